@@ -1,0 +1,44 @@
+"""The command line: one module a command, each with a function `command`.
+
+Command modules import anything heavy inside the function, so that `rxdsp --help` is instant.
+"""
+
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from rxdsp import __version__
+from rxdsp.errors import RxdspError
+
+COMMANDS: tuple[str, ...] = (
+)
+
+Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """The optical power along a fibre link, from a coherent receiver's captures."""
+
+
+def main() -> None:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for name in COMMANDS:
+        app.command(name)(import_module(f"rxdsp.cli.{name}").command)
+    try:
+        app(prog_name="rxdsp")
+    except RxdspError as error:
+        print(f"rxdsp: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,9 @@
+"""Where captures come from."""
+
+from pydantic import Field
+
+from rxdsp.config.base import Section
+
+
+class CaptureSettings(Section):
+    sample_rate_gsps: float | None = Field(None, gt=0, le=10_000)

@@ -1,0 +1,109 @@
+"""The signal and the link."""
+
+import re
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from rxdsp.config.base import Section, beside_config
+from rxdsp.link import beta2_ps2, beta3_ps3
+
+BLIND = "decisions"
+
+
+def _within(value: float, low: float, high: float, unit: str) -> float:
+    if not low <= value <= high:
+        raise ValueError(f"{value:g} is outside {low:g} to {high:g}; give it in {unit}")
+    return value
+
+
+class Signal(Section):
+    baud_gbd: float
+    roll_off: float = Field(ge=0, le=1)
+    carrier_thz: float
+    modulation: str
+    reference: str
+    reference_variable: str | None = None
+    reference_rate_gsps: float | None = Field(None, gt=0, le=2000)
+    reference_repeats: bool = True
+
+    @field_validator("baud_gbd")
+    @classmethod
+    def _baud(cls, value: float) -> float:
+        return _within(value, 0.1, 1000, "GBd")
+
+    @field_validator("carrier_thz")
+    @classmethod
+    def _carrier(cls, value: float) -> float:
+        return _within(value, 140, 400, "THz (1550 nm is 193.41 THz)")
+
+    @field_validator("modulation")
+    @classmethod
+    def _modulation(cls, value: str) -> str:
+        name = re.sub(r"^(dp|pm|pdm)|[-_ ]", "", value.lower())
+        if not re.fullmatch(r"qpsk|gaussian|\d+psk|(pcs)?\d+qam", name):
+            raise ValueError(f"{value!r} is not known; use qpsk, 16qam, 64qam, pcs64qam, gaussian or the like")
+        return name
+
+    @field_validator("reference")
+    @classmethod
+    def _reference(cls, value: str, info: ValidationInfo) -> str:
+        return value if value == BLIND else str(beside_config(Path(value), info))
+
+    @property
+    def baud_hz(self) -> float:
+        return self.baud_gbd * 1e9
+
+    @property
+    def blind(self) -> bool:
+        return self.reference == BLIND
+
+
+class Span(Section):
+    length_km: float = Field(gt=0)
+    dispersion_ps_nm_km: float = Field(ge=-400, le=400)
+    gamma_per_w_km: float
+    slope_ps_nm2_km: float | None = Field(None, ge=-5, le=5)
+
+    @field_validator("length_km")
+    @classmethod
+    def _length(cls, value: float) -> float:
+        if value >= 5000:
+            raise ValueError(f"{value:g} looks like metres; give it in km ({value / 1000:g})")
+        return value
+
+    @field_validator("gamma_per_w_km")
+    @classmethod
+    def _gamma(cls, value: float) -> float:
+        return _within(value, 0.02, 100, "1/(W km) (standard fibre has about 1.3)")
+
+    def beta2_ps2_km(self, carrier_thz: float) -> float:
+        return beta2_ps2(self.dispersion_ps_nm_km, carrier_thz)
+
+    def beta3_ps3_km(self, carrier_thz: float) -> float:
+        """Zero when no slope is given: the fitted receiver response then takes up the cubic phase."""
+        slope = self.slope_ps_nm2_km
+        return 0.0 if slope is None else beta3_ps3(self.dispersion_ps_nm_km, slope, carrier_thz)
+
+
+class Link(Section):
+    spans: tuple[Span, ...] = ()
+
+    @model_validator(mode="after")
+    def _no_metres(self) -> Self:
+        longest = max((span.length_km for span in self.spans), default=0)
+        if len(self.spans) > 1 and longest >= 1000:
+            raise ValueError(f"a length_km of {longest:g} looks like metres; give it in km ({longest / 1000:g})")
+        return self
+
+    @property
+    def length_km(self) -> float:
+        return sum(span.length_km for span in self.spans)
+
+    @property
+    def dispersion_ps_nm(self) -> float:
+        return sum(span.length_km * span.dispersion_ps_nm_km for span in self.spans)
+
+    def beta3_ps3(self, carrier_thz: float) -> float:
+        return sum(span.length_km * span.beta3_ps3_km(carrier_thz) for span in self.spans)

@@ -1,0 +1,1 @@
+"""Receiver algorithms: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Scope and AWG drivers, and their emulators."""

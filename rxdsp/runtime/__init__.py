@@ -1,0 +1,1 @@
+"""Wire format, sockets, supervision and checkpoints. No optics."""

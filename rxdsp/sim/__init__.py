@@ -1,0 +1,1 @@
+"""A simulated transmitter, fibre link and receiver front end."""
