@@ -1,7 +1,9 @@
 """The one type that files, instruments, the simulator and outside producers all deliver."""
 
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
@@ -21,3 +23,26 @@ class Capture:
     gain_v: tuple[float, ...] | None = None
     offset_v: tuple[float, ...] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A capture that may not have been read yet. `load` raises CaptureError if it cannot be."""
+
+    source: str
+    load: Callable[[], Capture]
+
+
+class Source(Protocol):
+    """Where a run's captures come from."""
+
+    @property
+    def live(self) -> bool:
+        """True if a shot comes only once. Any other source gives the same shots, in order, each time."""
+
+    @property
+    def total(self) -> int | None:
+        """The number of shots, if it is known."""
+
+    def shots(self, stop: threading.Event) -> Iterator[Shot]:
+        """May block while it waits for the next one, and ends soon after `stop` is set."""

@@ -3,6 +3,7 @@
 Command modules import anything heavy inside the function, so that `rxdsp --help` is instant.
 """
 
+import pkgutil
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -12,8 +13,7 @@ import typer
 from rxdsp import __version__
 from rxdsp.errors import RxdspError
 
-COMMANDS: tuple[str, ...] = (
-)
+COMMANDS = tuple(module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_"))
 
 Overrides = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override one config key.")]
 

@@ -1,0 +1,7 @@
+"""The simulated bench."""
+
+from rxdsp.config.base import Section
+
+
+class Simulation(Section):
+    pass
