@@ -1,7 +1,100 @@
-"""The simulated bench."""
+"""The simulated bench: what is true of it beyond [signal] and [[link.spans]]. The estimator never reads this."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
 
 from rxdsp.config.base import Section
 
+LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
+LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
+
+
+class Loss(Section):
+    """A lumped loss. It is there once `appears_after` captures have been taken, until `clears_after` have."""
+
+    z_km: float = Field(ge=0)
+    loss_db: float = Field(gt=0, le=60)
+    appears_after: int = Field(0, ge=0)
+    clears_after: int | None = None
+
+    @model_validator(mode="after")
+    def _clears_later(self) -> Self:
+        if self.clears_after is not None and self.clears_after <= self.appears_after:
+            raise ValueError("clears_after must be greater than appears_after")
+        return self
+
+    def present(self, number: int) -> bool:
+        return self.appears_after <= number and (self.clears_after is None or number < self.clears_after)
+
+
+class Transmitter(Section):
+    """Q against I, for X and Y. A positive skew delays Q. The droop is the fall at half the symbol rate."""
+
+    gain_db: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
+    skew_ps: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
+    quadrature_deg: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
+    droop_db: float = Field(0, ge=-20, le=20)
+
+
+class Wdm(Section):
+    """Neighbours at the signal's power and format, placed above and below it in turn."""
+
+    neighbours: int = Field(ge=1, le=40)
+    spacing_ghz: float = Field(gt=0, le=1000)
+    redraw: bool = True
+
+
+class Frontend(Section):
+    """The hybrid and the scope. Lists go by scope channel; `quadrature_deg` is X, Y. A positive skew delays."""
+
+    bandwidth_ghz: float | None = Field(None, gt=0)
+    clock_ppm: float = Field(0, ge=-1000, le=1000)
+    wiring: tuple[int, ...] | None = None
+    gain_db: tuple[float, ...] | None = None
+    skew_ps: tuple[float, ...] | None = None
+    dc_rms: tuple[float, ...] | None = None
+    quadrature_deg: tuple[float, ...] | None = None
+    range_rms: float | None = Field(None, gt=0)
+    bits: int | None = Field(None, ge=2, le=16)
+
 
 class Simulation(Section):
-    pass
+    captures: int = Field(8, ge=0)
+    samples: int = Field(500_000, ge=16, le=1 << 28)
+    sample_rate_gsps: float | None = Field(None, gt=0, le=10_000)
+    period_s: float = Field(0, ge=0)
+    seed: int = Field(1, ge=0)
+
+    polarisations: Literal[1, 2] = 2
+    pattern_symbols: int | None = Field(None, ge=16, le=1 << 25)
+    pattern_delay_symbols: int | None = None
+    shaping_nu: float = Field(0.025, ge=0, le=1)
+    transmitter: Transmitter = Transmitter()
+
+    launch_dbm: LaunchDbm | tuple[LaunchDbm, ...] = 10.0
+    loss_db_per_km: LossDbPerKm | tuple[LossDbPerKm, ...] = 0.2
+    dispersion_scale: float = Field(1, ge=0, le=10)
+    losses: tuple[Loss, ...] = ()
+    wdm: Wdm | None = None
+    step_km: float | None = Field(None, ge=1e-3)
+
+    snr_db: float | None = None
+    noise_figure_db: float | None = Field(None, ge=0)
+    linewidth_hz: float = Field(0, ge=0)
+    offset_ghz: float = 0
+    dgd_ps: float = Field(0, ge=0)
+    scramble: bool = True
+    rotation_rad_s: float = 0
+    scope: Frontend = Frontend()
+
+    @model_validator(mode="after")
+    def _lists_fit_the_channels(self) -> Self:
+        channels = 2 * self.polarisations
+        for key in ("wiring", "gain_db", "skew_ps", "dc_rms", "quadrature_deg"):
+            wanted, given = self.polarisations if key == "quadrature_deg" else channels, getattr(self.scope, key)
+            if given is not None and len(given) != wanted:
+                raise ValueError(f"scope.{key} needs {wanted} values, and has {len(given)}")
+        if self.scope.wiring and sorted(map(abs, self.scope.wiring)) != list(range(1, channels + 1)):
+            raise ValueError("scope.wiring must name each lane once (1 XI, 2 XQ, 3 YI, 4 YQ; negative if inverted)")
+        return self

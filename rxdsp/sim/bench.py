@@ -1,0 +1,149 @@
+"""A pattern or a waveform, through the link, into the scope."""
+
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.capture import Capture
+from rxdsp.config import Config
+from rxdsp.config.simulation import Loss, Simulation
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array, beta2_ps2, spread_s
+from rxdsp.modulation import pulse_spectrum
+from rxdsp.sim import frontend, transmitter
+from rxdsp.sim.fibre import propagate
+from rxdsp.sim.truth import Truth, true_link
+
+DEFAULT_PATTERN_SYMBOLS = 16384
+DEFAULT_SAMPLES_PER_SYMBOL = 2.5
+PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE = range(4)  # independent random streams
+
+
+class Bench:
+    """The bench of a config's [signal], [[link.spans]] and [simulation]. It touches no file.
+
+        bench = Bench(config)                      # draws a pattern: bench.pattern
+        bench = Bench(config, symbols)             # (1 or 2, n), one period
+        bench = Bench(config, waveform, rate_hz)   # complex, one period, as loaded into an AWG
+        bench.capture(0).samples                   # the same for the same seed and number
+        bench.capture(1, losses=[Loss(z_km=70, loss_db=1)])   # on top of the config's losses
+        bench.truth(0).cell_power_dbm(profile.edges_km)
+
+    A period is propagated once for each state of the link, and captures are cut from it. `pattern` is None for
+    traffic that never repeats, which is drawn and propagated anew for each capture.
+    """
+
+    def __init__(self, config: Config, pattern: Array | None = None, waveform_rate_hz: float | None = None) -> None:
+        self.config, self.signal, self.settings = config, config.signal, config.simulation or Simulation()
+        rate_gsps = self.settings.sample_rate_gsps or config.capture.sample_rate_gsps
+        self.sample_rate_hz = 1e9 * (rate_gsps or DEFAULT_SAMPLES_PER_SYMBOL * self.signal.baud_gbd)
+        self._waveform_rate_hz = waveform_rate_hz
+        self.pattern = self._drawn_pattern() if pattern is None else self._checked(pattern)
+        self._received = lru_cache(maxsize=1 if self.pattern is None else 3)(self._receive)
+        true_link(config, self.settings.losses)  # refuse a bad link now, not at the capture where a loss appears
+
+    def truth(self, number: int = 0, losses: Iterable[Loss] = ()) -> Truth:
+        """The link during this capture, counting from 0."""
+        return true_link(self.config, [loss for loss in (*self.settings.losses, *losses) if loss.present(number)])
+
+    def capture(self, number: int = 0, samples: int | None = None, losses: Iterable[Loss] = ()) -> Capture:
+        settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, losses)
+        redrawn = self.pattern is None or (settings.wdm is not None and settings.wdm.redraw)
+        period, period_s = self._received(truth, number if redrawn else 0, samples if self.pattern is None else 0)
+        rng = self._rng(CAPTURE, number)
+        start_s = self._start_s(period_s, samples, rng)
+        ticks = np.arange(fft.next_fast_len(samples + 2 * frontend.GUARD_SAMPLES, real=True)) - frontend.GUARD_SAMPLES
+        true_rate_hz = self.sample_rate_hz * (1 + 1e-6 * settings.scope.clock_ppm)
+        field = frontend.beat(period, period_s, start_s + ticks / true_rate_hz, settings, rng)
+        frontend.add_noise(field, self.noise_ratio(truth) * true_rate_hz / self.signal.baud_hz, rng)
+        lanes, gain_v = frontend.digitise(field, true_rate_hz, samples, settings.scope)
+        gains_v = None if gain_v is None else (gain_v,) * len(lanes)
+        return Capture(lanes, self.sample_rate_hz, f"simulated-{number + 1}", gain_v=gains_v)
+
+    def noise_ratio(self, truth: Truth) -> float:
+        """1 / SNR after a matched filter, from `snr_db` and the amplifiers together."""
+        snr_db, figure_db = self.settings.snr_db, self.settings.noise_figure_db
+        density = 0.0 if figure_db is None else truth.amplifier_noise_per_hz(figure_db, self.signal.carrier_thz)
+        share = self.settings.polarisations / 2  # one polarisation meets half of the amplifiers' noise
+        return (0.0 if snr_db is None else 10 ** (-snr_db / 10)) + share * density * self.signal.baud_hz
+
+    def _rng(self, stream: int, number: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, stream, number])
+
+    def _margin_s(self) -> float:
+        beta2 = beta2_ps2(self.config.link.dispersion_ps_nm, self.signal.carrier_thz)
+        return spread_s(beta2, 2 * self.signal.baud_hz) + 256 / self.signal.baud_hz
+
+    def _symbols_to_fill(self, samples: int) -> int:
+        duration_s = 1.002 * samples / self.sample_rate_hz + 2 * self._margin_s()
+        return int(fft.next_fast_len(math.ceil(duration_s * self.signal.baud_hz)))
+
+    def _start_s(self, period_s: float, samples: int, rng: np.random.Generator) -> float:
+        """Anywhere in a repeating pattern; clear of the ends of one that does not repeat."""
+        if self.pattern is None or self.signal.reference_repeats:
+            return rng.uniform(0, period_s) * self.settings.scramble
+        room_s = period_s - 1.001 * samples / self.sample_rate_hz - 2 * self._margin_s()
+        if room_s < 0:
+            raise ConfigError(
+                "The reference does not repeat and is shorter than a simulated capture. Lower simulation.samples, "
+                f"or use a pattern of at least {self._symbols_to_fill(samples)} symbols."
+            )
+        return self._margin_s() + rng.uniform(0, room_s)
+
+    def _drawn_pattern(self) -> Array | None:
+        count = self.settings.pattern_symbols
+        if count is None and self.signal.blind:
+            return None
+        usual = (
+            DEFAULT_PATTERN_SYMBOLS
+            if self.signal.reference_repeats
+            else self._symbols_to_fill(2 * self.settings.samples)
+        )
+        return transmitter.draw_symbols(self.signal, self.settings, count or usual, self._rng(PATTERN))
+
+    def _checked(self, pattern: Array) -> Array:
+        pattern = np.atleast_2d(np.asarray(pattern, np.complex64))
+        if not (np.isfinite(pattern).all() and pattern.any()):
+            raise ConfigError("The pattern to simulate is empty, all zero or not finite. Check signal.reference.")
+        if len(pattern) >= self.settings.polarisations:
+            return pattern[: self.settings.polarisations]
+        if self.settings.pattern_delay_symbols is None:
+            raise ConfigError(
+                "The pattern has one row. Set simulation.polarisations = 1, or simulation.pattern_delay_symbols "
+                "to send it on both polarisations."
+            )
+        per_symbol = (self._waveform_rate_hz or self.signal.baud_hz) / self.signal.baud_hz
+        return np.stack([pattern[0], np.roll(pattern[0], round(self.settings.pattern_delay_symbols * per_symbol))])
+
+    def _launch(self, pattern: Array, period_s: float, points: int, draw: int) -> Array:
+        if self._waveform_rate_hz:
+            spectrum = transmitter.resize_spectrum(fft.fft(pattern), points)
+        else:
+            spectrum = pulse_spectrum(pattern, self.signal.roll_off, points)
+        spectrum = transmitter.modulate(spectrum, points / period_s, self.signal.baud_hz, self.settings.transmitter)
+        spectrum += transmitter.neighbours(self.signal, self.settings, period_s, points, self._rng(NEIGHBOURS, draw))
+        return spectrum
+
+    def _receive(self, truth: Truth, draw: int, samples: int) -> tuple[Array, float]:
+        """One period at the receiver, cut to the scope's Nyquist band and oversampled; and its duration."""
+        signal, settings, pattern = self.signal, self.settings, self.pattern
+        if pattern is None:
+            pattern = transmitter.draw_symbols(
+                signal, settings, self._symbols_to_fill(samples), self._rng(PATTERN, draw)
+            )
+        period_s = pattern.shape[-1] / (self._waveform_rate_hz or signal.baud_hz)
+        offsets_hz = [0.0, *transmitter.neighbour_offsets_hz(settings.wdm)]
+        band_hz = 2 * max(offsets_hz) + signal.baud_hz * (1 + signal.roll_off)
+        # The cubic term reaches 1.5 bands from the centre. Its aliases must miss the band that the scope takes.
+        points = fft.next_fast_len(math.ceil(period_s * max(3 * signal.baud_hz, 1.5 * band_hz + 1.25 * signal.baud_hz)))
+        spectrum = self._launch(pattern, period_s, points, draw)
+        spectrum = propagate(spectrum, points / period_s, truth.stretches, band_hz, settings.step_km)
+        f_hz = fft.fftfreq(points, period_s / points)
+        demultiplexer_hz = settings.wdm.spacing_ghz * 5e8 if settings.wdm else math.inf
+        spectrum *= (abs(f_hz + settings.offset_ghz * 1e9) < self.sample_rate_hz / 2) & (abs(f_hz) < demultiplexer_hz)
+        spectrum = frontend.birefringence(spectrum, f_hz, settings, self._rng(BIREFRINGENCE))
+        fine_points = fft.next_fast_len(math.ceil(8 * period_s * signal.baud_hz * (1 + signal.roll_off)))
+        return fft.ifft(transmitter.resize_spectrum(spectrum, fine_points), overwrite_x=True), period_s

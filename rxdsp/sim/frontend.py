@@ -1,0 +1,110 @@
+"""From the light at the end of the link to the scope's samples."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.config.simulation import Frontend, Simulation
+from rxdsp.link import Array, phasor
+
+LANE_RMS_V = 0.1
+DEFAULT_RANGE_RMS = 4.5
+GUARD_SAMPLES = 512  # cut from each end, where the scope's filter wraps around
+NODES = range(-2, 4)
+CHUNK = 1 << 14
+
+
+def random_jones(rng: np.random.Generator) -> Array:
+    """A unitary matrix, uniform over the Poincare sphere."""
+    a, b = rng.normal(size=2) + 1j * rng.normal(size=2)
+    return np.asarray(np.array([[a, b], [-b.conjugate(), a.conjugate()]]) / math.hypot(abs(a), abs(b)), np.complex64)
+
+
+def birefringence(spectrum: Array, f_hz: Array, settings: Simulation, rng: np.random.Generator) -> Array:
+    """First-order PMD between two fixed rotations. Unscrambled, X is late and Y early by half the DGD."""
+    if len(spectrum) == 1:
+        return spectrum
+    before, after = (random_jones(rng) if settings.scramble else np.eye(2, dtype=np.complex64) for _ in range(2))
+    delays = phasor(np.outer([-1, 1], np.pi * settings.dgd_ps * 1e-12 * f_hz))
+    return np.asarray(after @ (delays * (before @ spectrum)))
+
+
+def interpolate(period: Array, positions: Array) -> Array:
+    """A periodic, well oversampled signal at fractional sample positions, by six-point Lagrange polynomials."""
+    whole = np.floor(positions)
+    index, fraction = whole.astype(np.intp) % period.shape[-1], (positions - whole).astype(np.float32)
+    result = np.zeros((len(period), len(positions)), np.complex64)
+    for node in NODES:
+        weight = math.prod((fraction - other) / (node - other) for other in NODES if other != node)
+        result += period.take(index + node, axis=-1, mode="wrap") * weight
+    return result
+
+
+def _turned(field: Array, angle_rad: Array) -> Array:
+    turn = phasor(angle_rad)
+    return np.stack([turn.real * field[0] - turn.imag * field[1], turn.imag * field[0] + turn.real * field[1]])
+
+
+def beat(period: Array, period_s: float, times_s: Array, settings: Simulation, rng: np.random.Generator) -> Array:
+    """The field against the local oscillator at evenly spaced times: offset, Wiener phase noise and turning."""
+    wander_rad = math.sqrt(2 * math.pi * settings.linewidth_hz * (times_s[1] - times_s[0]))
+    carrier_rad, angle_rad = rng.uniform(0, 2 * math.pi, 2) * settings.scramble
+    field = np.empty((len(period), len(times_s)), np.complex64)
+    for start in range(0, len(times_s), CHUNK):
+        t_s = times_s[start : start + CHUNK]
+        piece = interpolate(period, t_s * (period.shape[-1] / period_s))
+        if settings.rotation_rad_s and len(period) == 2:
+            piece = _turned(piece, angle_rad + settings.rotation_rad_s * t_s)
+        walk_rad = carrier_rad + np.cumsum(wander_rad * rng.standard_normal(len(t_s) if wander_rad else 1))
+        carrier_rad = walk_rad[-1]
+        field[:, start : start + CHUNK] = piece * phasor(walk_rad + 2e9 * np.pi * settings.offset_ghz * t_s)
+    return field
+
+
+def add_noise(field: Array, power: float, rng: np.random.Generator) -> None:
+    """White circular noise of this total power over the polarisations, in place."""
+    if power:
+        axes = field.view(np.float32)
+        axes += rng.standard_normal(axes.shape, np.float32) * np.float32(math.sqrt(power / (2 * len(field))))
+
+
+def bessel_response(f_hz: Array, bandwidth_hz: float) -> Array:
+    """A fourth-order Bessel low-pass, 3 dB down at the bandwidth, without its delay."""
+    s = 2.1139j * f_hz / bandwidth_hz
+    return np.asarray(105 * np.exp(s) / (105 + s * (105 + s * (45 + s * (10 + s)))), np.complex64)
+
+
+def _lanes(field: Array, scope: Frontend) -> Array:
+    """The hybrid's outputs in scope channel order, at about unit RMS. Q is Im[E exp(j quadrature error)]."""
+    errors = np.radians(scope.quadrature_deg or np.zeros(len(field)))
+    lanes = []
+    for row, error in zip(field, errors, strict=True):
+        lanes += [row.real, row.imag * math.cos(error) + row.real * math.sin(error)]
+    wiring = scope.wiring or range(1, len(lanes) + 1)
+    return np.stack([lanes[abs(lane) - 1] * math.copysign(math.sqrt(len(lanes)), lane) for lane in wiring])
+
+
+def _filtered(lanes: Array, rate_hz: float, scope: Frontend) -> Array:
+    if scope.bandwidth_ghz is None and scope.skew_ps is None:
+        return lanes
+    spectrum, f_hz = fft.rfft(lanes), fft.rfftfreq(lanes.shape[-1], 1 / rate_hz)
+    if scope.bandwidth_ghz is not None:
+        spectrum *= bessel_response(f_hz, scope.bandwidth_ghz * 1e9)
+    for row, skew_ps in zip(spectrum, scope.skew_ps or (), strict=False):
+        row *= phasor(-2e-12 * np.pi * skew_ps * f_hz)
+    return np.asarray(fft.irfft(spectrum, lanes.shape[-1], overwrite_x=True))
+
+
+def digitise(field: Array, rate_hz: float, samples: int, scope: Frontend) -> tuple[Array, float | None]:
+    """Volts as float32, or integer codes and the volts a code. `field` starts GUARD_SAMPLES early."""
+    lanes = _filtered(_lanes(field, scope), rate_hz, scope)[:, GUARD_SAMPLES : GUARD_SAMPLES + samples]
+    lanes = lanes * 10 ** (np.array(scope.gain_db or [0], np.float32)[:, None] / 20)
+    lanes += np.array(scope.dc_rms or [0], np.float32)[:, None]
+    if scope.bits is None:
+        limit = scope.range_rms or math.inf
+        return np.clip(lanes, -limit, limit) * np.float32(LANE_RMS_V), None
+    top = 1 << (scope.bits - 1)
+    code_rms = (scope.range_rms or DEFAULT_RANGE_RMS) / top
+    codes = np.clip(np.rint(lanes / code_rms), -top, top - 1)
+    return codes.astype(np.int8 if scope.bits <= 8 else np.int16), code_rms * LANE_RMS_V

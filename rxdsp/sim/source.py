@@ -1,0 +1,103 @@
+"""The simulated bench as a run's source, and the short way to call it from Python."""
+
+import dataclasses
+import itertools
+import threading
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from rxdsp.capture import Capture, Shot
+from rxdsp.config import Config
+from rxdsp.errors import ConfigError
+from rxdsp.files import atomic_file
+from rxdsp.link import Array
+from rxdsp.modulation import shape_pulses
+from rxdsp.sim.bench import Bench
+from rxdsp.sim.truth import Truth
+
+
+def save_pattern(path: Path, pattern: Array) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_file(path) as stream:
+            np.save(stream, pattern)
+    except OSError as error:
+        raise ConfigError(f"Cannot write the pattern {path}: {error.strerror}. Choose another folder.") from None
+
+
+def draw_reference(config: Config) -> Array:
+    """New content for the file that signal.reference names: symbols, or a waveform if it has a sample rate."""
+    symbols, signal = Bench(config).pattern, config.signal
+    assert symbols is not None, "blind mode has no reference"
+    if signal.reference_rate_gsps is None:
+        return symbols
+    points = symbols.shape[-1] * signal.reference_rate_gsps / signal.baud_gbd
+    if abs(points - round(points)) > 1e-6:
+        raise ConfigError(
+            f"{symbols.shape[-1]} symbols are {points:.2f} samples at signal.reference_rate_gsps. "
+            "Choose simulation.pattern_symbols so that this is a whole number."
+        )
+    return shape_pulses(symbols, signal.roll_off, round(points))
+
+
+def open_bench(config: Config) -> Bench:
+    """The bench that sends the file signal.reference names. A missing file is drawn and saved."""
+    signal, path = config.signal, Path(config.signal.reference)
+    if signal.blind:
+        return Bench(config)
+    rate_hz = signal.reference_rate_gsps and signal.reference_rate_gsps * 1e9
+    if path.exists():
+        from rxdsp.formats.reference import load_reference
+
+        return Bench(config, load_reference(path, signal.reference_variable), rate_hz)
+    if path.suffix != ".npy":
+        raise ConfigError(f"There is no pattern {path}. Name a .npy file in signal.reference to have one drawn.")
+    pattern = draw_reference(config)
+    save_pattern(path, pattern)
+    return Bench(config, pattern, rate_hz)
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulated:
+    """`pattern` is None for traffic that never repeats. `truth` is the link during the last capture."""
+
+    pattern: Array | None
+    captures: list[Capture]
+    truth: Truth
+
+
+def simulate(config: Config) -> Simulated:
+    """All of a config's simulated captures, ready for `rxdsp.estimate(config, simulated.captures)`."""
+    bench = open_bench(config)
+    count = bench.settings.captures
+    if not count:
+        raise ConfigError("simulation.captures = 0 never ends. Give a number of captures.")
+    return Simulated(bench.pattern, [bench.capture(number) for number in range(count)], bench.truth(count - 1))
+
+
+class SimulatedSource:
+    """`simulation.captures` shots (without end if 0), no closer together than `simulation.period_s`."""
+
+    live = False
+
+    def __init__(self, config: Config) -> None:
+        self._bench = open_bench(config)
+        self._due_s = 0.0
+        self.total = self._bench.settings.captures or None
+
+    def shots(self, stop: threading.Event) -> Iterator[Shot]:
+        for number in itertools.islice(itertools.count(), self.total):
+            if stop.is_set():
+                return
+            yield Shot(f"simulated-{number + 1}", partial(self._load, number, stop))
+
+    def _load(self, number: int, stop: threading.Event) -> Capture:
+        """The pace is kept here, so that shots skipped on resuming cost no time."""
+        capture = self._bench.capture(number)
+        stop.wait(max(0, self._due_s - time.monotonic()))
+        self._due_s = time.monotonic() + self._bench.settings.period_s
+        return dataclasses.replace(capture, time_unix_s=time.time()) if self._bench.settings.period_s else capture

@@ -1,0 +1,64 @@
+"""Symbols, the modulator's faults and WDM neighbours. Spectra are FFTs of one period."""
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.config.optics import Signal
+from rxdsp.config.simulation import Simulation, Transmitter, Wdm
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array, phasor
+from rxdsp.modulation import fft_bins, pulse_spectrum, qam_side, random_symbols
+
+
+def draw_symbols(signal: Signal, settings: Simulation, count: int, rng: np.random.Generator) -> Array:
+    """Random symbols, (polarisations, count). With a pattern delay, Y is X that many symbols later."""
+    if signal.modulation != "gaussian" and qam_side(signal.modulation) is None:
+        raise ConfigError(
+            f"The simulator cannot draw {signal.modulation} symbols. Use a square QAM or gaussian, "
+            "or point signal.reference at a file of your own symbols."
+        )
+    symbols = random_symbols(signal.modulation, (settings.polarisations, count), rng, settings.shaping_nu)
+    if settings.pattern_delay_symbols is not None:
+        symbols[1:] = np.roll(symbols[0], settings.pattern_delay_symbols)
+    return symbols
+
+
+def resize_spectrum(spectrum: Array, points: int) -> Array:
+    """The same period on another number of points, cut to the band that both hold."""
+    bins = fft_bins((min(points, spectrum.shape[-1]) - 1) | 1)
+    resized = np.zeros((len(spectrum), points), np.complex64)
+    resized[:, bins] = spectrum[:, bins] * np.float32(points / spectrum.shape[-1])
+    return resized
+
+
+def unit_power(spectrum: Array) -> Array:
+    """Scaled so that the polarisations' mean powers add up to 1."""
+    return np.asarray(spectrum * np.float32(spectrum.shape[-1] / np.sqrt(np.sum(abs(spectrum) ** 2, dtype=float))))
+
+
+def modulate(spectrum: Array, rate_hz: float, baud_hz: float, faults: Transmitter) -> Array:
+    """I(t) + j g exp(j quadrature) Q(t - skew), through a Gaussian droop, at unit power."""
+    f_hz = fft.fftfreq(spectrum.shape[-1], 1 / rate_hz)
+    gain_db, skew_ps, quadrature_deg = (
+        np.resize(values, (len(spectrum), 1)) for values in (faults.gain_db, faults.skew_ps, faults.quadrature_deg)
+    )
+    in_phase = (spectrum + np.roll(spectrum[:, ::-1], 1, axis=-1).conj()) / 2
+    arm = 10 ** (gain_db / 20) * phasor(np.radians(quadrature_deg) - 2e-12 * np.pi * f_hz * skew_ps)
+    droop = 10 ** (-faults.droop_db / 20 * np.minimum((2 * f_hz / baud_hz) ** 2, 4))
+    return unit_power(((in_phase + (spectrum - in_phase) * arm) * droop).astype(np.complex64))
+
+
+def neighbour_offsets_hz(wdm: Wdm | None) -> list[float]:
+    """+1, -1, +2, -2, ... times the spacing."""
+    return [(-1) ** k * (k // 2 + 1) * wdm.spacing_ghz * 1e9 for k in range(wdm.neighbours)] if wdm else []
+
+
+def neighbours(signal: Signal, settings: Simulation, period_s: float, points: int, rng: np.random.Generator) -> Array:
+    """The sum of the neighbours' spectra. Each has its own data and symbol timing, and unit power."""
+    total = np.zeros((settings.polarisations, points), np.complex64)
+    for offset_hz in neighbour_offsets_hz(settings.wdm):
+        symbols = draw_symbols(signal, settings, round(period_s * signal.baud_hz), rng)
+        delay = phasor(2 * np.pi * rng.random() * fft_bins(points))
+        channel = unit_power(pulse_spectrum(symbols, signal.roll_off, points)) * delay
+        total += np.roll(channel, round(offset_hz * period_s), axis=-1)
+    return total

@@ -1,0 +1,118 @@
+"""The simulated link as it really is, for propagating through and for scoring against."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.config.simulation import Loss, Simulation
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array
+
+NEPER_PER_DB = math.log(10) / 10
+PLANCK_J_S = 6.62607015e-34
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Uniform fibre with no lumped loss or amplifier inside. `start_dbm` is the power of one channel."""
+
+    span: int
+    start_km: float
+    end_km: float
+    start_dbm: float
+    loss_db_per_km: float
+    beta2_ps2_km: float
+    beta3_ps3_km: float
+    gamma_per_w_km: float
+
+    @property
+    def end_dbm(self) -> float:
+        return self.start_dbm - self.loss_db_per_km * (self.end_km - self.start_km)
+
+    def integral_mw_km(self, z_km: Array) -> Array:
+        """The integral of this stretch's power from its start to each distance."""
+        length_km = np.clip(z_km, self.start_km, self.end_km) - self.start_km
+        alpha = self.loss_db_per_km * NEPER_PER_DB
+        return np.asarray(10 ** (self.start_dbm / 10) * (-np.expm1(-alpha * length_km) / alpha if alpha else length_km))
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The link during one capture. Every amplifier restores its span's launch power."""
+
+    stretches: tuple[Stretch, ...]
+    losses: tuple[tuple[float, float], ...]  # (z_km, loss_db), by distance
+
+    def power_dbm(self, z_km: Array) -> Array:
+        """The power at each distance, both polarisations together. NaN outside the link."""
+        z_km = np.asarray(z_km, float)
+        power = np.full(z_km.shape, np.nan)
+        for part in self.stretches:
+            inside = (part.start_km <= z_km) & (z_km <= part.end_km)
+            power = np.where(inside, part.start_dbm - part.loss_db_per_km * (z_km - part.start_km), power)
+        return power
+
+    def cell_power_dbm(self, edges_km: Array) -> Array:
+        """The mean power in each cell, which is what `Profile.power_dbm` estimates."""
+        integral = np.sum([part.integral_mw_km(edges_km) for part in self.stretches], axis=0)
+        return np.asarray(10 * np.log10(np.diff(integral) / np.diff(edges_km)))
+
+    def amplifier_noise_per_hz(self, noise_figure_db: float, carrier_thz: float) -> float:
+        """Noise density over signal power (1/Hz), both polarisations: the sum of F h nu / P_in over amplifiers.
+
+        One follows each span (Agrawal, Fiber-Optic Communication Systems, ch. 7, at high gain).
+        """
+        inputs_dbm = {part.span: part.end_dbm for part in self.stretches}.values()
+        return sum(PLANCK_J_S * carrier_thz * 1e15 * 10 ** ((noise_figure_db - dbm) / 10) for dbm in inputs_dbm)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The profile as straight lines between corners, and the events as profile.json lists them."""
+        events: list[dict[str, Any]] = [
+            {"kind": "loss", "z_km": z_km, "loss_db": loss_db} for z_km, loss_db in self.losses
+        ]
+        events += [
+            {"kind": "amplifier", "z_km": after.start_km, "gain_db": after.start_dbm - before.end_dbm}
+            for before, after in pairwise(self.stretches)
+            if before.span != after.span
+        ]
+        return {
+            "z_km": [z_km for part in self.stretches for z_km in (part.start_km, part.end_km)],
+            "power_dbm": [dbm for part in self.stretches for dbm in (part.start_dbm, part.end_dbm)],
+            "events": sorted(events, key=lambda event: event["z_km"]),
+        }
+
+
+def _by_span(settings: Simulation, key: str, spans: int) -> tuple[float, ...]:
+    value: float | tuple[float, ...] = getattr(settings, key)
+    if not isinstance(value, tuple):
+        return (value,) * spans
+    if len(value) != spans:
+        raise ConfigError(f"simulation.{key} has {len(value)} values for {spans} spans. Give one, or one a span.")
+    return value
+
+
+def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
+    """The config's spans, cut at each of these losses."""
+    settings, spans, carrier_thz = config.simulation or Simulation(), config.link.spans, config.signal.carrier_thz
+    launches, slopes = (_by_span(settings, key, len(spans)) for key in ("launch_dbm", "loss_db_per_km"))
+    lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in losses))
+    if lumps and lumps[-1][0] >= config.link.length_km:
+        raise ConfigError(
+            f"simulation.losses: z_km = {lumps[-1][0]:g} is not inside the link, which is "
+            f"{config.link.length_km:g} km long. Give it in km from the transmitter."
+        )
+    stretches, start_km = [], 0.0
+    for index, (span, launch_dbm, slope) in enumerate(zip(spans, launches, slopes, strict=True)):
+        end_km = start_km + span.length_km
+        inside = [(z_km, loss_db) for z_km, loss_db in lumps if start_km <= z_km < end_km]
+        beta2, beta3 = span.beta2_ps2_km(carrier_thz) * settings.dispersion_scale, span.beta3_ps3_km(carrier_thz)
+        for near, far in pairwise(sorted({start_km, end_km, *(z_km for z_km, _ in inside)})):
+            dbm = launch_dbm - slope * (near - start_km) - sum(loss_db for z_km, loss_db in inside if z_km <= near)
+            stretches.append(Stretch(index, near, far, dbm, slope, beta2, beta3, span.gamma_per_w_km))
+        start_km = end_km
+    return Truth(tuple(stretches), lumps)
