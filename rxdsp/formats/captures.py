@@ -1,0 +1,172 @@
+"""From files to captures: listing a folder, grouping files of one channel each, and splitting segments."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rxdsp.capture import Capture, Shot
+from rxdsp.errors import CaptureError
+from rxdsp.formats.names import Token, channel_number, natural_key, tokens
+from rxdsp.formats.readers import blaming, open_waveforms
+from rxdsp.formats.selection import positions
+from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
+
+_NO_CAPTURE = re.compile(
+    r"[.~].*|.*~|thumbs\.db|profile\.csv|(readme|notes?|copying|licen[cs]e)([._ -].*)?(?<!npy)(?<!mat)"
+    r"|.*\.(partial|part|tmp|temp|crdownload|filepart|lock|bak|sigmf-data|sigmf-collection|rxdsp|sor"
+    r"|toml|jsonl?|ya?ml|xml|ini|log|md|pdf|html?|docx?|pptx?|png|jpe?g|bmp|tiff?|gif|svg|fig|set|lss|m|py|ipynb|sh)"
+)
+_SPARE_POINTS = 16  # channels of one shot may differ by a few points at the end
+
+
+def list_folder(folder: Path, skip: Iterable[Path] = ()) -> list[Path]:
+    """The files in natural order, without hidden and unfinished ones, notes, pictures, settings and `skip`."""
+    skipped = {path.resolve() for path in skip}
+    names = {path.name for path in skipped}
+    files = (path for path in folder.iterdir() if not _NO_CAPTURE.fullmatch(path.name.lower()) and path.is_file())
+    kept = (path for path in files if path.name not in names or path.resolve() not in skipped)
+    return sorted(kept, key=lambda path: (natural_key(path.name), path.name))
+
+
+def nominal_rate_hz(interval_s: float) -> float:
+    """Scopes store the interval in seven digits, so a rate that close to a round one is the round one."""
+    rate_hz = 1 / interval_s
+    rounded_hz = float(f"{rate_hz:.4e}")
+    return rounded_hz if abs(rounded_hz / rate_hz - 1) < 2e-7 else rate_hz
+
+
+def assemble(
+    channels: Sequence[Channel], source: str, time_unix_s: float | None = None, settings: dict[str, Any] | None = None
+) -> Capture:
+    """One capture, with the integer codes as they are if all channels have the same type."""
+    lengths = [len(channel.codes) for channel in channels]
+    if max(lengths) - min(lengths) > _SPARE_POINTS:
+        raise FormatError(f"its channels differ in length ({lengths}). Save all of them from one shot")
+    intervals_s = [channel.interval_s for channel in channels if channel.interval_s]
+    if intervals_s and max(intervals_s) > 1.0001 * min(intervals_s):
+        raise FormatError(f"its channels differ in sample interval ({intervals_s} s). Save all of them from one shot")
+    dtype = np.result_type(*(channel.codes.dtype for channel in channels)).newbyteorder("=")
+    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
+        dtype = np.dtype(np.float32)
+    samples = np.empty((len(channels), min(lengths)), dtype)
+    for row, channel in zip(samples, channels, strict=True):
+        row[:] = channel.codes[: len(row)]
+    gain_v, offset_v = tuple(c.gain_v for c in channels), tuple(c.offset_v for c in channels)
+    rate_hz = nominal_rate_hz(intervals_s[0]) if intervals_s else None
+    return Capture(samples, rate_hz, source, time_unix_s, gain_v, offset_v, settings or {})
+
+
+@dataclass(frozen=True)
+class Group:
+    """The files of one capture, or of one sequence of captures, each opened or with the reason why not."""
+
+    paths: Sequence[Path]
+    opened: Sequence[Waveforms | CaptureError]
+    wanted: Wanted
+
+    @property
+    def name(self) -> str:
+        return " + ".join([str(self.paths[0]), *(path.name for path in self.paths[1:])])
+
+    @property
+    def segments(self) -> int:
+        return max(one.segments if isinstance(one, Waveforms) else 1 for one in self.opened)
+
+    @property
+    def lanes(self) -> int:
+        return sum(len(one.names) for one in self.opened if isinstance(one, Waveforms))
+
+    def time_unix_s(self, segment: int) -> float | None:
+        times = self.opened[0].times_unix_s if isinstance(self.opened[0], Waveforms) else ()
+        return times[segment] if segment < len(times) else None
+
+    def shot(self, segment: int) -> Shot:
+        source = self.name if self.segments == 1 else f"{self.name} #{segment + 1}"
+        return Shot(source, partial(self._load, segment, source))
+
+    def files(self) -> list[Waveforms]:
+        files = []
+        for path, one in zip(self.paths, self.opened, strict=True):
+            if isinstance(one, CaptureError):
+                raise one
+            if one.unusable:
+                raise CaptureError(f"{path}: {one.unusable}.")
+            files.append(one)
+        return files
+
+    def _load(self, segment: int, source: str) -> Capture:
+        files = self.files()
+        with blaming(source):
+            if len({file.segments for file in files}) > 1:
+                raise FormatError("the files hold different numbers of segments. Save all channels from one shot")
+            channels = [channel for file in files for channel in file.read(segment)]
+            if self.wanted.names and 1 < len(channels) == len(files):
+                channels = [channels[place] for place in positions(self._labels(), self.wanted)]
+            if len(channels) in (1, 3):
+                raise FormatError(
+                    f"it has {len(channels)} of the 4 channels (2 for one polarisation). Give files of one channel "
+                    "each together, named alike but for C1 to C4, CH1 to CH4 or XI, XQ, YI, YQ"
+                )
+            return assemble(channels, source, self.time_unix_s(segment), files[0].details)
+
+    def _labels(self) -> list[str]:
+        """What capture.channels may call each file: its channel number."""
+        numbers = [[t.order for t in tokens(path.stem) if t.kind == "channel"] for path in self.paths]
+        return [str(found[0] if found else place) for place, found in enumerate(numbers, 1)]
+
+
+def _try_open(path: Path, wanted: Wanted) -> Waveforms | CaptureError:
+    try:
+        return open_waveforms(path, wanted)
+    except CaptureError as error:
+        return error
+
+
+def _readings(path: Path) -> list[Token]:
+    digits = re.finditer(r"(?<!\d)[1-8](?!\d)", path.stem)
+    bare = [Token("digit", f"{path.stem[: m.start()]}*{path.stem[m.end() :]}", int(m[0])) for m in digits]
+    return [
+        token._replace(stem=f"{path.parent / token.stem}{path.suffix.lower()}")
+        for token in tokens(path.stem) + bare[::-1]
+    ]
+
+
+def _is_part(token: Token, opened: Waveforms | CaptureError) -> bool:
+    """Whether a file holds what this reading of its name says. A bare digit needs the file's own word for it."""
+    if isinstance(opened, CaptureError):
+        return token.kind != "digit"
+    if token.kind == "digit":
+        return len(opened.names) == 1 and channel_number(opened.names[0]) == token.order
+    return len(opened.names) == (2 if token.kind == "polarisation" else 1)
+
+
+def groups(paths: Sequence[Path], wanted: Wanted) -> Iterator[Group]:
+    """In the order of each group's first file. A file is opened only when its turn comes."""
+    families: dict[tuple[str, str], dict[int, Path]] = defaultdict(dict)
+    for path in paths:
+        for token in _readings(path):
+            families[token.kind, token.stem][token.order] = path
+    taken: set[Path] = set()
+    for path in paths:
+        if path not in taken:
+            group = _group_of(path, families, taken, wanted)
+            taken.update(group.paths if len(group.paths) > 1 else ())
+            yield group
+
+
+def _group_of(path: Path, families: dict[tuple[str, str], dict[int, Path]], taken: set[Path], wanted: Wanted) -> Group:
+    first = _try_open(path, wanted)
+    best = Group([path], [first], wanted)
+    for token in _readings(path):
+        members = sorted(families[token.kind, token.stem].items())
+        if len(members) > len(best.paths) and _is_part(token, first) and not taken & {p for _, p in members}:
+            opened = [first if member == path else _try_open(member, wanted) for _, member in members]
+            if all(_is_part(token._replace(order=m[0]), one) for m, one in zip(members, opened, strict=True)):
+                best = Group([member for _, member in members], opened, wanted)
+    return best

@@ -1,0 +1,35 @@
+"""Taking the channels that the config names, in its order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rxdsp.formats.names import channel_number, squashed
+from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
+
+
+def select(waveforms: Waveforms, wanted: Wanted) -> Waveforms:
+    """A file of one channel is left alone: the choice is then among the files of its group."""
+    if not wanted.names or len(waveforms.names) == 1:
+        return waveforms
+    places = positions(waveforms.names, wanted)
+
+    def read(segment: int) -> list[Channel]:
+        channels = waveforms.read(segment)
+        return [channels[place] for place in places]
+
+    return replace(waveforms, names=[waveforms.names[place] for place in places], read=read)
+
+
+def positions(names: Sequence[str], wanted: Wanted) -> list[int]:
+    """A number is the scope's channel number where the file has those, and otherwise counts from 1."""
+    numbers = [channel_number(name) for name in names]
+    if None in numbers:
+        numbers = list(range(1, len(names) + 1))
+    places = []
+    for name in map(str, wanted.names):
+        found = [place for place, known in enumerate(names) if squashed(known) == squashed(name)]
+        found = found or [place for place, number in enumerate(numbers) if number == channel_number(name)]
+        if not found:
+            raise FormatError(f"{wanted.key} names {name}, but it holds {', '.join(names)}. Correct the key")
+        places.append(found[0])
+    return places

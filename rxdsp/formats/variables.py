@@ -1,0 +1,179 @@
+"""Finding the waveforms among the named arrays of a NumPy, MATLAB or HDF5 file."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rxdsp.formats.names import Token, natural_key, squashed, tokens
+from rxdsp.formats.waveforms import FormatError, Wanted, axis_interval_s, stated_interval_s
+from rxdsp.link import Array
+
+MIN_POINTS = 9  # anything shorter is a setting, or the channel axis of an array
+
+_TIME = re.compile(r"(t|time|times|timebase|timeaxis|timevector|tvec|xdata)(s|ns|ps)?\d?")
+_PLAIN = re.compile(r"data|ydata|values?|samples|volts|voltage")
+_SENT = re.compile(r"tx|ref|sym|pattern|sent|transmit")
+_RECEIVED = re.compile(r"rx|receiv|capt|scope|dso|adc")
+_USUAL = re.compile(r"(iq|raw)?(data|samples|sig|signal|waveforms?|wfm|traces?|channels|lanes|field|volts|iq|y|e)")
+_RATES_HZ = {"": 1.0, "hz": 1.0, "sps": 1.0, "mhz": 1e6, "msps": 1e6, "ghz": 1e9, "gsps": 1e9, "gsas": 1e9, "gs": 1e9}
+_RATE = re.compile(
+    rf"(?:scope|dso|adc|rx)?(?:fs|fsamp|srate|sampl?(?:e|ing)?(?:rate|freq|frequency))(?:scope|dso|adc|rx)?({'|'.join(_RATES_HZ)})"
+)
+SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_INTERVAL = re.compile(
+    rf"(?:dt|xinc|xincr|xincrement|xdelta|tinterval|sampl(?:e|ing)(?:interval|period))({'|'.join(SECONDS)})"
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A numeric array that has not been read yet. `name` is its path, with slashes. `load` takes a NumPy index."""
+
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    load: Callable[[Any], Array]
+
+    @classmethod
+    def of(cls, name: str, values: Array) -> "Variable":
+        return cls(name, values.shape, values.dtype.kind, lambda index: np.asarray(values[index]))
+
+    @property
+    def leaf(self) -> str:
+        return squashed(self.name.rpartition("/")[2])
+
+    @property
+    def parent(self) -> str:
+        return self.name.rpartition("/")[0]
+
+    @property
+    def label(self) -> str:
+        """Channel_1/Data is known as Channel_1."""
+        return self.parent if self.parent and _PLAIN.fullmatch(self.leaf) else self.name
+
+    @property
+    def points(self) -> int:
+        return max(self.shape, default=1) if all(self.shape) else 0
+
+    @property
+    def is_vector(self) -> bool:
+        return math.prod(self.shape) == self.points
+
+    def scalar(self) -> float:
+        return float(np.real(self.load(...)).ravel()[0])
+
+
+def listing(variables: Sequence[Variable]) -> str:
+    ordered = sorted(variables, key=lambda variable: -variable.points)
+    shown = [f"{v.name} ({' x '.join(map(str, v.shape)) or 1}{' complex' * (v.kind == 'c')})" for v in ordered[:12]]
+    return ", ".join(shown + [f"{len(ordered) - 12} more"] * (len(ordered) > 12)) or "no numeric array"
+
+
+def named(variables: Sequence[Variable], names: Sequence[int | str]) -> list[Variable]:
+    """The variables with these names, in any letter case. Empty unless each name finds exactly one."""
+    chosen = []
+    for name in map(str, names):
+        matches = [v for v in variables if v.name == name] or [
+            v
+            for v in variables
+            if v.points >= MIN_POINTS and squashed(name) in map(squashed, (v.name, v.label, v.leaf))
+        ]
+        if len(matches) != 1:
+            return []
+        chosen += matches
+    return chosen
+
+
+def recognised(variables: Sequence[Variable], wanted: Wanted) -> list[Variable]:
+    """The one array, or set of arrays, that can be the capture or the reference."""
+    long = [v for v in variables if v.points >= MIN_POINTS and not (v.is_vector and _TIME.fullmatch(v.leaf))]
+    sets = _sets(long)
+    grouped = {v.name for members in sets for v in members}
+    options = sets + [[v] for v in long if v.name not in grouped]
+    best = max((_likelihood(option, wanted) for option in options), default=0)
+    options = [option for option in options if _likelihood(option, wanted) == best]
+    if len(options) == 1:
+        return options[0]
+    if not options:
+        raise FormatError(f"it holds no waveform, only {listing(variables)}. Check that it is the right file")
+    names = [v.name for v in options[0]]
+    raise FormatError(
+        f"it is not clear which variable to read. It holds {listing(variables)}. "
+        f"Name it in the config, as in {wanted.key} = {','.join(names) if wanted.reference else names!r}"
+    )
+
+
+def _readings(variable: Variable) -> list[Token]:
+    numbered = re.fullmatch(r"(.*?)(\d{1,3})", variable.label) if variable.is_vector else None
+    return tokens(variable.label) + ([Token("number", numbered[1].lower(), int(numbered[2]))] if numbered else [])
+
+
+def _sets(variables: Sequence[Variable]) -> list[list[Variable]]:
+    """Arrays that belong together by name, such as CH1 to CH4, each in its order. Larger sets are found first."""
+    families: dict[tuple[str, str], list[tuple[int, Variable]]] = defaultdict(list)
+    for variable in sorted(variables, key=lambda v: natural_key(v.name)):
+        for token in _readings(variable):
+            families[token.kind, token.stem].append((token.order, variable))
+    sets: list[list[Variable]] = []
+    for _, members in sorted(families.items(), key=lambda item: (-len(item[1]), item[0][0] == "number")):
+        free = not {v.name for _, v in members} & {v.name for found in sets for v in found}
+        if free and len({order for order, _ in members}) == len(members) > 1:
+            sets.append([v for _, v in sorted(members, key=lambda member: member[0])])
+    return sets
+
+
+def _likelihood(option: Sequence[Variable], wanted: Wanted) -> int:
+    first = option[0]
+    own, other = (_SENT, _RECEIVED) if wanted.reference else (_RECEIVED, _SENT)
+    name = first.name.lower()
+    if (other.search(name) and not own.search(name)) or "bit" in name:
+        return 0
+    lanes = any(token.kind in ("channel", "lane") for token in tokens(first.label))
+    if wanted.reference and own.search(name):
+        return 4 if "sym" in name else 3
+    usual = lanes or own.search(name) or _USUAL.fullmatch(first.leaf) or (len(option) > 1 and tokens(first.label))
+    return 2 if usual else 1
+
+
+def sibling(variables: Sequence[Variable], owner: Variable, *leaves: str) -> float | None:
+    """A number stored beside an array, or as its attribute."""
+    near = (v for v in variables if v.points == 1 and v.leaf in leaves and v.parent in (owner.name, owner.parent))
+    return next((v.scalar() for v in near), None)
+
+
+def interval_of(key: str, value: Callable[[], float]) -> float | None:
+    """The sample interval that a setting states, if its name is a usual one and its unit is beyond doubt."""
+    if match := _RATE.fullmatch(key):
+        rate_hz = value() * _RATES_HZ[match[1]]
+        return stated_interval_s(1 / rate_hz) if rate_hz >= (1e-9 if match[1] else 1e4) else None
+    if match := _INTERVAL.fullmatch(key):
+        interval_s = value() * SECONDS[match[1]]
+        return stated_interval_s(interval_s) if match[1] or key != "dt" or interval_s <= 1e-4 else None
+    return None
+
+
+def find_interval_s(variables: Sequence[Variable], owner: Variable) -> float | None:
+    """From the nearest stated rate, then interval, then time axis. None if equally near ones disagree."""
+    stated = defaultdict(list)
+    for v in variables:
+        foreign = re.search(r"tx|awg|dac", v.parent.lower()) and v.parent not in (owner.name, owner.parent)
+        if v.points == 1 and not foreign and (interval_s := interval_of(v.leaf, v.scalar)):
+            stated[v.parent != owner.name, v.parent != owner.parent, not _RATE.fullmatch(v.leaf)].append(interval_s)
+    if stated:
+        nearest = stated[min(stated)]
+        return nearest[0] if np.allclose(nearest, nearest[0], rtol=1e-6, atol=0) else None
+    for v in variables:
+        if (match := _TIME.fullmatch(v.leaf)) and v.is_vector and v.points == owner.points:
+            return time_axis_interval_s(v.load(...).ravel(), match[2] or "")
+    return None
+
+
+def time_axis_interval_s(times: Array, unit: str = "") -> float | None:
+    """An axis with no unit and steps over 0.1 ms counts samples or nanoseconds, so it states nothing."""
+    step = axis_interval_s(times)
+    return stated_interval_s(step * SECONDS[unit]) if step and (unit or step <= 1e-4) else None

@@ -1,0 +1,142 @@
+"""What every reader gives, and the checks that they share."""
+
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rxdsp.config.bench import CaptureSettings
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array
+
+ENVELOPE = "it holds envelope (peak detect) data, pairs of minima and maxima. Capture again in sample mode"
+
+
+class FormatError(CaptureError):
+    """What is wrong with a file. Whoever opened it adds the name."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One real record: volts = codes * gain_v + offset_v."""
+
+    name: str
+    codes: Array
+    interval_s: float | None = None
+    gain_v: float = 1.0
+    offset_v: float = 0.0
+
+    def volts(self) -> Array:
+        return np.asarray(self.codes, np.float64) * self.gain_v + self.offset_v
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """An opened file. `read` takes the index of a segment and gives its channels, in the order of `names`.
+
+    `unusable` says why samples that can be shown are no capture.
+    """
+
+    kind: str
+    names: Sequence[str]
+    read: Callable[[int], list[Channel]]
+    segments: int = 1
+    details: dict[str, Any] = field(default_factory=dict)
+    times_unix_s: Sequence[float | None] = ()
+    unusable: str | None = None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to take from a file, and the config key that says so."""
+
+    names: tuple[int | str, ...] = ()
+    channel_axis: int | None = None
+    max_points: int = CaptureSettings().max_points
+    reference: bool = False
+
+    @classmethod
+    def of(cls, settings: CaptureSettings) -> "Wanted":
+        return cls(settings.channels, settings.channel_axis, settings.max_points)
+
+    @property
+    def key(self) -> str:
+        return "signal.reference_variable" if self.reference else "capture.channels"
+
+    def check_size(self, points: int) -> None:
+        if points < 1:
+            raise FormatError("it holds no samples. Save it again")
+        if points > self.max_points:
+            raise FormatError(
+                f"it claims {points:,} samples a channel, over the limit of {self.max_points:,}. "
+                "If that is right, raise capture.max_points"
+            )
+
+
+def damaged(what: str) -> FormatError:
+    return FormatError(f"it is damaged: {what}. Save or copy it again")
+
+
+def require_bytes(path: Path, end: int) -> None:
+    size = path.stat().st_size
+    if end > size:
+        raise FormatError(f"it is cut short: {size:,} bytes of at least {end:,}. Save or copy it again")
+
+
+def read_bytes(path: Path, start: int, count: int) -> bytes:
+    require_bytes(path, start + count)
+    with path.open("rb") as stream:
+        stream.seek(start)
+        return stream.read(count)
+
+
+def read_head(path: Path, count: int) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(count)
+
+
+def read_codes(path: Path, start: int, dtype: np.dtype[Any], count: int) -> Array:
+    """Read rather than map: a mapped file that shrinks kills the process, and Windows cannot delete it."""
+    require_bytes(path, start + count * dtype.itemsize)
+    return np.fromfile(path, dtype, count, offset=start)
+
+
+def field_at(header: bytes, offset: int, layout: str) -> Any:
+    return struct.unpack_from(layout, header, offset)[0]
+
+
+def c_string(raw: bytes) -> str:
+    return raw.split(b"\0")[0].decode("latin-1").strip()
+
+
+def stated_interval_s(value: float | None) -> float | None:
+    return float(value) if value is not None and 1e-18 < value < 1e9 else None
+
+
+def real_lanes(name: str, values: Array, interval_s: float | None) -> list[Channel]:
+    if np.iscomplexobj(values):
+        return [Channel(f"{name}.real", values.real, interval_s), Channel(f"{name}.imag", values.imag, interval_s)]
+    return [Channel(name, values, interval_s)]
+
+
+def lane_names(name: str, is_complex: bool) -> list[str]:
+    return [f"{name}.real", f"{name}.imag"] if is_complex else [name]
+
+
+def axis_interval_s(times: Array) -> float | None:
+    """The step of an evenly rising axis, by least squares over all of it, since its digits are often rounded.
+
+    None if the values are no such axis.
+    """
+    if len(times) < 3 or times.dtype.kind == "c" or not np.all(times[1:] >= times[:-1]):
+        return None
+    span = float(times[-1]) - float(times[0])
+    if not 0 < span < 1e30:
+        return None
+    index = np.arange(len(times)) - (len(times) - 1) / 2
+    centred = times.astype(np.float64) - times.mean(dtype=np.float64)
+    step = float(index @ centred / (index @ index))
+    return step if np.abs(centred - step * index).max() < 0.02 * span else None

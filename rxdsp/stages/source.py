@@ -1,0 +1,105 @@
+"""The source stage: choosing where a run's captures come from."""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from rxdsp.capture import Capture, Shot, Source
+from rxdsp.config import Config
+from rxdsp.errors import ConfigError
+from rxdsp.formats.captures import groups, list_folder
+from rxdsp.formats.waveforms import Wanted
+
+_COUNTING_S = 5.0  # a progress bar is not worth a longer wait
+
+
+class FileSource:
+    """Saved captures, flat out or at the pace of their time stamps."""
+
+    live = False
+
+    def __init__(self, config: Config, paths: Sequence[Path]) -> None:
+        self._wanted, self._paced = Wanted.of(config.capture), config.capture.pace == "recorded"
+        files = [file for path in map(Path, paths) for file in _files(path, config)]
+        described = {file.with_suffix("") for file in files if file.suffix == ".sigmf-meta"}
+        self._files = [f for f in files if f.suffix != ".sigmf-data" or f.with_suffix("") not in described]
+
+    @cached_property
+    def total(self) -> int | None:
+        count, deadline_s = 0, time.monotonic() + _COUNTING_S
+        for group in groups(self._files, self._wanted):
+            if count and time.monotonic() > deadline_s:
+                return None
+            count += group.segments
+        return count
+
+    def shots(self, stop: threading.Event) -> Iterator[Shot]:
+        pace = _Pace(stop)
+        for group in groups(self._files, self._wanted):
+            for segment in range(group.segments):
+                if stop.is_set():
+                    return
+                shot = group.shot(segment)
+                yield pace.hold(shot, group.time_unix_s(segment)) if self._paced else shot
+
+
+class _Pace:
+    """The wait is part of loading, so that a resumed run skips its earlier shots at once."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self._stop = stop
+        self._lag_s: float | None = None
+
+    def hold(self, shot: Shot, time_unix_s: float | None) -> Shot:
+        def load() -> Capture:
+            capture = shot.load()
+            if time_unix_s is not None:
+                if self._lag_s is None:
+                    self._lag_s = time.monotonic() - time_unix_s
+                self._stop.wait(max(0.0, time_unix_s + self._lag_s - time.monotonic()))
+            return capture
+
+        return Shot(shot.source, load)
+
+
+def _files(path: Path, config: Config) -> list[Path]:
+    if path.is_file():
+        return [path]
+    try:
+        if path.is_dir():
+            files = list_folder(path, [Path(config.signal.reference)])
+        else:  # the Windows shell leaves wildcards to the program
+            files = [
+                file for file in list_folder(path.parent, [Path(config.signal.reference)]) if file.match(path.name)
+            ]
+    except FileNotFoundError:
+        files = []
+    except OSError as error:
+        raise ConfigError(f"Cannot list {path}: {error.strerror}. Check the path and its permissions.") from None
+    if not files and path.is_dir():
+        raise ConfigError(
+            f"The folder {path} holds no capture files, and its subfolders are not searched. "
+            "Name the folder that holds them, or set capture.watch_folder to wait for them."
+        )
+    if not files:
+        raise ConfigError(f"There is no file or folder {path}. Check the path.")
+    return files
+
+
+def open_source(config: Config, paths: Sequence[Path] = ()) -> Source:
+    """The given files and folders, or else the first of capture.paths, capture.watch_folder, [scope], [simulation].
+
+    Nothing connects until the shots are asked for.
+    """
+    if paths or config.capture.paths:
+        return FileSource(config, paths or config.capture.paths)
+    if config.simulation:
+        from rxdsp.sim.source import SimulatedSource
+
+        return SimulatedSource(config)
+    raise ConfigError(
+        "There is no source of captures. Name files or a folder after the config, or give the config "
+        "capture.paths, capture.watch_folder, a [scope] or a [simulation]."
+    )
