@@ -1,0 +1,54 @@
+"""The parts of a config that travel: to a stage's process, to the hub for comparison, and into a checkpoint."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rxdsp import __version__
+from rxdsp.config import Config
+
+RESULT_TABLES = {"signal", "link", "capture", "receiver", "ppe", "watch"}
+
+
+def given_tables(config: Config) -> dict[str, Any]:
+    """Tables from which parse_config makes the same config, in any working folder."""
+    return config.model_dump(mode="json", exclude_unset=True)
+
+
+def result_tables(config: Config) -> dict[str, Any]:
+    """The tables that decide the result, defaults included, and no addresses or tokens."""
+    return config.model_dump(mode="json", include=RESULT_TABLES)
+
+
+def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _flatten(item, f"{key}.{name}")
+    else:
+        yield key, repr(value)
+
+
+def _content_name(path: str) -> str:
+    try:
+        with Path(path).open("rb") as stream:
+            return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
+    except OSError:
+        return Path(path).name  # Whoever needs the file reports that it is missing.
+
+
+def stage_settings(config: Config) -> dict[str, str]:
+    """What a stage's output depends on, in a form that is the same on every host."""
+    tables = result_tables(config)
+    tables["signal"]["reference"] = _content_name(config.signal.reference)
+    tables["capture"] = {"sample_rate_gsps": config.capture.sample_rate_gsps}
+    del tables["watch"]
+    pairs = (pair for name, table in tables.items() for pair in _flatten(table, name))
+    return {"the rxdsp version": __version__, **dict(pairs)}
+
+
+def difference(hub: Mapping[str, str], stage: Mapping[Any, Any]) -> str | None:
+    for key in (*hub, *stage):
+        if hub.get(key) != stage.get(key):
+            return f"{key} is {stage.get(key, 'not set')} for the stage and {hub.get(key, 'not set')} for the hub"
+    return None

@@ -1,0 +1,147 @@
+"""The wire format: a msgpack header, then one raw frame an array. It is described in docs/wire-format.md."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from rxdsp.packet import Packet
+
+VERSION = 1
+MAX_HEADER_BYTES = 4 << 20
+DTYPES = frozenset("|b1 |i1 |u1 <i2 <u2 <i4 <u4 <i8 <u8 <f2 <f4 <f8 <c8 <c16".split())  # noqa: SIM905
+
+# The fields that each kind of message must have. A reader ignores any others.
+KINDS: dict[str, dict[str, type]] = {
+    # An outside producer and the hub.
+    "query": {"producer": str},
+    "capture": {"producer": str, "sequence": int},
+    "end": {"producer": str},
+    "receipt": {"next": int, "durable": int, "room": bool},
+    "refused": {"reason": str},
+    # A stage to the hub.
+    "hello": {"instance": str, "name": str, "stages": list, "settings": dict, "ready": bool, "busy": bool},
+    "started": {"ticket": str},
+    "done": {"ticket": str, "seconds": float, "size": int},
+    "rejected": {"ticket": str, "reason": str},
+    "result": {"ticket": str},
+    "stuck": {"reason": str},
+    "fatal": {"reason": str},
+    # The hub to a stage. A task may also come straight from the stage before.
+    "welcome": {"max_bytes": int},
+    "task": {"ticket": str, "number": int},
+    "forward": {"ticket": str, "to": str, "inboxes": list},
+    "discard": {"ticket": str},
+    "ping": {},
+    "bye": {},
+}
+
+
+class WireError(ValueError):
+    """Frames that are not a message. `cause` is "malformed", "oversized" or "version"."""
+
+    def __init__(self, detail: str, cause: str = "malformed") -> None:
+        super().__init__(detail)
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Message:
+    header: dict[str, Any]
+    packet: Packet
+
+    @property
+    def kind(self) -> str:
+        return str(self.header["kind"])
+
+    def __getitem__(self, field: str) -> Any:
+        return self.header[field]
+
+
+def size_bytes(packet: Packet) -> int:
+    return sum(array.nbytes for array in packet.arrays.values())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"a header cannot hold a {type(value).__name__}")
+
+
+def pack(fields: Mapping[str, Any], packet: Packet | None = None) -> list[Any]:
+    """The header's bytes, then each array's. An array that is little-endian and in C order is not copied."""
+    header, frames = dict(fields), []
+    if packet is not None:
+        header |= {"meta": packet.meta, "arrays": []}
+        for name, given in packet.arrays.items():
+            array = np.asarray(given, given.dtype.newbyteorder("<"), order="C")
+            if array.dtype.str not in DTYPES:
+                raise TypeError(f"the array {name} holds {array.dtype}, which cannot be sent")
+            header["arrays"].append({"name": name, "dtype": array.dtype.str, "shape": array.shape})
+            frames.append(array.reshape(-1).view(np.uint8).data)
+    return [msgpack.packb(header, default=_plain, unicode_errors="backslashreplace"), *frames]
+
+
+def unpack_header(frame: Any) -> dict[str, Any]:
+    try:
+        header = msgpack.unpackb(frame, strict_map_key=False)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise WireError(f"the header is not msgpack ({type(error).__name__})") from None
+    if not isinstance(header, dict):
+        raise WireError("the header is not a map")
+    return header
+
+
+def _array(entry: Any, frame: Any) -> tuple[str, NDArray[Any]]:
+    if not (isinstance(entry, dict) and isinstance(entry.get("name"), str)):
+        raise WireError("each entry of `arrays` is a map with a name, a dtype and a shape")
+    dtype, shape = entry.get("dtype"), entry.get("shape")
+    if not (isinstance(dtype, str) and dtype in DTYPES):
+        raise WireError(f"a dtype is not one of {' '.join(sorted(DTYPES))}")
+    if not (isinstance(shape, list) and len(shape) <= 8 and all(type(n) is int and n >= 0 for n in shape)):
+        raise WireError("a shape is not a list of at most 8 counts")
+    if math.prod(shape) * np.dtype(dtype).itemsize != len(frame) or math.prod(filter(None, shape)) >= 1 << 48:
+        raise WireError(f"a frame of {len(frame)} bytes does not match the shape {shape} of {dtype}")
+    array = np.frombuffer(frame, dtype).reshape(shape)
+    # ZeroMQ does not align small frames, and numba would compile its kernels again for a read-only array.
+    return entry["name"], array if array.flags.aligned and array.flags.writeable else array.copy()
+
+
+def unpack_packet(header: Mapping[str, Any], frames: Sequence[Any]) -> Packet:
+    """The packet that a header describes, as views of the frames that follow it."""
+    meta, entries = header.get("meta", {}), header.get("arrays", [])
+    if not (isinstance(meta, dict) and isinstance(entries, list)):
+        raise WireError("`meta` must be a map and `arrays` a list")
+    if len(entries) != len(frames):
+        raise WireError(f"the header lists {len(entries)} arrays, and {len(frames)} frames follow it")
+    return Packet(meta, dict(map(_array, entries, frames)))
+
+
+def encode(kind: str, packet: Packet | None = None, **fields: Any) -> list[Any]:
+    return pack({"rxdsp": VERSION, "kind": kind, **fields}, packet)
+
+
+def decode(frames: Sequence[Any], max_bytes: float = math.inf) -> Message:
+    """Raises WireError, and nothing else, whatever the frames hold."""
+    if not frames:
+        raise WireError("the message is empty")
+    if len(frames[0]) > MAX_HEADER_BYTES:
+        raise WireError(f"the header is longer than {MAX_HEADER_BYTES} bytes", "oversized")
+    if sum(map(len, frames[1:])) > max_bytes:
+        raise WireError(f"the arrays hold more than {max_bytes / 1e6:g} MB (runtime.max_message_mb)", "oversized")
+    header = unpack_header(frames[0])
+    version, kind = header.get("rxdsp"), header.get("kind")
+    if type(version) is not int:
+        raise WireError("the header has no format version in `rxdsp`")
+    if version != VERSION:
+        raise WireError(f"the message has format version {version}, and this rxdsp speaks {VERSION}", "version")
+    if not (isinstance(kind, str) and kind in KINDS):
+        raise WireError("the header has no known `kind`")
+    for field, expected in KINDS[kind].items():
+        if type(header.get(field)) is not expected:
+            raise WireError(f"a {kind} message needs `{field}`, of type {expected.__name__}")
+    return Message(header, unpack_packet(header, frames[1:]))
