@@ -30,8 +30,11 @@ def list_folder(folder: Path, skip: Iterable[Path] = ()) -> list[Path]:
     skipped = {path.resolve() for path in skip}
     names = {path.name for path in skipped}
     files = (path for path in folder.iterdir() if not _NO_CAPTURE.fullmatch(path.name.lower()) and path.is_file())
-    kept = (path for path in files if path.name not in names or path.resolve() not in skipped)
-    return sorted(kept, key=lambda path: (natural_key(path.name), path.name))
+    return natural_order(path for path in files if path.name not in names or path.resolve() not in skipped)
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: (natural_key(path.name), path.name))
 
 
 def nominal_rate_hz(interval_s: float) -> float:
@@ -58,8 +61,9 @@ def assemble(
     for row, channel in zip(samples, channels, strict=True):
         row[:] = channel.codes[: len(row)]
     gain_v, offset_v = tuple(c.gain_v for c in channels), tuple(c.offset_v for c in channels)
-    rate_hz = nominal_rate_hz(intervals_s[0]) if intervals_s else None
-    return Capture(samples, rate_hz, source, time_unix_s, gain_v, offset_v, settings or {})
+    # A slower axis is in nanoseconds or samples, with no word of it: let the config give the rate.
+    rate_hz = nominal_rate_hz(intervals_s[0]) if intervals_s and intervals_s[0] <= 1e-4 else None
+    return Capture(samples, rate_hz, source, time_unix_s, gain_v, offset_v, dict(settings or {}))
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,11 @@ class Group:
     @property
     def lanes(self) -> int:
         return sum(len(one.names) for one in self.opened if isinstance(one, Waveforms))
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the names say that other files may hold more of the capture."""
+        return len(self.paths) > 1 or any(_is_part(token, self.opened[0]) for token in _readings(self.paths[0]))
 
     def time_unix_s(self, segment: int) -> float | None:
         times = self.opened[0].times_unix_s if isinstance(self.opened[0], Waveforms) else ()

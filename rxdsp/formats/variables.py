@@ -146,13 +146,13 @@ def sibling(variables: Sequence[Variable], owner: Variable, *leaves: str) -> flo
     return next((v.scalar() for v in near), None)
 
 
-def interval_of(key: str, value: Callable[[], float]) -> float | None:
+def interval_of(key: str, value: float) -> float | None:
     """The sample interval that a setting states, if its name is a usual one and its unit is beyond doubt."""
     if match := _RATE.fullmatch(key):
-        rate_hz = value() * _RATES_HZ[match[1]]
+        rate_hz = value * _RATES_HZ[match[1]]
         return stated_interval_s(1 / rate_hz) if rate_hz >= (1e-9 if match[1] else 1e4) else None
     if match := _INTERVAL.fullmatch(key):
-        interval_s = value() * SECONDS[match[1]]
+        interval_s = value * SECONDS[match[1]]
         return stated_interval_s(interval_s) if match[1] or key != "dt" or interval_s <= 1e-4 else None
     return None
 
@@ -162,7 +162,8 @@ def find_interval_s(variables: Sequence[Variable], owner: Variable) -> float | N
     stated = defaultdict(list)
     for v in variables:
         foreign = re.search(r"tx|awg|dac", v.parent.lower()) and v.parent not in (owner.name, owner.parent)
-        if v.points == 1 and not foreign and (interval_s := interval_of(v.leaf, v.scalar)):
+        usual = _RATE.fullmatch(v.leaf) or _INTERVAL.fullmatch(v.leaf)
+        if v.points == 1 and usual and not foreign and (interval_s := interval_of(v.leaf, v.scalar())):
             stated[v.parent != owner.name, v.parent != owner.parent, not _RATE.fullmatch(v.leaf)].append(interval_s)
     if stated:
         nearest = stated[min(stated)]

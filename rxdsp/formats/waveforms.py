@@ -37,7 +37,8 @@ class Channel:
 class Waveforms:
     """An opened file. `read` takes the index of a segment and gives its channels, in the order of `names`.
 
-    `unusable` says why samples that can be shown are no capture.
+    `unusable` says why samples that can be shown are no capture. `frames` marks FastFrame, whose segments are
+    shown one at a time.
     """
 
     kind: str
@@ -47,6 +48,7 @@ class Waveforms:
     details: dict[str, Any] = field(default_factory=dict)
     times_unix_s: Sequence[float | None] = ()
     unusable: str | None = None
+    frames: bool = False
 
 
 @dataclass(frozen=True)

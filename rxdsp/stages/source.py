@@ -10,6 +10,7 @@ from rxdsp.capture import Capture, Shot, Source
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
 from rxdsp.formats.captures import groups, list_folder
+from rxdsp.formats.watched import WatchedFolder
 from rxdsp.formats.waveforms import Wanted
 
 _COUNTING_S = 5.0  # a progress bar is not worth a longer wait
@@ -65,8 +66,10 @@ class _Pace:
 
 
 def _files(path: Path, config: Config) -> list[Path]:
+    """With absolute names, by which a resumed run knows its captures from any working folder."""
     if path.is_file():
-        return [path]
+        return [path.parent.resolve() / path.name]
+    path = path.resolve()
     try:
         if path.is_dir():
             files = list_folder(path, [Path(config.signal.reference)])
@@ -95,6 +98,8 @@ def open_source(config: Config, paths: Sequence[Path] = ()) -> Source:
     """
     if paths or config.capture.paths:
         return FileSource(config, paths or config.capture.paths)
+    if config.capture.watch_folder:
+        return WatchedFolder(config, config.capture.watch_folder)
     if config.simulation:
         from rxdsp.sim.source import SimulatedSource
 

@@ -1,0 +1,75 @@
+"""Recording raw captures as SigMF. The extension's fields are described in docs/recording.md."""
+
+import json
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rxdsp import __version__
+from rxdsp.capture import Capture
+from rxdsp.config.bench import Record
+from rxdsp.errors import ConfigError, RxdspError
+from rxdsp.files import atomic_file, write_atomically
+from rxdsp.formats.sigmf import EXTENSION_VERSION
+from rxdsp.profile import plain
+
+_TYPES = {"i1": "ri8", "u1": "ru8", "i2": "ri16_le", "u2": "ru16_le", "i4": "ri32_le", "u4": "ru32_le"}
+_TYPES |= {"f4": "rf32_le", "f8": "rf64_le"}
+_CORE_RATE_LIMIT_HZ = 1e12
+
+
+def _meta(capture: Capture, datatype: str) -> dict[str, Any]:
+    rate_hz = capture.sample_rate_hz
+    info = {
+        "core:version": "1.2.0",
+        "core:datatype": datatype,
+        "core:num_channels": len(capture.samples),
+        "core:sample_rate": rate_hz if rate_hz and rate_hz <= _CORE_RATE_LIMIT_HZ else None,
+        "core:recorder": f"rxdsp {__version__}",
+        "core:hw": capture.settings.get("instrument"),
+        "core:extensions": [{"name": "rxdsp", "version": EXTENSION_VERSION, "optional": True}],
+        "rxdsp:sample_rate_hz": rate_hz,
+        "rxdsp:points": capture.samples.shape[-1],
+        "rxdsp:gain_v": capture.gain_v,
+        "rxdsp:offset_v": capture.offset_v,
+        "rxdsp:source": capture.source,
+        "rxdsp:settings": capture.settings,
+    }
+    stamp = datetime.fromtimestamp(capture.time_unix_s or time.time(), UTC)
+    return {
+        "global": {key: plain(value) for key, value in info.items() if value is not None},
+        "captures": [{"core:sample_start": 0, "core:datetime": f"{stamp:%Y-%m-%dT%H:%M:%S.%fZ}"}],
+        "annotations": [],
+    }
+
+
+class Recorder:
+    """Names begin with the time the recorder was made, so that no run overwrites another's."""
+
+    def __init__(self, settings: Record) -> None:
+        if settings.folder is None:
+            raise ConfigError("record.folder: missing. Name the folder to record into.")
+        self.folder = settings.folder
+        self._prefix = f"{datetime.now(UTC):%Y%m%dT%H%M%S-%f}"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ConfigError(f"record.folder: cannot make {self.folder}: {error.strerror}. Choose another.") from None
+
+    def write(self, capture: Capture, number: int) -> Path:
+        """The description goes last: a capture is recorded once its .sigmf-meta exists, and that path is returned."""
+        data = self.folder / f"{self._prefix}-{number:06d}.sigmf-data"
+        described = data.with_suffix(".sigmf-meta")
+        stored = capture.samples.dtype.str[1:] if capture.samples.dtype.str[1:] in _TYPES else "f8"
+        try:
+            with atomic_file(data) as stream:
+                stream.write(np.ascontiguousarray(capture.samples.T, "<" + stored).data)
+            write_atomically(described, json.dumps(_meta(capture, _TYPES[stored]), indent=1, default=str))
+        except OSError as error:
+            raise RxdspError(
+                f"Cannot record {data}: {error.strerror}. Free some space, or choose another record.folder."
+            ) from None
+        return described

@@ -1,0 +1,139 @@
+"""Waveforms as text: Keysight, Tektronix and LeCroy CSV, and plain columns."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from rxdsp.formats.names import channel_number, squashed, tokens
+from rxdsp.formats.selection import select
+from rxdsp.formats.table import Table, number, open_table
+from rxdsp.formats.variables import SECONDS, interval_of
+from rxdsp.formats.waveforms import (
+    ENVELOPE,
+    Channel,
+    FormatError,
+    Wanted,
+    Waveforms,
+    axis_interval_s,
+    lane_names,
+    real_lanes,
+    stated_interval_s,
+)
+from rxdsp.link import Array
+
+_TIME = re.compile(r"(?:t|time|times|xaxis|zeit|temps|seconds?)(?:in)?(s|sec|seconds?|ms|[uµμ]s|ns|ps)?\d?")
+_UNIT = re.compile(r"|m?v|volts?|s|seconds?|[munp]s|a|amps?|w|sequence")
+
+
+def _settings(table: Table) -> dict[str, str]:
+    """Keys and values from above the numbers, or from the columns beside them."""
+    beside = [row[: table.columns[0]] for row in table.first_rows]
+    settings: dict[str, str] = {}
+    for row in table.header + beside:
+        cells = [cell for cell in row if cell]
+        line = (table.delimiter or " ").join(cells)
+        if pair := re.match(r"#?\s*([A-Za-z][\w ()/]*?)\s*[:=][\s,;]*([-+]?\d+,\d+[eE]\S+|[^,;\s]+)", line):
+            settings.setdefault(squashed(pair[1]), pair[2])
+        if table.delimiter is None and (pair := re.match(r"([A-Za-z ]+)\s(\S+)", line)):
+            settings.setdefault(squashed(pair[1]), pair[2])
+        for key, value in zip(cells[::2], cells[1::2], strict=False):
+            settings.setdefault(squashed(key), value)
+    return settings
+
+
+def _stated(settings: dict[str, str], *keys: str) -> float:
+    values = (number(settings.get(key, "")) for key in keys)
+    return next((value for value in values if isinstance(value, float) and np.isfinite(value)), 0.0)
+
+
+def _titles(table: Table) -> tuple[list[str], list[str]]:
+    """The name of each column and its unit, where the header gives them."""
+    blank = [""] * len(table.columns)
+    rows = [table.cells([cell.lstrip("#% ") for cell in row if cell != "#"]) for row in table.header if any(row)]
+    rows = [row for row in rows if number(row[0]) is None or all(row)]
+    units = rows.pop() if rows and rows[-1][-1] and all(_UNIT.fullmatch(squashed(x)) for x in rows[-1]) else blank
+    if rows and all(rows[-1][1:]) and rows[-1][-1] and not re.search("[:=]", rows[-1][0]):
+        worded = all(number(cell) is None or channel_number(cell) is not None for cell in rows[-1])
+        if worded:
+            return rows[-1], units
+    numbered = (row for row in rows if all(number(cell) is None and channel_number(cell) for cell in row[1:] or row))
+    return next((["", *row[1:]] if row[1:] else row for row in numbered), blank), units
+
+
+def _axes(head: Array, titles: list[str]) -> list[int]:
+    """The columns that count time or rows. One that holds a signal does not rise all the way."""
+    axes: list[int] = []
+    for at, title in enumerate(titles):
+        column = head[:, at].real
+        leading = at == len(axes) and (at == 0 or _is_index(head[:, at - 1].real))
+        rising = np.all(np.diff(column) >= 0) and (column[-1] > column[0] or (len(titles) - at) in (2, 3, 5))
+        repeated = any(np.array_equal(column, head[:, axis].real) for axis in axes)
+        named_lane = any(token.kind in ("channel", "lane") for token in tokens(title))
+        if _TIME.fullmatch(squashed(title)) or (not named_lane and ((leading and rising) or repeated)):
+            axes.append(at)
+    return axes if len(axes) < len(titles) else axes[:-1]
+
+
+def _is_index(column: Array) -> bool:
+    return bool(np.all(np.diff(column) == 1))
+
+
+def _interval_s(settings: dict[str, str], times: Array | None, title: str, unit: str) -> float | None:
+    """The header's, unless the whole time column shows that it has been rounded or no longer holds."""
+    stated = (interval_of(key, _stated(settings, key)) for key in settings)
+    header_s = next((interval_s for interval_s in stated if interval_s), None)
+    match = _TIME.fullmatch(squashed(title))
+    unit = re.sub("[µμ]", "u", (match and match[1]) or squashed(unit))
+    step = None if times is None or (_is_index(times) and unit not in ("ps", "ns")) else axis_interval_s(times)
+    column_s = stated_interval_s(step and step * SECONDS.get(unit, 1.0))
+    return column_s if column_s and (header_s is None or abs(column_s / header_s - 1) > 3e-4) else header_s
+
+
+def _in_lane_order(columns: list[int], titles: list[str]) -> list[int]:
+    """Columns titled XI, YQ or Q, I go by their titles, since a reference has no wiring to find."""
+    found = [next((t for t in tokens(titles[at]) if t.kind != "channel"), None) for at in columns]
+    orders = [token.order for token in found if token]
+    if len({token and token.kind for token in found}) > 1 or sorted(orders) != list(range(len(columns))):
+        return columns
+    return [at for _, at in sorted(zip(orders, columns, strict=True))]
+
+
+def read(path: Path, wanted: Wanted) -> Waveforms:
+    table = open_table(path)
+    settings, (titles, units) = _settings(table), _titles(table)
+    segments = max(1, int(_stated(settings, "segments", "fastframecount")))
+    claimed = int(_stated(settings, "segmentsize", "recordlength", "points"))
+    wanted.check_size(max(1, claimed))
+    if segments > path.stat().st_size:
+        raise FormatError(f"it is cut short: it claims {segments:,} segments. Save or copy it again")
+    axes = _axes(table.head[: claimed if segments > 1 and claimed > 2 else None], titles)
+    others = [at for at in range(len(titles)) if at not in axes]
+    lanes = _in_lane_order([at for at in others if "peak" not in titles[at].lower()] or others, titles)
+    source = settings.get("source") if len(lanes) == 1 else None
+    names = {at: titles[at] or source or f"Channel {place}" for place, at in enumerate(lanes, 1)}
+
+    @cache
+    def columns() -> Array:
+        values = table.load(wanted, segments)
+        if values.shape[1] < 0.99 * claimed * segments or (segments > 1 and values.shape[1] % segments):
+            raise FormatError(f"it is cut short: {values.shape[1]:,} of {claimed * segments:,} rows. Save it again")
+        return values.reshape(len(values), segments, -1)
+
+    def channels(segment: int) -> list[Channel]:
+        values = columns()[:, segment]
+        clock = next((at for at in axes if not _is_index(table.head[:, at].real)), axes[0] if axes else 0)
+        interval_s = _interval_s(settings, values[clock].real if axes else None, titles[clock], units[clock])
+        return [lane for at, name in names.items() for lane in real_lanes(name, values[at], interval_s)]
+
+    mode = " ".join([*names.values(), *(settings.get(key, "") for key in ("ptfmt", "pointformat", "type"))])
+    waveforms = Waveforms(
+        "text table",
+        [lane for name in names.values() for lane in lane_names(name, np.iscomplexobj(table.head))],
+        channels,
+        segments,
+        {"instrument": settings.get("model") or settings.get("modelnumber") or settings.get("frame")},
+        unusable=ENVELOPE if re.search(r"\benv|peak", mode.lower()) else None,
+    )
+    return select(waveforms, wanted)
