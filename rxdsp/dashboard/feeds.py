@@ -1,0 +1,153 @@
+"""What fills the board: a run's stream, or its folder."""
+
+import json
+import queue
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from rxdsp.dashboard.board import LISTED, Board
+from rxdsp.dashboard.waterfall import MAX_ROWS
+from rxdsp.errors import ConfigError, RxdspError
+from rxdsp.formats.otdr import load_traces, overlay
+from rxdsp.profile import Profile
+from rxdsp.runtime.stream import CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
+from rxdsp.runtime.subscriber import Subscriber
+from rxdsp.text import decode
+
+REPLY_S = 30.0
+BOOKS = ("taken", "used", "rejected", "dropped", "in_flight", "total", "stages")
+
+
+def read_rejections(folder: Path) -> list[tuple[str, str]]:
+    """The last rejected captures in a run's log, with their reasons. A line cut short is passed over."""
+    found: deque[tuple[str, str]] = deque(maxlen=LISTED)
+    with suppress(OSError), (folder / "captures.jsonl").open("rb") as log:
+        for line in log:
+            with suppress(ValueError, KeyError, TypeError):
+                if not (entry := json.loads(decode(line)))["accepted"]:
+                    found.append((str(entry["source"]), str(entry["reason"])))
+    return list(found)
+
+
+class Feed:
+    """Call `turn` over and over from one thread. Any thread may call `command`."""
+
+    board: Board
+
+    def turn(self, stop: threading.Event) -> None:
+        raise NotImplementedError
+
+    def command(self, name: str) -> str | None:
+        """Carry out a command and wait for it. Returns why it failed, or None."""
+        return "This page shows a folder. Open the run's stream address to send it commands."
+
+    def close(self) -> None:
+        pass
+
+
+class StreamFeed(Feed):
+    def __init__(self, address: str, keys: Path | None) -> None:
+        self._subscriber = Subscriber(address, keys=keys)
+        self._outbox: queue.SimpleQueue[tuple[str, Future[str | None]]] = queue.SimpleQueue()
+        self._awaited: dict[str, Future[str | None]] = {}
+        self.board = Board(self._subscriber.address)
+
+    def turn(self, stop: threading.Event) -> None:
+        while not self._outbox.empty():
+            name, answer = self._outbox.get()
+            self._awaited = {identity: other for identity, other in self._awaited.items() if not other.cancelled()}
+            self._awaited[self._subscriber.send(name)] = answer
+        message = self._subscriber.receive(0.05)
+        if isinstance(message, Reply):
+            if (awaited := self._awaited.pop(message.id, None)) and awaited.set_running_or_notify_cancel():
+                awaited.set_result(message.error)
+        elif message:
+            self.board.take(message)
+        # A run that ends hangs up while its last messages still wait here; it was not lost.
+        if message is None or self._subscriber.connected:
+            self.board.set_connected(self._subscriber.connected)
+
+    def command(self, name: str) -> str | None:
+        if not self._subscriber.connected:
+            return "No run is connected."
+        answer: Future[str | None] = Future()
+        self._outbox.put((name, answer))
+        try:
+            return answer.result(REPLY_S)
+        except TimeoutError:
+            answer.cancel()
+            return "The run has not answered. It may still carry out the command."
+
+    def close(self) -> None:
+        self._subscriber.close()
+
+
+class FolderFeed(Feed):
+    """Shows a folder as the messages that its run would have sent, and again whenever profile.json changes."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path / "profile.json" if path.is_dir() else path
+        self._folder, self._modified_s = self._path.parent, 0.0
+        self.board = Board(str(path), stored=True)
+        Profile.load(self._path)  # refuse a wrong folder now
+        history = sorted(self._folder.glob("history/*.json"))
+        for old in history[:: len(history) // MAX_ROWS + 1]:
+            with suppress(RxdspError, OSError):  # a run may be pruning its history
+                self._tell(ProfileUpdate, old.stat().st_mtime, profile=Profile.load(old))
+        self._read()
+
+    def turn(self, stop: threading.Event) -> None:
+        stop.wait(1)
+        with suppress(RxdspError, OSError):
+            if self._path.stat().st_mtime != self._modified_s:
+                self._read()
+
+    def _read(self) -> None:
+        self._modified_s = when_s = self._path.stat().st_mtime
+        self._tell(ProfileUpdate, when_s, profile=Profile.load(self._path))
+        for source, reason in read_rejections(self._folder):
+            self._tell(CaptureReport, when_s, source=source, accepted=False, reason=reason)
+        with suppress(OSError, ValueError, TypeError):
+            status = json.loads((self._folder / "status.json").read_bytes())
+            self._tell(Health, when_s, state="stored", **{key: status[key] for key in BOOKS if key in status})
+
+    def _tell(self, kind: type[Message], time_unix_s: float, **content: Any) -> None:
+        # Each reading is a run of its own to the board, which so starts its lists afresh.
+        self.board.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **content))
+
+
+def _feed_for(source: str, keys: Path | None) -> Feed:
+    if Path(source).exists():
+        return FolderFeed(Path(source))
+    try:
+        address = endpoint(source)
+    except ConfigError:
+        raise ConfigError(f"{source} is neither a run's folder nor an address such as tcp://127.0.0.1:5556.") from None
+    return StreamFeed(address, keys)
+
+
+@contextmanager
+def open_feed(source: str, otdr: Sequence[Path] = (), keys: Path | None = None) -> Iterator[Feed]:
+    """A feed that runs in a thread of its own."""
+    traces = load_traces(otdr) if otdr else []
+    feed, stop = _feed_for(source, keys), threading.Event()
+    if traces:
+        feed.board.set_otdr(lambda profile: overlay(profile, traces))
+
+    def keep_turning() -> None:
+        while not stop.is_set():
+            feed.turn(stop)
+
+    thread = threading.Thread(target=keep_turning, name="feed", daemon=True)
+    thread.start()
+    try:
+        yield feed
+    finally:
+        stop.set()
+        thread.join()
+        feed.close()

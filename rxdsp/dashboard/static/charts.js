@@ -1,0 +1,121 @@
+// The four charts. No text from a run or a file reaches Plotly, which would read tags in it.
+
+const style = getComputedStyle(document.documentElement);
+const colour = (name) => style.getPropertyValue(`--${name}`).trim();
+const OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
+export const MARGIN = { l: 72, r: 72, t: 8, b: 42 };
+
+export const clock = (unixS) => new Date(unixS * 1000).toLocaleTimeString([], { hourCycle: "h23" });
+
+function axis(title, more = {}) {
+  const grid = { gridcolor: colour("rule"), linecolor: "#31425a", showline: true, zeroline: false };
+  return { title: { text: title, standoff: 6 }, ...grid, ...more };
+}
+
+function draw(id, traces, layout) {
+  const plot = document.getElementById(id);
+  const font = { family: style.fontFamily, size: 0.9 * parseFloat(style.fontSize), color: colour("dim") };
+  const hoverlabel = { bgcolor: colour("raised"), bordercolor: "#31425a", font: { color: colour("ink") } };
+  const look = { paper_bgcolor: colour("panel"), plot_bgcolor: "#0c121a", showlegend: false, font, hoverlabel };
+  return Plotly.react(plot, traces, { ...look, width: plot.clientWidth, height: plot.clientHeight, ...layout }, OPTIONS);
+}
+
+function line(x, y, name, more = {}) {
+  return { x, y, mode: "lines", hoverinfo: "skip", ...more, line: { color: colour(name), width: 1.5, ...more.line } };
+}
+
+// One closed outline for each run of known cells, so that the band does not bridge a gap.
+function band({ z_km, power_dbm, sigma_db }) {
+  const runs = [[]];
+  z_km.forEach((_, i) => (power_dbm[i] === null || sigma_db[i] === null ? runs.push([]) : runs.at(-1).push(i)));
+  const outline = (at) => runs.flatMap((run) => [...run.map((i) => at(i, 2)), ...run.map((i) => at(i, -2)).reverse(), null]);
+  const [x, y] = [outline((i) => z_km[i]), outline((i, sigmas) => power_dbm[i] + sigmas * sigma_db[i])];
+  return line(x, y, "power", { fill: "toself", fillcolor: `${colour("power")}38`, line: { width: 0 } });
+}
+
+function mark(event) {
+  const isLoss = event.kind === "loss";
+  const [color, x, db] = [colour(isLoss ? "bad" : "good"), event.z_km, isLoss ? event.loss_db : event.gain_db];
+  const size = typeof db === "number" ? `${db.toFixed(isLoss ? 2 : 1)} dB` : "";
+  const text = isLoss ? `<b>▼ ${size}</b> at ${x.toFixed(1)} km` : `▲ ${size}`;
+  return {
+    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, layer: "below", line: { color, width: 1, dash: "dot" } },
+    label: { x, yref: "paper", y: 1, yshift: isLoss ? -26 : -4, yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
+  };
+}
+
+// From the model and the cells that are well measured: one noisy cell must not flatten the rest.
+function powerRange({ z_km, power_dbm, sigma_db, model_dbm }, [near, far]) {
+  const inView = (values) => values.filter((dbm, i) => dbm !== null && z_km[i] >= near && z_km[i] <= far);
+  const trusted = inView(model_dbm).concat(inView(power_dbm.map((dbm, i) => (sigma_db[i] < 1 ? dbm : null))));
+  const values = trusted.length ? trusted : inView(power_dbm);
+  if (!values.length) return undefined;
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  return [low - 0.12 * (high - low) - 0.2, high + 0.2 * (high - low) + 0.2];
+}
+
+export function drawProfile(profile, shown, view) {
+  const { z_km, otdr } = profile;
+  const hover = { customdata: profile.sigma_db, hovertemplate: "%{x:.2f} km<br>%{y:.2f} ± %{customdata:.2f} dBm<extra></extra>" };
+  const dots = { name: "power", mode: "lines+markers", marker: { size: z_km.length > 300 ? 2 : 4.5 }, hoverinfo: undefined };
+  const traces = [
+    band(profile),
+    ...otdr.map((trace) => line(trace.z_km, trace.power_dbm, "otdr", { name: "otdr", visible: shown.otdr })),
+    line(z_km, profile.baseline_dbm, "baseline", { name: "baseline", visible: shown.baseline, line: { dash: "dash" } }),
+    line(z_km, profile.correlation, "correlation", { name: "correlation", visible: shown.correlation, yaxis: "y2" }),
+    line(z_km, profile.power_dbm, "power", { ...dots, ...hover, line: { width: 2 } }),
+    line(z_km, profile.model_dbm, "model", { name: "model", visible: shown.model, line: { width: 1.2 } }),
+  ];
+  const marks = profile.events.filter((event) => event.z_km >= view.x[0] && event.z_km <= view.x[1]).map(mark);
+  return draw("profile", traces, {
+    margin: MARGIN,
+    xaxis: axis("Distance from the transmitter, km", { range: [...view.x] }),
+    yaxis: axis("Power, dBm", { range: view.y ? [...view.y] : powerRange(profile, view.x) }),
+    yaxis2: axis("Correlation (not a power)", { overlaying: "y", side: "right", showgrid: false, visible: shown.correlation }),
+    shapes: marks.map((each) => each.shape),
+    annotations: marks.map((each) => each.label),
+  });
+}
+
+export function drawWaterfall(waterfall, view) {
+  const rows = waterfall.time_unix_s.map((_, row) => row);
+  const tickvals = rows.filter((row) => (rows.length - 1 - row) % Math.ceil(rows.length / 4) === 0);
+  const latest = waterfall.change_db.at(-1).map(Math.abs).sort((a, b) => a - b);
+  const reachDb = Math.max(1, Math.ceil(latest[Math.floor(0.95 * latest.length)]));
+  const trace = {
+    type: "heatmap", x: waterfall.z_km, y: rows, z: waterfall.change_db, zmin: -reachDb, zmax: reachDb,
+    colorscale: [[0, "#ffb347"], [0.25, "#d9344f"], [0.5, "#0c121a"], [0.75, "#1d6fb8"], [1, "#8be4ff"]],
+    colorbar: { thickness: 9, outlinewidth: 0, xpad: 0, x: 1.008, ticksuffix: " dB", tickvals: [-reachDb, 0, reachDb] },
+    hovertemplate: "%{x:.1f} km: %{z:+.2f} dB<extra></extra>",
+  };
+  const ticktext = tickvals.map((row) => clock(waterfall.time_unix_s[row]));
+  return draw("waterfall", [trace], {
+    margin: { ...MARGIN, t: 4, b: 24, autoexpand: false },
+    xaxis: axis("", { range: [...view.x], fixedrange: true, ticksuffix: " km" }),
+    yaxis: axis("", { tickvals, ticktext, fixedrange: true, showgrid: false, range: [rows.length - 0.5, -0.5] }),
+  });
+}
+
+export function drawConstellations(densities) {
+  const colorscale = [[0, "#0c121a"], [0.15, "#14476e"], [0.5, colour("power")], [1, "#ffffff"]];
+  const layout = { margin: { l: 12, r: 8, t: 4, b: 12 }, annotations: [] };
+  const traces = densities.map((z, index) => {
+    const [suffix, hidden] = [index ? index + 1 : "", { visible: false, fixedrange: true, constrain: "domain" }];
+    layout[`xaxis${suffix}`] = { ...hidden, domain: [0.51 * index, 0.51 * index + 0.49] };
+    layout[`yaxis${suffix}`] = { ...hidden, anchor: `x${suffix}`, scaleanchor: `x${suffix}` };
+    const corner = { xref: `x${suffix} domain`, yref: `y${suffix} domain`, x: 0.01, y: 1 };
+    layout.annotations.push({ ...corner, text: "XY"[index], showarrow: false });
+    return { type: "heatmap", z, xaxis: `x${suffix}`, yaxis: `y${suffix}`, colorscale, showscale: false, zsmooth: "fast", hoverinfo: "skip" };
+  });
+  return draw("constellations", traces, layout);
+}
+
+export function drawSpectrum({ spectrum_ghz, spectrum_db }) {
+  const order = spectrum_ghz.map((_, i) => i).sort((a, b) => spectrum_ghz[a] - spectrum_ghz[b]);
+  const trace = line(order.map((i) => spectrum_ghz[i]), order.map((i) => spectrum_db[i]), "power");
+  return draw("spectrum", [trace], {
+    margin: { l: 52, r: 12, t: 4, b: 42 },
+    xaxis: axis("Frequency, GHz", { fixedrange: true }),
+    yaxis: axis("Spectrum, dB", { fixedrange: true }),
+  });
+}

@@ -1,0 +1,68 @@
+"""The change of the profile over time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.profile import Profile, plain
+
+MAX_ROWS = 160
+SIGNIFICANT_SIGMAS = 2.5
+
+
+@dataclass(frozen=True)
+class _Row:
+    time_unix_s: float
+    captures: int
+    power_dbm: Array
+    sigma_db: Array
+
+
+class Waterfall:
+    """Profiles minus the baseline, or without one, minus the first average at its longest.
+
+    When it is full, every second row of the older half goes, so a run of any length fits.
+    """
+
+    def __init__(self) -> None:
+        self._rows: list[_Row] = []
+        self._first = self._latest = Profile()
+
+    def add(self, profile: Profile, time_unix_s: float) -> None:
+        if not len(profile.z_km) or not len(profile.z_km) == len(profile.power_dbm) == len(profile.sigma_db):
+            return
+        same_cells = profile.z_km.shape == self._latest.z_km.shape and np.allclose(profile.z_km, self._latest.z_km)
+        if not same_cells or profile.captures_used < self._latest.captures_used:
+            self._rows, self._first = [], profile
+        if _average_began(profile) == _average_began(self._first):
+            self._first = profile
+        if self._rows and self._rows[-1].captures == profile.captures_used:
+            self._rows.pop()
+        if len(self._rows) == MAX_ROWS:
+            del self._rows[1 : MAX_ROWS // 2 : 2]
+        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_dbm, profile.sigma_db))
+        self._latest = profile
+
+    def content(self) -> dict[str, Any] | None:
+        """A change that noise could explain is given as 0, or the weak ends of spans would drown the rest."""
+        if not self._rows:
+            return None
+        has_baseline = len(self._latest.baseline_dbm) == len(self._latest.z_km)
+        reference_dbm = self._latest.baseline_dbm if has_baseline else self._first.power_dbm
+        change_db = np.array([row.power_dbm for row in self._rows]) - reference_dbm
+        # A baseline's own error is not published; the first average's stands in for it.
+        noise_db = np.hypot([row.sigma_db for row in self._rows], self._first.sigma_db)
+        return {
+            "z_km": plain(self._latest.z_km),
+            "time_unix_s": [row.time_unix_s for row in self._rows],
+            "captures": [row.captures for row in self._rows],
+            "change_db": np.where(abs(change_db) > SIGNIFICANT_SIGMAS * noise_db, change_db, 0).round(2).tolist(),
+            "against": "the baseline" if has_baseline else "the first average",
+            "sigmas": SIGNIFICANT_SIGMAS,
+        }
+
+
+def _average_began(profile: Profile) -> int:
+    return profile.captures_used - profile.captures_averaged
