@@ -1,7 +1,6 @@
 """Opening sockets. Any address but loopback needs CURVE with a list of allowed clients, or an opt-out."""
 
 import ipaddress
-import socket as tcp
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,6 +13,7 @@ from zmq.utils.monitor import parse_monitor_message
 
 from rxdsp.errors import ConfigError
 from rxdsp.runtime.keys import CLIENT_SECRET, HUB_PUBLIC, HUB_SECRET, allowed_keys, read_key
+from rxdsp.runtime.mailbox import Mailbox
 
 Socket = zmq.Socket[bytes]
 Context = zmq.Context[Socket]
@@ -51,7 +51,7 @@ class _Doorman:
     """Answers a context's ZAP requests (ZeroMQ RFC 27). The list is read each time, so edits need no restart."""
 
     def __init__(self, context: Context, keys: Path) -> None:
-        self._keys, self._leave = keys, Bell()
+        self._keys, self._leave = keys, Mailbox()
         self._socket = open_socket(context, zmq.REP)
         self._socket.bind("inproc://zeromq.zap.01")
         self._thread = threading.Thread(target=self._serve, name="doorman", daemon=True)
@@ -66,7 +66,7 @@ class _Doorman:
                 self._socket.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
 
     def close(self) -> None:
-        self._leave.ring()
+        self._leave.post(lambda: None)
         self._thread.join()
         self._leave.close()
 
@@ -160,27 +160,3 @@ def receive(socket: Socket, most: int = 256) -> Iterator[list[memoryview]]:
 
 def monitor_events(monitor: Socket) -> list[int]:
     return [int(parse_monitor_message(list(map(bytes, frames)))["event"]) for frames in receive(monitor)]
-
-
-class Bell:
-    """Wakes a poll from another thread."""
-
-    def __init__(self) -> None:
-        self._ear, self._clapper = tcp.socketpair()
-        self._ear.setblocking(False)
-        self._clapper.setblocking(False)
-
-    def fileno(self) -> int:
-        return self._ear.fileno()
-
-    def ring(self) -> None:
-        with suppress(OSError):  # Full means that it is ringing already, and closed that nobody listens.
-            self._clapper.send(b"!")
-
-    def silence(self) -> None:
-        with suppress(BlockingIOError):
-            self._ear.recv(4096)
-
-    def close(self) -> None:
-        self._ear.close()
-        self._clapper.close()

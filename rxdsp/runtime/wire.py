@@ -20,7 +20,7 @@ KINDS: dict[str, dict[str, type]] = {
     # An outside producer and the hub.
     "query": {"producer": str},
     "capture": {"producer": str, "sequence": int},
-    "end": {"producer": str},
+    "end": {"producer": str, "sequence": int},
     "receipt": {"next": int, "durable": int, "room": bool},
     "refused": {"reason": str},
     # A stage to the hub.

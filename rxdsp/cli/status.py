@@ -1,0 +1,20 @@
+"""`rxdsp status`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show how a run is doing. The exit status is 1 if it has a problem."""
+    from rxdsp.runtime.status import describe, read_status
+    from rxdsp.runtime.terminal import as_text
+
+    status = read_status(folder)
+    print(json.dumps(status) if as_json else as_text(describe(status)))
+    raise typer.Exit(1 if status["problems"] else 0)

@@ -1,0 +1,122 @@
+"""A run's --out folder: one run at a time, and no result replaced unasked."""
+
+import errno
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from rxdsp.errors import RxdspError
+from rxdsp.runtime.checkpoint import CHECKPOINT, StoredRun, read_run
+
+JOURNAL, STATUS, LOG, HISTORY, LOCK = "captures.jsonl", "status.json", "log.jsonl", "history", ".lock"
+RESULTS = ("profile.json", "profile.csv", "profile.png", JOURNAL, CHECKPOINT)
+HISTORY_FILES = "[0-9]" * 9 + ".json"
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into words."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise RxdspError(
+                f"The disk is full: cannot write in {folder} ({error.strerror}). The last checkpoint is intact. "
+                "Free some space, and repeat the command with --resume."
+            ) from None
+        raise RxdspError(
+            f"Cannot write in {folder}: {error.strerror} ({error.filename}). Give a folder that you may write to, "
+            "close any program that holds its files, and repeat the command with --resume."
+        ) from None
+
+
+def _try_lock(stream: BinaryIO) -> bool:
+    """The system releases this lock however its holder ends, so there is never a stale one."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def is_held(folder: Path) -> bool:
+    """Whether a run has this folder now."""
+    try:
+        with (folder / LOCK).open("rb") as stream:
+            return not _try_lock(stream)
+    except OSError:
+        return False
+
+
+class Folder:
+    """Looking changes nothing. Only `begin` does, once the rest of the run is known to be in order."""
+
+    def __init__(self, path: Path, resume: bool = False, overwrite: bool = False) -> None:
+        if resume and overwrite:
+            raise RxdspError("--resume keeps the results in the folder and --overwrite replaces them. Give only one.")
+        self.path, self._resume, self._overwrite = path, resume, overwrite
+        self.stored: StoredRun | None = None
+        self._lock: BinaryIO | None = None
+
+    def look(self) -> None:
+        if self.path.is_dir():
+            self._claim()
+        elif self.path.exists():
+            raise RxdspError(f"--out {self.path} is a file. Give a folder.")
+
+    def _claim(self) -> None:
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / LOCK).open("ab")
+            deadline_s = time.monotonic() + 0.5  # `rxdsp status` holds the lock for an instant.
+            while not _try_lock(self._lock):
+                if time.monotonic() > deadline_s:
+                    raise RxdspError(f"Another run is using {self.path}. Stop it, or give another --out folder.")
+                time.sleep(0.05)
+        if self._resume and (self.path / CHECKPOINT).exists():
+            self.stored = read_run(self.path)
+        elif self._has_results() and not self._overwrite and not self._used_nothing():
+            resume = "it has no checkpoint to resume from" if self._resume else "add --resume to continue that run"
+            raise RxdspError(
+                f"{self.path} holds the results of an earlier run: {resume}. "
+                "To start again, give another --out folder, or --overwrite to replace them."
+            )
+
+    def _has_results(self) -> bool:
+        return any((self.path / name).exists() for name in RESULTS)
+
+    def _used_nothing(self) -> bool:
+        """A run that rejected everything is repeated with a mended config, and has no profile to lose."""
+        try:
+            accepted = b'"accepted": true' in (self.path / JOURNAL).read_bytes()
+            return not accepted and read_run(self.path).counts.used == 0
+        except (OSError, RxdspError):
+            return False
+
+    def begin(self) -> bool:
+        """Make the folder ready. True if an earlier run's files were removed."""
+        if not self._lock:
+            self._claim()
+        replaced = not self.stored and self._has_results()
+        stale = [path for name in (*RESULTS, STATUS) for path in self.path.glob(f".{name}.*.partial")]
+        if replaced:
+            stale += [self.path / name for name in reversed(RESULTS)]
+            stale += (self.path / HISTORY).glob(HISTORY_FILES)
+        with writing(self.path):
+            for path in stale:
+                path.unlink(missing_ok=True)
+        return replaced
+
+    def close(self) -> None:
+        if self._lock:
+            self._lock.close()

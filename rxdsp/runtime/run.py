@@ -1,0 +1,36 @@
+"""A whole run, from a source to the files in its folder."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from rxdsp.capture import Source
+from rxdsp.config import Config
+from rxdsp.profile import Profile
+from rxdsp.runtime.hub import Hub
+from rxdsp.runtime.producers import ProducerDesk
+from rxdsp.runtime.session import Session, Signals
+from rxdsp.stages.source import open_source
+
+
+def run(
+    config: Config,
+    paths: Sequence[Path],
+    out: Path,
+    in_process: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    source: Source | None = None,
+    stop: threading.Event | None = None,
+) -> Profile:
+    """Run until the source ends, a signal comes or `stop` is set, and return the last profile.
+
+    Progress goes to standard error. `source` takes the place of `paths` and of the config's own source.
+    """
+    if source is None:
+        source = ProducerDesk() if config.runtime.accept_captures and not paths else open_source(config, paths)
+    with ExitStack() as stack:
+        signals = Signals(stack)
+        session = Session(stack, config, out, resume, overwrite)
+        return Hub(stack, session, source, in_process).run(stack, signals, stop or threading.Event())

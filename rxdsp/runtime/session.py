@@ -1,0 +1,88 @@
+"""What `run` and `batch` share: the folder, the books, the log, the terminal and the signals."""
+
+import json
+import signal
+import threading
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from rxdsp.config import Config
+from rxdsp.files import atomic_file
+from rxdsp.runtime.folder import LOG, STATUS, Folder
+from rxdsp.runtime.ledger import Ledger, Posted
+from rxdsp.runtime.logs import LogFile, make_log, to_stderr
+from rxdsp.runtime.results import Results
+from rxdsp.runtime.status import OVER, Status
+from rxdsp.runtime.terminal import Terminal
+
+
+class Signals:
+    """SIGTERM asks for the captures in flight to be finished, and Ctrl-C for an end now. A second Ctrl-C insists."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.terminated = self.interrupted = False
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        if number == signal.SIGTERM:
+            self.terminated = True
+        elif self.interrupted:
+            raise KeyboardInterrupt
+        else:
+            self.interrupted = True
+
+
+class Session:
+    """Making one checks the folder and the config, and changes nothing. `begin` starts to write."""
+
+    def __init__(self, stack: ExitStack, config: Config, out: Path, resume: bool, overwrite: bool) -> None:
+        self.config, self.out, self._stack = config, out, stack
+        self._folder = stack.enter_context(closing(Folder(out, resume, overwrite)))
+        self._folder.look()
+        self.ledger = Ledger(config, self._folder)
+        as_json = config.runtime.log == "json"
+        self.terminal = stack.enter_context(closing(Terminal(quiet=as_json)))
+        file = stack.enter_context(closing(LogFile(out / LOG)))
+        self.log = make_log(file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
+
+    def begin(self, live: bool) -> None:
+        replaced = self._folder.begin()
+        self.ledger.open(self._stack, live)
+        self.results = Results(self.out, self.config.runtime, self.log)
+        self.terminal.open()
+        if self._folder.stored:
+            settled = self.ledger.counts.settled
+            self.log.info("resumed", capture=settled, message=f"Resuming after capture {settled}.")
+        elif replaced:
+            self.log.info("replaced", message=f"Replacing the earlier run in {self.out}.")
+        self._folder.stored = None  # Its state is large, and the averager has taken what it needs.
+
+    def announce(self, posted: Posted) -> None:
+        entry, line = posted.entry, posted.line
+        if line["accepted"]:
+            self.log.info("used", capture=entry.number, source=entry.source)
+        elif entry.dropped:
+            self.log.warning("dropped", capture=entry.number, source=entry.source, reason=line["reason"])
+        else:
+            self.log.warning("rejected", capture=entry.number, source=entry.source, reason=line["reason"])
+            self.terminal.rejected(entry.source, line["reason"])
+        for alarm in posted.alarms:
+            self.log.warning("alarm", capture=entry.number, alarm=alarm, message=f"ALARM: {alarm['message']}")
+
+    def report(self, status: Status) -> None:
+        # A status that cannot be written is not worth a run; the books will find out if the disk is full.
+        with suppress(OSError), atomic_file(self.out / STATUS, durable=False) as stream:
+            stream.write(json.dumps(status).encode())
+        if status["state"] not in OVER:
+            self.terminal.show(status)
+
+    def conclude(self, status: Status) -> None:
+        self.report(status)
+        self.terminal.close()
+        self.log.info("ended", state=status["state"], error=status.get("error"), **status["books"])
+        if status["state"] == "stopped":
+            self.terminal.tell("Stopped. To continue, repeat the command with --resume.")
+        if not status["books"]["used"] and status["state"] != "failed":
+            self.terminal.explain_failure()

@@ -1,0 +1,130 @@
+"""Starting, restarting and ending the processes on the hub's own host."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rxdsp.config import Config
+from rxdsp.errors import RxdspError
+from rxdsp.runtime.settings import given_tables
+from rxdsp.runtime.threads import ONE_THREAD
+from rxdsp.runtime.worker import PATIENCE
+
+CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.child"]
+MAX_FAILED_STARTS = 12
+
+
+def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
+    with suppress(OSError, ValueError):  # It has died already, which the supervisor will see.
+        assert process.stdin
+        process.stdin.write(line)
+
+
+def _spawn(label: str, orders: dict[str, Any]) -> "subprocess.Popen[bytes]":
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NEW_PROCESS_GROUP
+        process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags)
+    else:
+        # The child inherits the mask, so Ctrl-C cannot reach it before it has chosen to ignore it.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    # A long config fills the pipe, and the hub must not wait for a child that is slow to read it.
+    threading.Thread(target=_hand_over, args=(process, json.dumps(orders).encode() + b"\n"), daemon=True).start()
+    return process
+
+
+def _ending(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+
+
+@dataclass(eq=False)
+class Child:
+    """One place in the layout, and the process that fills it now. Each new process gets a new `slot`."""
+
+    stages: tuple[str, ...]
+    process: "subprocess.Popen[bytes] | None" = None
+    slot: str = ""
+    since_s: float = 0.0
+    joined: bool = False
+    failed_starts: int = 0
+    killed_for: str = ""
+
+    @property
+    def label(self) -> str:
+        return "+".join(self.stages)
+
+    def kill(self, reason: str) -> None:
+        if self.process and not self.killed_for:
+            self.killed_for = reason
+            self.process.kill()
+
+    def reap(self) -> None:
+        if self.process:
+            self.process.wait()
+            assert self.process.stdin
+            self.process.stdin.close()
+        self.process, self.slot = None, ""
+
+
+class Supervisor:
+    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]]) -> None:
+        self.children = [Child(group) for group in layout for _ in range(config.runtime.processes(group))]
+        self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub}
+        self._orders["secret"] = uuid.uuid4().hex
+        self._start_limit_s = PATIENCE * config.runtime.silence_s
+
+    def child(self, slot: object) -> Child | None:
+        return next((child for child in self.children if slot and child.slot == slot and not child.killed_for), None)
+
+    def tend(self, now_s: float) -> Iterator[tuple[Child, str]]:
+        """Start what is not running. Yields each child that has ended, with how."""
+        for child in self.children:
+            if child.process is None:
+                if now_s >= child.since_s:
+                    self._start(child, now_s)
+            elif (status := child.process.poll()) is not None:
+                how = child.killed_for or _ending(status)
+                yield child, how
+                self._bury(child, how, now_s)
+            elif not child.joined and now_s - child.since_s > self._start_limit_s * child.failed_starts:
+                child.kill("did not start in time")
+
+    def _start(self, child: Child, now_s: float) -> None:
+        child.slot, child.since_s, child.joined, child.killed_for = uuid.uuid4().hex, now_s, False, ""
+        child.failed_starts += 1  # Until it says that it is ready.
+        try:
+            child.process = _spawn(child.label, self._orders | {"stages": child.stages, "slot": child.slot})
+        except OSError as error:
+            self._bury(child, f"could not be started: {error.strerror}", now_s)
+
+    def _bury(self, child: Child, how: str, now_s: float) -> None:
+        child.reap()
+        child.since_s = now_s + 0.1 * child.failed_starts
+        if child.failed_starts >= MAX_FAILED_STARTS:
+            raise RxdspError(
+                f"The {child.label} stage failed to start {child.failed_starts} times in a row; last, it {how}. "
+                "Check the free memory and the installation, or try --in-process."
+            )
+
+    def close(self) -> None:
+        """Stages hold nothing worth saving, so they are simply killed."""
+        for child in self.children:
+            child.kill("was no longer needed")
+        for child in self.children:
+            child.reap()

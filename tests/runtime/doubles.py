@@ -1,0 +1,146 @@
+"""The real command line and runtime around toy stages, so that a test costs no DSP and can order any fault.
+
+    python doubles.py run CONFIG ...
+
+A toy capture's first sample is its value and its second a FAULT. The toy average depends on the order of the
+captures and on each one's count, so any slip in the books changes it.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+import types
+from pathlib import Path
+
+import numpy as np
+
+NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE = range(1, 9)
+FAULTY_STAGE = "phase"
+
+
+def toy_capture(value, fault=0, points=20_000):
+    samples = np.random.default_rng(value).integers(-100, 100, (4, points)).astype(np.int16)
+    samples[0, :2] = value, fault
+    return samples
+
+
+def toy_average(values):
+    """Each of the seven stages adds one."""
+    total = 0
+    for value in values:
+        total = (31 * total + value + 7) % 1_000_003
+    return total
+
+
+def spin(seconds):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        pass
+
+
+def misbehave(fault, folder):
+    from rxdsp.errors import CaptureError
+
+    if fault == NOISE:
+        raise CaptureError("It does not lock [bold]: is signal.baud_gbd right?")
+    if fault == BUG:
+        raise ZeroDivisionError("a slip")
+    if fault == CRASH:
+        os.kill(os.getpid(), signal.SIGTERM)
+    if fault in (CRASH, DEADLOCK):
+        threading.Event().wait()
+    if fault in (SPIN, LONG_SUM):
+        spin(1e9 if fault == SPIN else 5)
+    if fault == GATE:
+        (folder / "reached").touch()
+        while not (folder / "open").exists():
+            spin(0.002)
+            time.sleep(0.01)
+
+
+class ToyStage:
+    def __init__(self, name, config):
+        self.name, self.folder = name, Path(config.signal.reference).parent
+
+    def warm_up(self):
+        if (self.folder / "broken").exists():
+            raise ImportError("no such kernel")
+
+    def process(self, packet):
+        from rxdsp.packet import Packet
+
+        samples = packet.arrays["samples"].copy()
+        samples[0, 0] += 1
+        if self.name == FAULTY_STAGE:
+            misbehave(samples[0, 1], self.folder)
+        return Packet(packet.meta | {"quality": {"snr_db": [20.0, float(samples[0, 0] - 7)]}}, {"samples": samples})
+
+
+class ToyAverager:
+    def __init__(self, config, state=None):
+        from rxdsp.errors import ConfigError
+
+        self.fingerprint = str(config.link.length_km)
+        if state and state.meta["fingerprint"] != self.fingerprint:
+            raise ConfigError("That checkpoint is of another link.")
+        self.total, self.used, self.baseline = map(int, state.arrays["sums"]) if state else (0, 0, 0)
+
+    def add(self, packet):
+        from rxdsp.errors import CaptureError
+
+        value, fault = map(int, packet.arrays["samples"][0, :2])
+        if fault == UNAVERAGEABLE:
+            raise CaptureError("Its wiring differs.")
+        self.total, self.used = (31 * self.total + value) % 1_000_003, self.used + 1
+        return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == 1007)
+
+    def snapshot(self):
+        return self.total, self.used, self.baseline
+
+    def state(self):
+        from rxdsp.packet import Packet
+
+        return Packet({"fingerprint": self.fingerprint}, {"sums": np.array(self.snapshot())})
+
+    def analyse(self, snapshot, final):
+        from rxdsp.profile import Profile
+
+        total, used, baseline = snapshot
+        curves = {"z_km": [0.5], "power_dbm": [total], "baseline_dbm": [baseline]}
+        return Profile(**{name: np.array(curve, float) for name, curve in curves.items()}, captures_used=used)
+
+    def restart_average(self):
+        self.total = 0
+
+    def set_baseline(self):
+        self.baseline = self.total
+        return self.state()
+
+    def use_baseline(self, packet):
+        self.baseline = int(packet.arrays["sums"][0])
+
+
+def install():
+    import rxdsp.stages
+    from rxdsp.profile import Profile
+
+    rxdsp.stages.build_stage = ToyStage
+    sys.modules["rxdsp.stages.averager"] = types.SimpleNamespace(Averager=ToyAverager)
+    Profile.summary = lambda profile: f"Used {profile.captures_used}."
+    Profile.to_png = lambda profile: b"png"
+
+
+if __name__ in ("__main__", "__mp_main__"):  # The second is a Dask worker.
+    install()
+if __name__ == "__main__" and sys.argv[1] == "child":
+    from rxdsp.runtime import child
+
+    child.main()
+elif __name__ == "__main__":
+    from rxdsp.cli import main
+    from rxdsp.runtime import supervisor
+
+    supervisor.CHILD_COMMAND = [sys.executable, __file__, "child"]
+    main()
