@@ -20,7 +20,6 @@ from rxdsp.runtime.subscriber import Subscriber
 from rxdsp.text import decode
 
 REPLY_S = 30.0
-BOOKS = ("taken", "used", "rejected", "dropped", "in_flight", "total", "stages")
 
 
 def read_rejections(folder: Path) -> list[tuple[str, str]]:
@@ -112,9 +111,9 @@ class FolderFeed(Feed):
         self._tell(ProfileUpdate, when_s, profile=Profile.load(self._path))
         for source, reason in read_rejections(self._folder):
             self._tell(CaptureReport, when_s, source=source, accepted=False, reason=reason)
-        with suppress(OSError, ValueError, TypeError):
+        with suppress(OSError, ValueError, KeyError, TypeError):
             status = json.loads((self._folder / "status.json").read_bytes())
-            self._tell(Health, when_s, state="stored", **{key: status[key] for key in BOOKS if key in status})
+            self._tell(Health, when_s, state="stored", stages=status["stages"], **status["books"])
 
     def _tell(self, kind: type[Message], time_unix_s: float, **content: Any) -> None:
         # Each reading is a run of its own to the board, which so starts its lists afresh.

@@ -90,7 +90,7 @@ class Publisher:
         self._publish("capture", {"source": source, "accepted": False, "reason": reason})
 
     def health(self, state: str, books: Mapping[str, int | None], stages: Sequence[Mapping[str, Any]]) -> None:
-        """`state` is starting, running, finished or failed.
+        """`state` is starting, running or finishing, and at the end finished, stopped or failed.
 
         `books` has taken, used, rejected, dropped, in_flight and total (None if unknown). Each stage has name,
         rate_hz (captures a second, lately), backlog (captures waiting or in work), restarts, and its counts of

@@ -86,7 +86,7 @@ class Health(Message):
 
     @property
     def ended(self) -> bool:
-        return self.state in ("finished", "failed")
+        return self.state in ("finished", "stopped", "failed")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ from rxdsp.errors import RxdspError
 from rxdsp.runtime.sockets import connect, monitor_events
 from rxdsp.runtime.stream import KINDS, MAX_MESSAGE_BYTES, PREFIX, Health, Message, decode, endpoint, pack
 
+TOPICS = ("profile", "events", "alarm", "capture", "health")
 QUEUE_MESSAGES = 256
 WAKE_S = 0.25  # Windows cannot interrupt a longer wait with Ctrl-C
 LINK_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
@@ -80,7 +81,7 @@ class Subscriber:
 
 def subscribe(
     address: str | int,
-    topics: str | Iterable[str] = ("profile", "events", "alarm", "capture", "health"),
+    topics: str | Iterable[str] = TOPICS,
     *,
     follow: bool = False,
     timeout_s: float | None = None,

@@ -148,7 +148,7 @@ function showStatus({ state, detail, source, commands }) {
 }
 
 function showServerGone(refused) {
-  const ended = ["finished", "failed"].includes(document.body.dataset.state);
+  const ended = ["finished", "stopped", "failed"].includes(document.body.dataset.state);
   const lost = refused ? "The dashboard's token has changed. Open the URL that it printed." : "Lost the dashboard's server. Trying again; what is shown is old.";
   const closed = "The run has ended. To open it again: rxdsp dashboard FOLDER";
   showStatus({ state: ended ? document.body.dataset.state : "disconnected", detail: ended ? closed : lost });

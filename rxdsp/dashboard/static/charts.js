@@ -85,7 +85,7 @@ export function drawWaterfall(waterfall, view) {
   const trace = {
     type: "heatmap", x: waterfall.z_km, y: rows, z: waterfall.change_db, zmin: -reachDb, zmax: reachDb,
     colorscale: [[0, "#ffb347"], [0.25, "#d9344f"], [0.5, "#0c121a"], [0.75, "#1d6fb8"], [1, "#8be4ff"]],
-    colorbar: { thickness: 9, outlinewidth: 0, xpad: 0, x: 1.008, ticksuffix: " dB", tickvals: [-reachDb, 0, reachDb] },
+    colorbar: { thickness: 9, outlinewidth: 0, xpad: 0, x: 1.008, tickvals: [-reachDb, 0, reachDb], ticktext: [`−${reachDb} dB`, "0", `+${reachDb} dB`] },
     hovertemplate: "%{x:.1f} km: %{z:+.2f} dB<extra></extra>",
   };
   const ticktext = tickvals.map((row) => clock(waterfall.time_unix_s[row]));

@@ -73,9 +73,11 @@ export class Cursors {
     const { z_km, power_dbm, sigma_db } = this.#profile;
     const [first, last] = [Math.min(a, b), Math.max(a, b)];
     const lossDb = known(power_dbm[a]) && known(power_dbm[b]) ? power_dbm[first] - power_dbm[last] : null;
-    const [km, sigmaDb] = [z_km[last] - z_km[first], Math.hypot(sigma_db[a], sigma_db[b])];
+    const km = z_km[last] - z_km[first];
+    // The errors of neighbouring cells are correlated, and do not add in quadrature.
+    const sigmaDb = last - first > 2 ? Math.hypot(sigma_db[a], sigma_db[b]) : null;
     byId("between").textContent = fixed(km, 2);
-    byId("loss").textContent = fixed(lossDb, 2) + (known(lossDb) && km && sigmaDb ? ` ± ${fixed(Math.max(sigmaDb, 0.01), 2)}` : "");
+    byId("loss").textContent = fixed(lossDb, 2) + (known(lossDb) && sigmaDb ? ` ± ${fixed(Math.max(sigmaDb, 0.01), 2)}` : "");
     byId("slope").textContent = fixed(known(lossDb) ? lossDb / km : null, 3);
     byId("fit").textContent = fixed(fittedSlope(this.#profile, first, last), 3);
   }

@@ -1,0 +1,89 @@
+"""`rxdsp demo`."""
+
+import itertools
+import json
+import os
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rxdsp.cli import Overrides
+
+if TYPE_CHECKING:
+    from rxdsp.config import Config
+
+LIVE = (
+    "simulation.captures=0",
+    "simulation.period_s=1.5",
+    "simulation.losses=[{z_km=72.0, loss_db=1.5}, {z_km=118.0, loss_db=2.0, appears_after=16, clears_after=60}]",
+)
+
+
+def _unused_folder() -> Path:
+    names = itertools.chain(["rxdsp-demo"], (f"rxdsp-demo-{number}" for number in itertools.count(2)))
+    return next(Path(name) for name in names if not Path(name).exists())
+
+
+def _can_open_windows() -> bool:
+    has_screen = sys.platform != "linux" or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
+    return has_screen and sys.stdout.isatty()
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def _open_page(port: int) -> None:
+    """Start the browser once the page is there."""
+    for _ in range(300):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+            typer.launch(f"http://127.0.0.1:{port}/")
+            return
+        time.sleep(0.2)
+
+
+def _hidden(config: "Config") -> str:
+    """What the simulator did, to set beside what was found."""
+    losses = config.simulation.losses if config.simulation else ()
+    return "; ".join(
+        f"{loss.loss_db:g} dB at {loss.z_km:g} km"
+        + (f" after capture {loss.appears_after}" if loss.appears_after else "")
+        + (f", gone after capture {loss.clears_after}" if loss.clears_after else "")
+        for loss in losses
+    )
+
+
+def command(
+    live: Annotated[bool, typer.Option("--live", help="Run until Ctrl-C, on the live page. A loss appears.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default, a new folder rxdsp-demo.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Find a hidden loss on a simulated three-span link, with no files or instruments."""
+    from rxdsp.cli._running import summarise
+    from rxdsp.config import load_config
+    from rxdsp.dashboard.console import show, text_plot
+    from rxdsp.profile import Profile
+    from rxdsp.runtime.run import run
+    from rxdsp.sim.export import EXAMPLE
+
+    out = out or _unused_folder()
+    settings = [f"signal.reference={json.dumps(str(out.resolve() / 'pattern.npy'), ensure_ascii=False)}"]
+    if live:
+        settings += [*LIVE, f"dashboard.port={_free_port()}"]
+    config = load_config(EXAMPLE, [*settings, *(overrides or ())])
+    show([f"Simulating {config.link.length_km:g} km of fibre. Hidden from the estimator: {_hidden(config)}."])
+    if config.dashboard.port and _can_open_windows():
+        threading.Thread(target=_open_page, args=(config.dashboard.port,), daemon=True).start()
+    summarise(lambda: run(config, (), out), out)
+    show([*text_plot(Profile.load(out)), f"The plot is {out / 'profile.png'}"])
+    if not live:
+        show(["For the live page, with a loss that appears part-way: rxdsp demo --live"])
+        if _can_open_windows():
+            typer.launch(str(out / "profile.png"))

@@ -1,0 +1,84 @@
+"""What the page is told, with a clock that the test moves."""
+
+import json
+
+import numpy as np
+import pytest
+
+from rxdsp.dashboard.board import Board
+from rxdsp.dashboard.waterfall import MAX_ROWS, Waterfall
+from rxdsp.profile import Profile
+from rxdsp.runtime.stream import Alarm, CaptureReport, Health, ProfileUpdate
+from tests.dashboard.support import ALARM, made_up_profile
+
+ENVELOPE = {"run": "first", "sequence": 1, "published_unix_s": 1.0}
+
+
+def parts(board):
+    return json.loads(json.dumps(board.updates("", 0), allow_nan=False))["parts"]
+
+
+def test_states_follow_the_run():
+    now_s = [0.0]
+    board = Board("here", clock=lambda: now_s[0])
+
+    def state_after(seconds, *messages):
+        now_s[0] += seconds
+        for message in messages:
+            board.take(message)
+        return board.status()[0]
+
+    beat, capture = Health(**ENVELOPE, state="running"), CaptureReport(**ENVELOPE, source="a", accepted=True)
+    assert state_after(100) == "waiting"
+    board.set_connected(True)
+    assert state_after(1, beat) == "waiting"
+    assert state_after(1, capture, ProfileUpdate(**ENVELOPE, profile=made_up_profile())) == "live"
+    assert state_after(11) == "stale"
+    assert state_after(1, beat) == "live"
+    assert state_after(60, beat) == "stale" and "No usable capture" in board.status()[1]
+    assert state_after(0, capture) == "live"
+    assert state_after(100, beat) == "live", "a slow scope is not a stale one"
+    board.set_connected(False)
+    assert state_after(1) == "disconnected"
+    assert state_after(1, Health(**ENVELOPE, state="finished")) == "finished"
+    board.set_connected(True)
+    assert state_after(1, Health(**ENVELOPE | {"run": "second"}, state="running")) == "waiting"
+    assert parts(board)["profile"] is None
+
+
+def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
+    board = Board("here")
+    board.take(Alarm(**ENVELOPE, **ALARM))
+    board.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(2)))
+    assert [alarm["z_km"] for alarm in parts(board)["alarms"]["active"]] == [70]
+    board.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(3, alarms=[ALARM])))
+    assert parts(board)["alarms"]["active"] == [ALARM]
+    board.take(Alarm(**ENVELOPE, **ALARM | {"state": "cleared", "z_km": 70.4, "capture": 5}))
+    assert parts(board)["alarms"]["active"] == [] and len(parts(board)["alarms"]["log"]) == 2
+
+
+def test_a_page_is_sent_only_what_changed():
+    board = Board("here")
+    board.take(ProfileUpdate(**ENVELOPE, profile=Profile()))
+    cursor = board.updates("", 0)["cursor"]
+    board.take(Health(**ENVELOPE, state="running"))
+    assert list(board.updates(cursor, 0)["parts"]) == ["health"]
+    assert "profile" in Board("restarted").updates(cursor, 0)["parts"]
+
+
+def test_the_waterfall_keeps_the_whole_run_in_bounded_rows():
+    waterfall = Waterfall()
+    for used in range(1, 1001):
+        changed = used > 10
+        waterfall.add(made_up_profile(used, 2.0 * changed, captures_averaged=used - 10 * changed), used)
+    content = waterfall.content()
+    assert len(content["captures"]) <= MAX_ROWS and (content["captures"][0], content["captures"][-1]) == (1, 1000)
+    assert not np.any(content["change_db"][0]) and content["change_db"][-1] == [0] * 70 + [-2] * 30
+
+
+def test_the_waterfall_uses_the_baseline_blanks_noise_and_restarts_with_other_cells():
+    waterfall, baseline_dbm = Waterfall(), made_up_profile().power_dbm + 0.1
+    waterfall.add(made_up_profile(1, 1.0, baseline_dbm=baseline_dbm), 1)
+    assert waterfall.content()["change_db"] == [pytest.approx([0] * 70 + [-1.1] * 30)]
+    waterfall.add(made_up_profile(2, cells=50), 2)
+    assert waterfall.content()["captures"] == [2]

@@ -1,0 +1,104 @@
+"""The page in headless Chromium."""
+
+import os
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rxdsp.config.publishing import Dashboard, Publish
+from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
+from rxdsp.runtime.publisher import Publisher
+from tests.dashboard.support import ALARM, MARKUP, chromium, find_chromium, made_up_capture, made_up_profile
+
+expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect
+PATIENCE_MS = 120_000
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if find_chromium() is None:
+        give_up = pytest.fail if os.environ.get("RXDSP_REQUIRE_BROWSER") else pytest.skip
+        give_up("no Chromium on PATH: install it, or set RXDSP_CHROMIUM to its path")
+    expect.set_options(timeout=PATIENCE_MS)
+    with chromium() as browser:
+        yield browser
+
+
+@contextmanager
+def clean_page(browser, url):
+    """A page that must make no console error and no outside request."""
+    with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
+        page, errors, requests = context.new_page(), [], []
+        page.set_default_timeout(PATIENCE_MS)
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url.removeprefix("blob:")))
+        page.goto(url)
+        yield page
+    assert errors == []
+    assert [other for other in requests if not other.startswith((url.partition("?")[0], "data:"))] == []
+
+
+def drawn(page, name):
+    """The values of the visible curves with this name."""
+    traces = page.evaluate("document.getElementById('profile').data")
+    return [trace["y"] for trace in traces if trace.get("name") == name and trace.get("visible", True)]
+
+
+def download(page, button):
+    with page.expect_download() as pending:
+        page.click(button)
+    return pending.value.path().read_bytes()
+
+
+def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path, monkeypatch):
+    monkeypatch.setenv(TOKEN_VARIABLE, "a token; with=odd&signs")
+    trace = tmp_path / "span1.csv"
+    trace.write_text("distance_km,level_db\n" + "".join(f"{km:.1f},{-0.2 * km:.3f}\n" for km in np.arange(0, 50, 0.1)))
+    with (
+        Publisher(Publish()) as publisher,
+        open_dashboard(Dashboard(port=0, otdr=[trace]), publisher.address) as url,
+        clean_page(browser, url) as page,
+    ):
+        expect(page.locator("#state")).to_have_text("Waiting")
+        profile = made_up_profile(3, 2.0, warnings=[MARKUP], baseline_dbm=made_up_profile().power_dbm)
+        profile.power_dbm = np.where(profile.z_km == 95.5, np.nan, profile.power_dbm)
+        publisher.profile(replace(profile, alarms=[ALARM]))
+        publisher.accepted(MARKUP, made_up_capture())
+        publisher.rejected(MARKUP, MARKUP)
+        for place in ("#alarms", "#log", "#warnings", "#capture", "#rejections"):
+            expect(page.locator(place)).to_contain_text(MARKUP)
+        expect(page.locator("#findings")).to_contain_text("XQ XI YI -YQ")
+        expect(page.locator("#events")).to_contain_text("2.00 ± 0.01")
+        assert page.locator("img[onerror]").count() == 0 and "token" not in page.url
+
+        assert drawn(page, "otdr")[0][0] == pytest.approx(10, abs=0.1) and len(drawn(page, "baseline")) == 1
+        assert drawn(page, "correlation") == []
+        page.check("#show-correlation")
+        assert drawn(page, "correlation") == [pytest.approx(profile.correlation)]
+
+        for name, km in (("#at-a", "60.5"), ("#at-b", "80.5")):
+            page.fill(name, km)
+            page.press(name, "Enter")
+        expect(page.locator("#loss")).to_have_text("6.00 ± 0.07")
+        expect(page.locator("#slope")).to_have_text("0.300")
+        area = page.locator("#profile .nsewdrag").first.bounding_box()
+        page.locator("#cursor-b").drag_to(page.locator("#cursor-a"), force=True, target_position={"x": 60, "y": 50})
+        assert float(page.input_value("#at-b")) == pytest.approx(60.5 + 50 * 100 / area["width"], abs=0.6)
+        expect(page.locator("#fit")).to_have_text("0.200")
+
+        page.mouse.move(area["x"] + 0.1 * area["width"], area["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(area["x"] + 0.4 * area["width"], area["y"] + 100, steps=3)
+        page.mouse.up()
+        expect(page.locator("#cursor-a")).to_be_hidden()
+        publisher.profile(made_up_profile(4))
+        expect(page.locator("#alarms")).to_be_empty()
+        for plot in ("profile", "waterfall"):
+            assert page.evaluate(f"document.getElementById('{plot}').layout.xaxis.range") == pytest.approx(
+                [10, 40], abs=1
+            )
+        page.click("#whole")
+        expect(page.locator("#cursor-a")).to_be_visible()

@@ -1,0 +1,129 @@
+"""The server's routes and rules, on loopback."""
+
+import http.client
+import json
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+
+from rxdsp.config.publishing import Dashboard, Publish
+from rxdsp.dashboard import serve, server
+from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
+from rxdsp.errors import RxdspError
+from rxdsp.runtime.publisher import Publisher
+from tests.dashboard.support import made_up_profile
+
+TOKEN = "correct-horse-battery"
+
+
+def ask(url, route, method="GET", **headers):
+    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=60)
+    try:
+        connection.request(method, route, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read()
+    finally:
+        connection.close()
+
+
+def wait_for_state(url, state):
+    cursor = ""
+    for _ in range(60):
+        update = json.loads(ask(url, f"/api/updates?cursor={cursor}")[1])
+        if update["status"]["state"] == state:
+            return
+        cursor = update["cursor"]
+    raise AssertionError(f"never {state}")
+
+
+@pytest.fixture(autouse=True)
+def no_token(monkeypatch):
+    monkeypatch.delenv(TOKEN_VARIABLE, raising=False)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    made_up_profile(5, 1.0).save(tmp_path, png=False)
+    return tmp_path
+
+
+def test_a_folder_is_shown_with_its_history_and_rejections(folder):
+    (folder / "history").mkdir()
+    (folder / "history" / "000000002.json").write_text(json.dumps(made_up_profile(2).to_dict()))
+    (folder / "history" / "000000003.json").write_text("{")
+    (folder / "captures.jsonl").write_text('{"source": "a.bin", "accepted": false, "reason": "noise"}\n{"sour')
+    with open_dashboard(Dashboard(), str(folder)) as url:
+        assert json.loads(ask(url, "/api/profile")[1]) == json.loads((folder / "profile.json").read_text())
+        assert ask(url, "/api/profile.csv")[1] == (folder / "profile.csv").read_bytes()
+        update = json.loads(ask(url, "/api/updates")[1])
+        assert [ask(url, route)[0] for route in ("/../server.py", "/profile.json", "/api/set-baseline")] == [404] * 3
+    assert update["status"]["state"] == "stored" and not update["status"]["commands"]
+    assert update["parts"]["waterfall"]["captures"] == [2, 5]
+    assert update["parts"]["rejections"]["rows"] == [["a.bin", "noise"]]
+
+
+def test_commands_need_our_origin_and_host_and_report_the_answer():
+    with Publisher(Publish()) as publisher, open_dashboard(Dashboard(), publisher.address) as url:
+        assert ask(url, "/api/profile")[0] == 503
+        publisher.profile(made_up_profile())
+        wait_for_state(url, "live")
+        foreign = f"site.invalid:{urlsplit(url).port}"
+        for headers in ({}, {"Origin": "null"}, {"Origin": "http://127.0.0.1:1"}):
+            assert ask(url, "/api/set-baseline", "POST", **headers)[0] == 403
+        assert ask(url, "/api/set-baseline", "POST", Host=foreign, Origin=f"http://{foreign}")[0] == 403
+        assert ask(url, "/api/profile", Host=foreign)[0] == 403
+        with ThreadPoolExecutor() as pool:
+            pending = pool.submit(ask, url, "/api/restart-average", "POST", Origin=url.rstrip("/"))
+            while not (commands := publisher.commands()):
+                assert not pending.done()
+                ask(url, "/icon.svg")
+            publisher.reply(commands[0], "Not now.")
+        assert [command.name for command in commands] == ["restart-average"]
+        assert json.loads(pending.result()[1]) == {"error": "Not now."}
+
+
+def test_a_token_guards_every_route(folder, monkeypatch):
+    monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
+    with open_dashboard(Dashboard(), str(folder)) as url:
+        for route in ("/", "/app.js", "/api/profile", "/api/updates", "/?token=", "/?token=wrong%C3%A9"):
+            assert ask(url, route)[0] == 401
+        assert ask(url, "/api/set-baseline", "POST", Origin=url.partition("/?")[0])[0] == 401
+        assert ask(url, "/?" + urlsplit(url).query)[0] == 200
+        assert ask(url, "/api/profile", Authorization=f"Bearer {TOKEN}")[0] == 200
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "", "::"])
+def test_an_address_beyond_loopback_is_refused_without_a_token(folder, host):
+    with pytest.raises(RxdspError, match=TOKEN_VARIABLE), open_dashboard(Dashboard(host=host), str(folder)):
+        pass
+
+
+def test_mistakes_name_their_remedy(folder, monkeypatch):
+    with pytest.raises(RxdspError, match="neither a run's folder"), open_dashboard(Dashboard(), str(folder / "x")):
+        pass
+    with open_dashboard(Dashboard(), str(folder)) as url:
+        taken = Dashboard(port=urlsplit(url).port)
+        with pytest.raises(RxdspError, match="Choose another port"), serve(taken, str(folder)):
+            pass
+    monkeypatch.setattr(server, "find_spec", lambda name: None)
+    with pytest.raises(RxdspError, match="pip install"), open_dashboard(Dashboard(), str(folder)):
+        pass
+
+
+def test_the_dashboard_of_a_run_ends_when_the_run_is_killed(folder):
+    script = (
+        "import sys; from rxdsp.config.publishing import Dashboard; from rxdsp.dashboard import serve\n"
+        "with serve(Dashboard(port=0), sys.argv[1]) as url: print(url, flush=True); input()"
+    )
+    command = [sys.executable, "-c", script, folder]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as parent:
+        url = parent.stdout.readline().decode().strip()
+        assert ask(url, "/api/profile")[0] == 200 and psutil.Process(parent.pid).children()
+        parent.kill()
+        assert parent.communicate(timeout=60)[1] == b""  # the child shares this pipe, so its end is awaited too
+    with pytest.raises(ConnectionError):
+        ask(url, "/")
