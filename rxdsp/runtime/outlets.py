@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from rxdsp.runtime.metrics import Metrics
 
 ACTIONS = {"restart-average": Ledger.restart_average, "set-baseline": Ledger.set_baseline}
-PUBLISHED_STATES = {"draining": "running", "finishing": "running", "stopped": "finished"}
 
 
 class Outlets:
@@ -59,7 +58,7 @@ class Outlets:
         self._publisher.profile(profile)
 
     def health(self, status: Status) -> None:
-        state = PUBLISHED_STATES.get(status["state"]) or str(status["state"])
+        state = "running" if status["state"] == "draining" else status["state"]
         stages = [{key: value for key, value in stage.items() if key != "pids"} for stage in status["stages"]]
         self._publisher.health(state, status["books"] | {"total": status["total"]}, stages)
         if self._metrics:

@@ -8,7 +8,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,16 @@ CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.child"]
 MAX_FAILED_STARTS = 12
 
 
+@contextmanager
+def sparing_children_ctrl_c() -> Iterator[None]:
+    """A process started inside inherits a mask, so Ctrl-C cannot reach it even while it starts."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+
+
 def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
     with suppress(OSError, ValueError):  # It has died already, which the supervisor will see.
         assert process.stdin
@@ -32,16 +42,9 @@ def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
 def _spawn(label: str, orders: dict[str, Any]) -> "subprocess.Popen[bytes]":
     environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
-    if sys.platform == "win32":
-        flags = subprocess.CREATE_NEW_PROCESS_GROUP
+    flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
+    with sparing_children_ctrl_c():
         process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags)
-    else:
-        # The child inherits the mask, so Ctrl-C cannot reach it before it has chosen to ignore it.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
-            process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment)
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     # A long config fills the pipe, and the hub must not wait for a child that is slow to read it.
     threading.Thread(target=_hand_over, args=(process, json.dumps(orders).encode() + b"\n"), daemon=True).start()
     return process

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 TOY = [sys.executable, str(Path(__file__).with_name("doubles.py"))]
 FRONT, BACK = ["resample", "dispersion", "frequency", "polarisation"], ["phase", "reload", "ppe"]
 TWO_PROCESSES = f"groups={[FRONT, BACK]}"
-PATIENCE_S = 90
+PATIENCE_S = 30
 CONFIG = """
 [signal]
 baud_gbd = 100.0
@@ -31,6 +32,7 @@ length_km = 50
 dispersion_ps_nm_km = 17
 gamma_per_w_km = 1.3
 """
+TABLES = tomllib.loads(CONFIG)
 
 
 def until(condition, what="the condition"):

@@ -1,0 +1,187 @@
+"""Archives on Dask: the same stages on each worker, and the same books as a run."""
+
+import json
+import logging
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
+
+from rxdsp.capture import Shot
+from rxdsp.config import Config
+from rxdsp.config.runtime import CHAIN
+from rxdsp.errors import ConfigError, RxdspError, missing_extra
+from rxdsp.profile import Profile
+from rxdsp.runtime.clock import Every
+from rxdsp.runtime.ledger import Entry
+from rxdsp.runtime.session import Session, Signals
+from rxdsp.runtime.settings import result_tables, stage_settings
+from rxdsp.runtime.sockets import is_loopback
+from rxdsp.runtime.status import Rates, Status, new_status
+from rxdsp.runtime.supervisor import sparing_children_ctrl_c
+from rxdsp.runtime.tasks import process_shot
+from rxdsp.runtime.threads import ONE_THREAD
+from rxdsp.runtime.worker import PATIENCE
+from rxdsp.stages.source import FileSource
+
+try:
+    import dask
+    import distributed
+except ImportError:
+    raise missing_extra("rxdsp batch", "batch") from None
+
+QUEUED_PER_THREAD = 2
+DEFAULT_WORKERS_AT_MOST = 8  # Each may take a gigabyte or two.
+WAIT_S = 0.2
+
+
+def _local_cluster(stack: ExitStack, workers: int | None, silence_s: float) -> Any:
+    if sys.platform != "win32":
+        resource_tracker.ensure_running()  # Starting it later would let Ctrl-C through to the workers again.
+    settings = {
+        "distributed.nanny.pre-spawn-environ": ONE_THREAD,
+        "distributed.scheduler.worker-ttl": f"{PATIENCE * silence_s}s",
+        "distributed.worker.profile.enabled": False,
+    }
+    stack.enter_context(dask.config.set(settings))
+    count = workers or min(os.cpu_count() or 1, DEFAULT_WORKERS_AT_MOST)
+    # Its own log would show a traceback for a lost worker.
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    with sparing_children_ctrl_c():
+        return stack.enter_context(distributed.LocalCluster(n_workers=count, threads_per_worker=1, **options))
+
+
+def _connect(stack: ExitStack, config: Config, scheduler: str | None, workers: int | None) -> Any:
+    if scheduler and workers:
+        raise RxdspError("--workers sizes a local cluster, and --scheduler names another. Give only one.")
+    address = scheduler if not scheduler or "://" in scheduler else f"tcp://{scheduler}"
+    if address and not (is_loopback(address) or address.startswith("tls://") or config.runtime.insecure):
+        raise ConfigError(
+            f"--scheduler {address} is neither on this host nor encrypted, and Dask runs whatever code it is sent. "
+            "Use a tls:// address, or set runtime.insecure = true on a network that you trust."
+        )
+    try:
+        cluster = address or _local_cluster(stack, workers, config.runtime.silence_s)
+        return stack.enter_context(distributed.Client(cluster, timeout=config.runtime.silence_s, set_as_default=False))
+    except (OSError, ValueError, TypeError) as error:
+        raise RxdspError(f"Cannot reach the Dask scheduler: {error}. Check that it is running there.") from None
+
+
+class Batch:
+    """Keeps a few captures a worker in flight, and posts their results in order."""
+
+    def __init__(self, session: Session, client: Any, signals: Signals, total: int | None) -> None:
+        self._session, self._ledger, self._client, self._signals = session, session.ledger, client, signals
+        config = session.config
+        self._orders = json.dumps([result_tables(config), CHAIN, stage_settings(config)])
+        self._flight: deque[tuple[Shot, Any]] = deque()
+        self._total, self._threads = total, 0
+        self._rates, self._reports = Rates(), Every(1.0)
+
+    def work(self, shots: Iterator[Shot]) -> None:
+        seen = self._ledger.journal.seen
+        for shot in shots:
+            if self._signals.terminated or self._signals.interrupted:
+                break
+            if not seen.take_name(shot.source):
+                self._flight.append((shot, self._submit(shot)))
+                self._settle_down_to(QUEUED_PER_THREAD * self._threads)
+        self._settle_down_to(0)
+        self._flight.clear()
+
+    def _submit(self, shot: Shot) -> Any:
+        return self._client.submit(process_shot, self._orders, shot, pure=False, priority=-self._ledger.counts.settled)
+
+    def _settle_down_to(self, count: int) -> None:
+        while len(self._flight) > count and (entry := self._outcome(*self._flight[0])):
+            self._flight.popleft()
+            self._post(entry)
+
+    def _wait(self, future: Any) -> bool:
+        """False if interrupted."""
+        while not self._signals.interrupted:
+            if self._reports.due():
+                self._threads = sum(self._client.nthreads().values())
+                self._session.report(self.status("running"))
+            with suppress(TimeoutError):
+                future.exception(WAIT_S)
+                return True
+        return False
+
+    def _outcome(self, shot: Shot, future: Any) -> Entry | None:
+        if not self._wait(future):
+            return None
+        with suppress(distributed.KilledWorker):
+            return _result(future)
+        # Dask blames every task that was queued on a dying worker, so try this one with nothing beside it.
+        self._session.log.warning("resent", source=shot.source, message=f"Workers died on {shot.source}; retrying it.")
+        if not all(self._wait(other) for _, other in self._flight) or not self._wait(future := self._submit(shot)):
+            return None
+        with suppress(distributed.KilledWorker):
+            return _result(future)
+        reason = "Set aside: each Dask worker that took it died. Check the free memory, or report it with the capture."
+        return Entry(0, shot.source, reason)
+
+    def _post(self, entry: Entry) -> None:
+        if entry.digest and self._ledger.journal.seen.take_digest(entry.digest):
+            return
+        for posted in self._ledger.enter(replace(entry, number=self._ledger.counts.settled + 1)):
+            self._session.announce(posted)
+        if self._ledger.save_due:
+            self._ledger.save()
+
+    def status(self, state: str, **details: Any) -> Status:
+        counts, in_flight = self._ledger.counts, len(self._flight)
+        rate_hz = self._rates.of("", counts.settled)
+        status = new_status(state, counts, counts.settled + in_flight, in_flight, total=self._total, rate_hz=rate_hz)
+        workers = {"name": "dask", "ready": self._threads, "backlog": in_flight, "done": counts.settled}
+        return status | {"stages": [workers | {"rate_hz": rate_hz, "busy_s": 0.0, "restarts": 0}]} | details
+
+
+def _result(future: Any) -> Entry:
+    entry: Entry = future.result()
+    return entry
+
+
+def batch(
+    config: Config,
+    paths: Sequence[Path],
+    out: Path,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Profile:
+    """Process saved captures on a local cluster, or on the one at `scheduler`."""
+    if not (paths := paths or config.capture.paths):
+        raise ConfigError("A batch reads saved captures. Name files or a folder after the config, or in capture.paths.")
+    flat_out = config.model_copy(update={"capture": config.capture.model_copy(update={"pace": "fast"})})
+    source = FileSource(flat_out, [path.absolute() for path in paths])
+    with ExitStack() as stack:
+        signals = Signals(stack)
+        session = Session(stack, config, out, resume, overwrite)
+        ledger = session.ledger
+        job = Batch(session, _connect(stack, config, scheduler, workers), signals, source.total)
+        session.begin(live=False)
+        try:
+            try:
+                job.work(source.shots(threading.Event()))
+            except (OSError, distributed.client.FutureCancelledError, distributed.client.ClosedClientError) as error:
+                ledger.save()
+                raise RxdspError(f"Lost the Dask scheduler ({error}). Start it, and repeat with --resume.") from None
+            ledger.save()
+            session.report(job.status("finishing"))
+            profile = ledger.averager.analyse(ledger.averager.snapshot(), True)
+            profile.captures_rejected = ledger.counts.rejected
+            session.results.write(profile, final=True)
+        except Exception as error:
+            session.conclude(job.status("failed", error=str(error)))
+            raise
+        session.conclude(job.status("stopped" if signals.terminated or signals.interrupted else "finished"))
+        return profile

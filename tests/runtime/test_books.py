@@ -1,0 +1,192 @@
+"""The folder, the checkpoint and the flow of a live source, with the hub in this process."""
+
+import json
+import shutil
+import sys
+import threading
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rxdsp.stages
+from rxdsp.capture import Capture, Shot
+from rxdsp.config import parse_config
+from rxdsp.errors import RxdspError
+from rxdsp.profile import Profile
+from rxdsp.runtime.checkpoint import Counts, read_baseline, read_run
+from rxdsp.runtime.results import History
+from rxdsp.runtime.run import run
+from rxdsp.runtime.status import describe, read_status
+from rxdsp.runtime.terminal import as_text
+from tests.runtime.doubles import GATE, NOISE, ToyAverager, ToyStage, toy_average, toy_capture
+from tests.runtime.rig import TABLES, until
+
+STORED = Path(__file__).with_name("stored")
+
+
+class Live:
+    """Gives each value once, as fast as it is asked. A function among the values is called in its turn."""
+
+    live, total = True, None
+
+    def __init__(self, values, faults=None):
+        self.values, self.faults, self.given = values, faults or {}, 0
+
+    def shots(self, stop):
+        for value in self.values:
+            if callable(value):
+                value()
+                continue
+            self.given += 1
+            capture = Capture(toy_capture(value, self.faults.get(value, 0)), None, f"scope #{self.given}")
+            yield Shot(capture.source, lambda capture=capture: capture)
+
+
+@pytest.fixture
+def go(rig, monkeypatch):
+    monkeypatch.setattr(rxdsp.stages, "build_stage", ToyStage)
+    monkeypatch.setitem(sys.modules, "rxdsp.stages.averager", types.SimpleNamespace(Averager=ToyAverager))
+    monkeypatch.setattr(Profile, "to_png", lambda profile: b"png")
+
+    def go(*overrides, **options):
+        config = parse_config(TABLES, rig.folder, overrides)
+        return run(config, [rig.folder / "captures"], rig.out, in_process=True, **options)
+
+    return go
+
+
+def edit(name, change):
+    return lambda out: (out / name).write_bytes(change((out / name).read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (edit("checkpoint.rxdsp", lambda b: b[:-40] + bytes([b[-40] ^ 1]) + b[-39:]), "checksum"),
+        (edit("checkpoint.rxdsp", lambda b: b[:100]), "cut short"),
+        (edit("checkpoint.rxdsp", lambda b: b""), "damaged"),
+        (edit("checkpoint.rxdsp", lambda b: b[:8] + b"\x02" + b[9:]), "format version 2"),
+        (edit("captures.jsonl", lambda b: b[: b.index(b"\n") + 1]), "should list 2 captures"),
+        (lambda out: (out / "checkpoint.rxdsp").unlink(), "no checkpoint"),
+    ],
+)
+def test_a_damaged_folder_is_refused_and_left_untouched(rig, go, damage, cause):
+    rig.save([1, 2])
+    go()
+    damage(rig.out)
+    before = rig.files()
+    with pytest.raises(RxdspError, match=cause):
+        go(resume=True)
+    assert rig.files() == before
+
+
+def test_results_are_replaced_only_when_asked(rig, go):
+    rig.save([1, 2])
+    go(resume=True)
+    before = rig.files()
+    with pytest.raises(RxdspError, match="--resume"):
+        go()
+    with pytest.raises(RxdspError, match="another link"):
+        go("link.spans.0.length_km=60", resume=True)
+    assert rig.files() == before
+
+    (rig.out / "notes.txt").write_text("mine")
+    (rig.folder / "captures" / "1.npy").unlink()
+    go(overwrite=True)
+    rig.used_exactly([2])
+    assert [path.name for path in (rig.out / "history").iterdir()] == ["000000001.json"]
+    assert (rig.out / "notes.txt").exists()
+
+
+def test_a_copy_of_a_used_capture_is_a_new_capture(rig, go):
+    rig.save([1])
+    go()
+    shutil.copy(rig.folder / "captures" / "1.npy", rig.folder / "captures" / "2.npy")
+    go(resume=True)
+    go(resume=True)
+    rig.used_exactly([1, 1])
+
+
+@pytest.mark.parametrize(("in_flight_mb", "most"), [(800, 3), (0.7, 2), (0.1, 1)])
+def test_a_fast_source_waits_for_room_by_count_and_by_bytes(rig, go, in_flight_mb, most):
+    source, seen = Live(range(1, 21), {1: GATE}), []
+
+    def watch():
+        try:
+            full = rig.status(lambda status: status["books"]["in_flight"] >= most)
+            rig.status(lambda status: status["time_unix_s"] > full["time_unix_s"])
+            seen.append(source.given)
+        finally:
+            rig.open_gate()
+
+    threading.Thread(target=watch).start()
+    go(f"runtime.in_flight_mb={in_flight_mb}", source=source)
+    assert seen == [most]
+    rig.used_exactly(range(1, 21))
+
+
+def test_only_a_live_source_drops_and_each_drop_is_counted(rig, go):
+    go("runtime.when_full=drop", source=Live([*range(1, 11), rig.open_gate], {1: GATE}))
+    rig.used_exactly([1, 2, 3])
+    assert rig.status()["books"] == {"taken": 10, "used": 3, "rejected": 0, "dropped": 7, "in_flight": 0}
+    assert [line["dropped"] for line in rig.lines()] == [False] * 3 + [True] * 7
+
+    rig.save(range(1, 11))
+    go("runtime.when_full=drop", overwrite=True)
+    rig.used_exactly(range(1, 11))
+
+
+def test_live_captures_that_a_kill_lost_are_counted_as_dropped(rig, go):
+    go(source=Live([1, 2]))
+    checkpoint = (rig.out / "checkpoint.rxdsp").read_bytes()
+    go(source=Live([3, 4]), resume=True)
+    (rig.out / "checkpoint.rxdsp").write_bytes(checkpoint)
+    go(source=Live([2, 5]), resume=True)
+    rig.used_exactly([1, 2, 5])
+    assert read_run(rig.out).counts == Counts(used=3, dropped=2)
+
+
+def test_a_stop_that_cannot_drain_in_time_counts_what_it_gave_up(rig, go):
+    stop = threading.Event()
+    source = Live([1, 2, lambda: until(lambda: rig.lines() and (rig.folder / "reached").exists()), stop.set], {2: GATE})
+    go("runtime.drain_s=0.1", source=source, stop=stop)
+    rig.open_gate()
+    assert read_run(rig.out).counts == Counts(used=1, dropped=1)
+
+
+def test_a_source_that_fails_ends_the_run_after_saving(rig, go):
+    def fail():
+        raise RxdspError("The scope is not one that is known.")
+
+    with pytest.raises(RxdspError, match="scope"):
+        go(source=Live([1, 2, fail]))
+    rig.used_exactly([1, 2])
+
+
+def test_history_keeps_the_newest_within_its_limit(tmp_path):
+    for used in (1, 2, 3, 4, 9, 5):  # The last follows a resume from an earlier checkpoint.
+        History(tmp_path, limit_bytes=350).add(used, b"x" * 100)
+    assert sorted(int(path.stem) for path in tmp_path.iterdir()) == [3, 4, 5]
+
+
+def test_a_file_name_cannot_command_the_terminal():
+    assert as_text("a\x1b[2J\udcff µ\n") == "a\\x1b[2J\\udcff µ\n"
+
+
+def test_a_folder_of_format_1_opens_and_resumes(rig, go):
+    """The folder was written by release 0.1.0 with toy stages. It is never to be written again."""
+    shutil.copytree(STORED / "toy-1", rig.out)
+    stored = read_run(rig.out)
+    assert stored.counts == Counts(used=2, rejected=1)
+    assert parse_config(stored.tables).link.length_km == 50
+    np.testing.assert_array_equal(
+        read_baseline(rig.out / "baseline.rxdsp").arrays["sums"][:2], [toy_average([1, 3]), 2]
+    )
+    assert "3 taken = 2 used, 1 rejected" in describe(read_status(rig.out))
+    assert Profile.from_dict(json.loads((rig.out / "history" / "000000002.json").read_text())).captures_used == 2
+
+    rig.save(range(1, 5), {2: NOISE})
+    go(resume=True)
+    rig.used_exactly([1, 3, 4])

@@ -1,0 +1,136 @@
+"""Stages on other hosts, outside producers, and what the hub's public socket refuses."""
+
+import ast
+import shutil
+import subprocess
+import sys
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from rxdsp.packet import Packet
+from rxdsp.runtime import wire
+from rxdsp.runtime.keys import make_client_keys, make_hub_keys
+from tests.runtime.doubles import GATE, NOISE, toy_capture
+from tests.runtime.rig import PATIENCE_S, ROOT, TWO_PROCESSES, free_port, until
+
+PRODUCER = ROOT / "services" / "producer.py"
+
+
+@pytest.fixture
+def two_hosts(rig):
+    """Command prefixes for two network namespaces, 10.9.0.1 and 10.9.0.2, joined by one cable and to nothing else."""
+    private = ["unshare", "--user", "--map-root-user", "--net"]
+    trial = [*private, "ip", "link", "add", "type", "veth"]
+    if not all(map(shutil.which, ("unshare", "nsenter", "ip"))) or subprocess.run(trial).returncode:
+        pytest.skip("this user cannot make network namespaces (it needs Linux, util-linux and iproute2)")
+
+    def host(*prefix):
+        holder = rig.spawn(*prefix, "sh", "-c", "echo up; exec cat", stdin=subprocess.PIPE)
+        until(lambda: holder.out)
+        return holder.pid, ["nsenter", f"--target={holder.pid}", "--user", "--net", "--preserve-credentials"]
+
+    _, near = host(*private)
+    far_pid, far = host(*near, "unshare", "--net")
+    subprocess.run([*near, *f"ip link add cable type veth peer name cable netns {far_pid}".split()], check=True)
+    for number, prefix in enumerate((near, far), 1):
+        script = f"ip link set lo up && ip address add 10.9.0.{number}/24 dev cable && ip link set cable up"
+        subprocess.run([*prefix, "sh", "-c", script], check=True)
+    return near, far
+
+
+def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_strangers(rig, two_hosts):
+    near, far = two_hosts
+    rig.save(range(1, 16), {4: GATE})
+    rig.command("keys", "keys", "far", "revoked").ends(0)
+    (rig.folder / "keys" / "allowed" / "revoked.key").unlink()
+    shared = TWO_PROCESSES, "listen=tcp://10.9.0.1:5560", "remote=['ppe']", "silence_s=2"
+    stages = [rig.stage("ppe", *shared, "keys=keys/for-far", prefix=far)]
+    until(lambda: "waiting" in stages[0].err, "the stage, which starts before the hub")
+    run = rig.run(*shared, "keys=keys", prefix=near)
+    strangers = [rig.stage("ppe", *shared, key, prefix=far) for key in ("insecure=true", "keys=keys/for-revoked")]
+    stages.append(rig.stage("phase", *shared, "keys=keys/for-far", prefix=far))
+
+    assert "refused this host's key" in strangers[1].ends(2).err
+    until(lambda: "`rxdsp keys`" in strangers[0].err, "the client with no key to be told")
+    status = rig.status(lambda status: status["bad"]["unauthorised"] >= 2 and status["stages"][1]["ready"] >= 2)
+    assert status["stages"][1]["ready"] == 2
+    assert not any("joined" in stranger.err for stranger in strangers)
+
+    rig.at_gate()
+    subprocess.run([*far, "ip", "link", "set", "cable", "down"], check=True)
+    rig.open_gate()
+    assert rig.status(lambda status: not status["stages"][1]["ready"])["books"]["used"] <= 3
+    subprocess.run([*far, "ip", "link", "set", "cable", "up"], check=True)
+    run.ends(0)
+    rig.used_exactly(range(1, 16))
+    assert rig.status()["resent"] >= 1
+
+
+def test_a_stage_with_other_settings_is_refused_and_the_right_one_ends_with_the_run(rig):
+    rig.save(range(1, 6))
+    shared = TWO_PROCESSES, f"listen=tcp://127.0.0.1:{free_port()}", "remote=['resample']"
+    run = rig.run(*shared)
+    wrong = rig.stage("resample", *shared, "link.spans.0.length_km=51").ends(2)
+    assert "link.spans.0.length_km is 51.0 for the stage and 50.0 for the hub" in wrong.err
+    stage = rig.stage("dispersion", *shared)
+    run.ends(0)
+    assert '"capture": 5' in stage.ends(0).err
+    rig.used_exactly(range(1, 6))
+
+
+def test_bad_messages_are_counted_and_answered_and_a_repeat_counts_once(rig):
+    run = rig.run("--in-process", "listen=tcp://127.0.0.1:0", "accept_captures=true", "max_message_mb=1", captures=())
+    address = rig.status()["addresses"]["listen"]
+
+    def capture(sequence, samples):
+        return wire.encode("capture", Packet({}, {"samples": samples}), producer="test", sequence=sequence)
+
+    with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
+        socket.linger, socket.rcvtimeo = 0, PATIENCE_S * 1000
+        socket.connect(address)
+
+        def ask(frames):
+            socket.send_multipart(frames)
+            return msgpack.unpackb(socket.recv())
+
+        good = capture(1, toy_capture(1))
+        bad = [[b""], [b"\xc1"], good[:1], [good[0], b"short"], [msgpack.packb({"rxdsp": 2, "kind": "query"})]]
+        bad += [capture(1, np.zeros((4, 300_000), np.int8)), wire.encode("query", producer=7)]
+        assert [ask(frames)["kind"] for frames in bad] == ["refused"] * len(bad)
+
+        for sequence, samples in enumerate([toy_capture(1), np.zeros(9, complex), toy_capture(3)], 1):
+            until(lambda s=sequence, a=samples: ask(capture(s, a))["next"] > s)
+            ask(good)
+        assert ask(capture(9, toy_capture(9)))["next"] == 4
+        ask(wire.encode("end", producer="test", sequence=3))
+        run.ends(0)
+    rig.used_exactly([1, 3])
+    assert "shape [channels, points]" in rig.lines()[1]["reason"]
+    assert rig.status()["bad"] == {"malformed": 5, "oversized": 1, "version": 1, "unauthorised": 0}
+    assert rig.status()["duplicates"] >= 3
+
+
+def test_the_stand_alone_producer_delivers_once_across_a_killed_hub(rig):
+    imports = [
+        node for node in ast.walk(ast.parse(PRODUCER.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
+    ]
+    assert not any("rxdsp" in ast.unparse(node) for node in imports)
+    rig.save(range(1, 13), {2: NOISE, 6: GATE})
+    make_hub_keys(rig.folder / "keys")
+    keys, address = make_client_keys(rig.folder / "keys", "scope"), f"tcp://127.0.0.1:{free_port()}"
+    hub = "--in-process", "--resume", f"listen={address}", "accept_captures=true", "keys=keys"
+
+    producer = rig.spawn(
+        sys.executable, PRODUCER, address, *(f"captures/{n}.npy" for n in range(1, 13)), "--keys", keys
+    )
+    run = rig.run(*hub, "checkpoint_s=0", captures=())
+    assert rig.status(lambda status: status["saved"] == 5 and status["books"]["in_flight"] > 1)
+    run.kill()
+    run.wait()
+    rig.open_gate()
+    rig.run(*hub, "checkpoint_s=0.2", captures=()).ends(0)
+    producer.ends(0)
+    rig.used_exactly([1, *range(3, 13)])
