@@ -27,6 +27,7 @@ def _visa_address(value: str) -> str:
 
 
 OneOrMore = BeforeValidator(_as_list)
+Address = Annotated[str, AfterValidator(_visa_address)]
 Channels = Annotated[tuple[int, ...], AfterValidator(_distinct)]
 
 
@@ -49,7 +50,6 @@ class CaptureSettings(Section):
 
 
 class Instrument(Section):
-    address: Annotated[str, AfterValidator(_visa_address)]
     visa_library: str = "@py"
     timeout_s: float = Field(30.0, gt=0, le=3600)
     channels: Channels = (1, 2, 3, 4)
@@ -60,6 +60,7 @@ class Instrument(Section):
 class Scope(Instrument):
     """Settings left out stay as they are on the instrument."""
 
+    address: Address
     dialect: Literal["keysight", "tektronix", "lecroy"] | None = None
     points: int | None = Field(None, ge=16)
     range_v: float | None = Field(None, gt=0)
@@ -74,6 +75,7 @@ class Scope(Instrument):
 
 
 class Awg(Instrument):
+    address: Address | None = None
     model: Literal["M8194A", "M8195A", "M8196A", "M8199A"] | None = None
     symbols: int | None = Field(None, ge=256, le=1 << 22)
     seed: int = Field(1, ge=0)
@@ -83,10 +85,10 @@ class Awg(Instrument):
     pre_emphasis_db: float = Field(0.0, ge=-20, le=20)
     response: ConfigPath | None = None
     max_boost_db: float = Field(15.0, gt=0, le=40)
-    divider: Literal[1, 2, 4] | None = None
+    divider: Literal[2, 4] | None = None
     interleaved: bool = False
-    modules: Annotated[tuple[Annotated[str, Field(pattern=r"^\w+$")], ...], OneOrMore] = ("M2",)
-    clock_module: str = Field("M1", pattern=r"^\w+$")
+    outputs: tuple[Annotated[str, Field(pattern=r"^\w+\.\w+$")], ...] = ()
+    clock: str = Field("M1.ClkGen", pattern=r"^\w+\.\w+$")
     memory_samples: int | None = Field(None, ge=128)
     granularity: int | None = Field(None, ge=1)
 

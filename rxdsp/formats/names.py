@@ -4,15 +4,16 @@ import re
 from typing import NamedTuple
 
 _EDGE, _END = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))", r"(?![a-z])"
+_PART = "(?:real|imag|re|im|i|q)"
 _LANES = {"xi": 0, "ix": 0, "hi": 0, "ih": 0, "xq": 1, "qx": 1, "hq": 1, "qh": 1}
 _LANES |= {"yi": 2, "iy": 2, "vi": 2, "iv": 2, "yq": 3, "qy": 3, "vq": 3, "qv": 3}
 _TOKENS = (
     ("channel", re.compile(rf"(?i:ch(?:an(?:nel)?)?[ _-]?)0?(\d)(?!\d)|{_EDGE}[Cc](\d)(?!\d)")),
-    ("lane", re.compile(rf"{_EDGE}(?i:([xyhv]_?[iq]|[iq]_?[xyhv])){_END}")),
+    ("lane", re.compile(rf"{_EDGE}(?i:([xyhv][_/]?{_PART}|{_PART}_?[xyhv])){_END}")),
     ("polarisation", re.compile(rf"{_EDGE}(?i:(?:pol|e)?([xyhv])(?:pol)?){_END}")),
-    ("quadrature", re.compile(rf"{_EDGE}(?i:(i|q|real|imag|re|im)){_END}")),
+    ("quadrature", re.compile(rf"{_EDGE}(?i:({_PART})){_END}")),
 )
-_ORDER = {"x": 0, "h": 0, "y": 1, "v": 1, "i": 0, "re": 0, "real": 0, "q": 1, "im": 1, "imag": 1} | _LANES
+_ORDER = {"x": 0, "h": 0, "y": 1, "v": 1, "i": 0, "q": 1} | _LANES
 
 
 class Token(NamedTuple):
@@ -28,7 +29,7 @@ def tokens(name: str) -> list[Token]:
     found = []
     for kind, pattern in _TOKENS:
         for match in reversed(list(pattern.finditer(name))):
-            text = match[match.lastindex or 0].lower().replace("_", "")
+            text = re.sub("real|re", "i", re.sub("imag|im", "q", squashed(match[match.lastindex or 0])))
             stem = f"{name[: match.start()]}*{name[match.end() :]}".lower()
             found.append(Token(kind, stem, int(text) if text.isdigit() else _ORDER[text]))
     return found

@@ -100,6 +100,10 @@ def open_source(config: Config, paths: Sequence[Path] = ()) -> Source:
         return FileSource(config, paths or config.capture.paths)
     if config.capture.watch_folder:
         return WatchedFolder(config, config.capture.watch_folder)
+    if config.scope:
+        from rxdsp.instruments.live import LiveScope
+
+        return LiveScope(config.scope, config.capture.max_points)
     if config.simulation:
         from rxdsp.sim.source import SimulatedSource
 

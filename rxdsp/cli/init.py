@@ -1,0 +1,86 @@
+"""rxdsp init"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rxdsp.errors import RxdspError
+
+_TEMPLATE = """\
+# Paths are relative to this file. Write Windows paths in 'single quotes'.
+
+[signal]                         # These five are examples: replace each with your own.
+baud_gbd = 64.0
+roll_off = 0.1                   # of the root-raised-cosine pulse
+carrier_thz = 193.41             # 1550 nm
+modulation = "16qam"             # qpsk, 16qam, 64qam, pcs64qam, ...
+reference = "pattern.npy"        # one period of the sent symbols, at any scale; "decisions" if you have none
+# reference_variable = "symbols" # if that file holds several arrays
+
+# One block a span, from the transmitter on. With none, a run ends after the receiver DSP, which is a good first
+# check. Launch power and fibre loss are measured, so they are not asked for.
+# [[link.spans]]
+# length_km = 80.0
+# dispersion_ps_nm_km = 16.7
+# gamma_per_w_km = 1.3           # an error here shifts this span's powers
+
+[capture]
+{paths}
+{rate}
+# channels = [1, 2, 3, 4]        # or variable names, if a file holds more; `rxdsp inspect FILE` lists them
+# watch_folder = "incoming"      # instead of paths: take files as a scope saves them
+
+# [ppe]
+# step_km = 1.0                  # without it, the finest step that is stable
+
+# [scope]                        # a live scope, instead of files; what you leave out stays as it is
+# address = "TCPIP::HOST::hislip0::INSTR"
+# points = 2000000
+
+# [awg]                          # `rxdsp awg` draws the reference and plays it
+# address = "TCPIP::HOST::hislip0::INSTR"
+
+# [record]                       # keep the raw captures, as SigMF
+# folder = "recording"
+"""
+
+
+def _capture_lines(capture: Path | None, folder: Path) -> tuple[str, str]:
+    rate = "# sample_rate_gsps = 160.0       # only for files that do not state it"
+    if capture is None:
+        return '# paths = ["captures"]           # files or folders; or name them after the config', rate
+    from rxdsp.formats.captures import groups, list_folder
+    from rxdsp.formats.waveforms import Wanted
+
+    files = list_folder(capture) if capture.is_dir() else [capture]
+    if not files:
+        raise RxdspError(f"The folder {capture} holds no capture files. Name the one that does.")
+    rate_hz = next(groups(files, Wanted())).shot(0).load().sample_rate_hz
+    if rate_hz:
+        rate = f"# The files state their sample rate, {rate_hz / 1e9:g} GSa/s."
+    else:
+        print("The captures do not state their sample rate: set capture.sample_rate_gsps.")
+    path = capture.resolve()
+    shown = path.relative_to(folder) if path.is_relative_to(folder) else path
+    return f"paths = [{json.dumps(shown.as_posix(), ensure_ascii=False)}]", rate
+
+
+def command(
+    path: Annotated[Path, typer.Argument(help="The config to write.")] = Path("link.toml"),
+    capture: Annotated[Path | None, typer.Option(help="A capture, or a folder of them, for it to read.")] = None,
+) -> None:
+    """Write a commented config to start from."""
+    path = path / "link.toml" if path.is_dir() else path
+    paths, rate = _capture_lines(capture, path.resolve().parent)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as stream:
+            stream.write(_TEMPLATE.format(paths=paths, rate=rate))
+    except FileExistsError:
+        raise RxdspError(f"{path} exists already, and is left as it is. Name another file.") from None
+    except OSError as error:
+        raise RxdspError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
+    captures = "" if capture else " CAPTURES"
+    print(f"Wrote {path}. Put in your [signal] and spans, then: rxdsp run {path}{captures} --out results")

@@ -1,0 +1,97 @@
+"""Text as people save it."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from rxdsp.config import load_config
+from rxdsp.errors import CaptureError
+from tests.formats.writers import RATE_HZ, SIGNAL, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines
+
+CODES = codes_of(300)
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+STYLES = {
+    "commas": lambda text: text,
+    "semicolons": lambda text: text.replace(",", ";"),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "tabs": lambda text: text.replace(",", "\t"),
+    "tabs and decimal commas": lambda text: text.replace(",", "\t").replace(".", ","),
+    "quoted decimal commas": lambda text: re.sub(r"(?<![^,\n])([-\d]+)\.([-+\dEe]+)", r'"\1,\2"', text),
+    "padded": lambda text: text.replace(",", ", ").replace("\n", ",\n"),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if "csv" in name])
+@settings(derandomize=True, database=None, deadline=None, max_examples=20, suppress_health_check=list(HealthCheck))
+@given(
+    encoding=st.sampled_from(ENCODINGS),
+    style=st.sampled_from(list(STYLES)),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    title=st.sampled_from(["", "Mesure à 25 °C\n\n", "\n,,,\n"]),
+    gaps=st.booleans(),
+    end=st.sampled_from(["", "\n\n", ",,,,\n", "End of data\n"]),
+)
+def test_resaved_text_reads_the_same(tmp_path, name, encoding, style, newline, title, gaps, end):
+    WRITERS[name](tmp_path, CODES)
+    for path in tmp_path.iterdir():
+        lines = path.read_text().splitlines(keepends=True)
+        text = STYLES[style](title + "".join(lines[:100] + ["\n", ",,\n"] * gaps + lines[100:]) + end)
+        path.write_bytes(text.replace("\n", newline).encode(encoding))
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == RATE_HZ
+
+
+@pytest.mark.parametrize("header", ["", "Sample Interval,3.91E-12\n"])
+def test_the_rate_survives_a_time_column_of_three_digits(tmp_path, header):
+    lanes = volts(codes_of(20_000))[0]
+    rows = np.vstack([np.arange(20_000) / 256e9 - 3e-8, lanes]).T
+    np.savetxt(tmp_path / "a.csv", rows, "%.2E", ",", header=header + "Time,A,B,C,D", comments="")
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == pytest.approx(256e9, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "header, first, rate_hz",
+    [
+        ("", [], None),
+        ("0,1,2,3", [], None),
+        (",a,b,c,d", [1], None),
+        ("Time (ns),a,b,c,d", [1e9 / RATE_HZ], RATE_HZ),
+        ("", [1e9 / RATE_HZ], None),
+        ("n,t,a,b,c,d", [1, 1 / RATE_HZ], RATE_HZ),
+    ],
+)
+def test_plain_columns(tmp_path, header, first, rate_hz):
+    columns = [step * np.arange(300) for step in first] + list(volts(CODES)[0])
+    np.savetxt(tmp_path / "a.csv", np.transpose(columns), "%.17g", ",", header=header, comments="")
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == rate_hz
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    for lane, name in enumerate(["XI", "XQ", "YI", "YQ"]):
+        write_lines(tmp_path / f"{name}.txt", [str(value).replace(".", ",") for value in volts(CODES)[0, lane]])
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+
+
+def test_a_broken_row_is_named_not_skipped(tmp_path):
+    rows = rows_of(*volts(CODES)[0])
+    write_lines(tmp_path / "a.csv", [*rows[:150], "1e-9,#####,0,0,0", *rows[150:]])
+    with pytest.raises(CaptureError, match=r"line 151 .*#####"):
+        volts_in(tmp_path)
+
+
+def test_a_cut_last_row_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("\n".join(rows_of(*volts(CODES)[0]))[:-30])
+    with pytest.raises(CaptureError, match="cut short"):
+        volts_in(tmp_path)
+
+
+@pytest.mark.parametrize("encoding", [*ENCODINGS, "utf-32"])
+def test_a_config_reads_the_same(tmp_path, encoding):
+    text = "# Liaison d'été\n[signal]\n" + "".join(f"{key} = {value!r}\n" for key, value in SIGNAL.items())
+    (tmp_path / "clean.toml").write_text(text, "utf-8")
+    (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert load_config(tmp_path / "saved.toml") == load_config(tmp_path / "clean.toml")
