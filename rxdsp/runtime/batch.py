@@ -168,7 +168,7 @@ def batch(
         session = Session(stack, config, out, resume, overwrite)
         ledger = session.ledger
         job = Batch(session, _connect(stack, config, scheduler, workers), signals, source.total)
-        session.begin(live=False)
+        session.begin(fleeting=False)
         try:
             try:
                 job.work(source.shots(threading.Event()))

@@ -20,6 +20,7 @@ from rxdsp.runtime.switchboard import BAD_CAUSES, Line, Switchboard
 from rxdsp.runtime.worker import Posting, Worker
 
 THREAD_SLOT = "thread"
+FROM_STAGES = ("hello", "started", "done", "rejected", "result", "stuck", "fatal", "ping")
 
 
 class Crew:
@@ -92,6 +93,8 @@ class Crew:
         self._log.warning("restarting", stage=child.label, cause=how, message=message)
 
     def _lose(self, peer: Peer, how: str, blame: bool = True) -> None:
+        if self._in_process and not self._line(peer).public:
+            raise RxdspError("The stages' thread failed. Repeat the command with --resume, without --in-process.")
         del self._peers[self._line(peer)]
         self.dispatcher.lose(peer, how, blame)
         if child := self._children.pop(peer, None):
@@ -104,6 +107,8 @@ class Crew:
 
     def on_message(self, line: Line, message: wire.Message) -> None:
         peer = self._peers.get(line)
+        if message.kind not in FROM_STAGES:
+            raise wire.WireError(f"a hub takes no {message.kind} message")
         if self._dismissed:
             line.send(wire.encode("bye"))
         elif message.kind == "hello":

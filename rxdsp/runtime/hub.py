@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 
 from rxdsp.capture import Source
+from rxdsp.formats.watched import WatchedFolder
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime import sockets, wire
@@ -35,7 +36,8 @@ class Hub:
         config, ledger = session.config, session.ledger
         self._session, self._source, self._log = session, source, session.log
         self._desk = source if isinstance(source, ProducerDesk) else None
-        self._live = source.live and not self._desk  # Whether a capture that is given up is lost.
+        # Whether a capture that is given up is lost. A producer or a watched folder gives it again on --resume.
+        self._fleeting = source.live and not isinstance(source, ProducerDesk | WatchedFolder)
         self._mailbox = stack.enter_context(closing(Mailbox()))
         self._board = Switchboard(stack, config.runtime, in_process)
         self._crew = Crew(config, self._board, in_process, self._settle, self._log)
@@ -75,7 +77,7 @@ class Hub:
     def _begin(self, stack: ExitStack) -> None:
         session, ledger = self._session, self._session.ledger
         self._crew.start(stack)
-        session.begin(self._live)
+        session.begin(self._fleeting)
         self._counts, self._taken = ledger.counts, ledger.counts.settled
         self._intake.number = self._taken + 1
         self.on_saved(ledger.counts, dict(ledger.producers))
@@ -148,7 +150,7 @@ class Hub:
         ready = all(map(dispatcher.ready, range(len(self._crew.layout))))
         if self._state == "starting" and ready:
             self._state = "running"
-        if ready or not self._live:  # A live source is not started before there is anything to take its captures.
+        if ready or not self._source.live:  # A live source is not started before its captures can be taken.
             self._intake.window.resize(len(dispatcher.peers) + SPARE_PLACES)
         if (terminated or interrupted) and not self._stopped:
             self._state, self._stopped = "draining", True
@@ -162,14 +164,14 @@ class Hub:
         self._state = "finishing"
         self._crew.dismiss()
         jobs = self._crew.dispatcher.jobs
-        for number in jobs if self._live else ():
+        for number in jobs if self._fleeting else ():
             self._keeper.enter(replace(self._in_flight[number], outcome="The run was stopped.", dropped=True))
         jobs.clear()
         self._keeper.finish()
 
     def _conclude(self, state: str, error: str | None = None) -> None:
         self._state = state
-        if not self._live:  # What was given up goes back to the source, for --resume to take again.
+        if not self._fleeting:  # What was given up goes back to the source, for --resume to take again.
             self._taken -= len(self._in_flight)
             self._in_flight.clear()
         status = self._status() | {"error": error}

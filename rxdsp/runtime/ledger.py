@@ -1,10 +1,8 @@
 """The books of a run. Each capture enters the average, the journal and the counts once, in order of number."""
 
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from rxdsp.config import Config
@@ -60,14 +58,14 @@ class Ledger:
         self._early: dict[int, Entry] = {}
         self._period, self._changed = Every(config.runtime.checkpoint_s), True
 
-    def open(self, stack: ExitStack, live: bool) -> None:
+    def open(self, stack: ExitStack, fleeting: bool) -> None:
+        """`fleeting` is true of a source that cannot give a capture again."""
         with writing(self.folder):
             self.journal.open()
             stack.callback(self.journal.close)
-        for line in self.journal.unsaved if live and self._resumed else ():
-            if not _is_a_file(line["source"]):  # A watched folder will give that again.
-                reason = "The run was killed before this capture was saved."
-                self._post(Entry(self.counts.settled + 1, line["source"], reason, dropped=True))
+        for line in self.journal.unsaved if fleeting and self._resumed else ():
+            reason = "The run was killed before this capture was saved."
+            self._post(Entry(self.counts.settled + 1, line["source"], reason, dropped=True))
         self.save()
 
     def enter(self, entry: Entry) -> Iterator[Posted]:
@@ -119,10 +117,3 @@ class Ledger:
             write_run(self.folder, run)
         self._changed = False
         self._period.restart()
-
-
-def _is_a_file(source: str) -> bool:
-    try:
-        return Path(re.sub(r" #\d+$", "", source)).is_file()
-    except (OSError, ValueError):
-        return False

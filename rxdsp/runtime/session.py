@@ -47,9 +47,9 @@ class Session:
         file = stack.enter_context(closing(LogFile(out / LOG)))
         self.log = make_log(file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
 
-    def begin(self, live: bool) -> None:
+    def begin(self, fleeting: bool) -> None:
         replaced = self._folder.begin()
-        self.ledger.open(self._stack, live)
+        self.ledger.open(self._stack, fleeting)
         self.results = Results(self.out, self.config.runtime, self.log)
         self.terminal.open()
         if self._folder.stored:

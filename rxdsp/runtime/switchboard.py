@@ -54,6 +54,7 @@ class Switchboard:
     def _router(self) -> sockets.Socket:
         socket = sockets.open_socket(self.context, zmq.ROUTER)
         socket.router_mandatory = True
+        socket.tcp_keepalive = 1  # Or a host that vanished would hold a connection open for ever.
         socket.rcvhwm = QUEUED_PER_PEER
         # ZeroMQ hangs up on a frame above this before it takes any memory. Below it, the sender can be told why.
         socket.maxmsgsize = 2 * max(self.max_bytes, wire.MAX_HEADER_BYTES)

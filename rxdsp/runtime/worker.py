@@ -27,7 +27,7 @@ from rxdsp.runtime.mailbox import Mailbox
 from rxdsp.runtime.settings import stage_settings
 
 PATIENCE = 4  # Times runtime.silence_s, for which a stage may hold a capture without computing.
-PROGRESS_CPU_S = 0.05
+LEAST_CPU_SHARE = 0.005  # Heartbeats take less than this, and any computation more.
 
 
 class Hung(Exception):
@@ -57,7 +57,7 @@ class Watchdog:
         now_s, cpu_s = self._clock.tick(), time.process_time() - time.thread_time()
         if task != self._task or not task:
             self._task, self._began_s = task, now_s
-        if now_s == self._began_s or cpu_s > self._cpu_s + PROGRESS_CPU_S:
+        if now_s == self._began_s or cpu_s > self._cpu_s + LEAST_CPU_SHARE * self._idle_limit_s:
             self._progressed_s, self._cpu_s = now_s, cpu_s
         if now_s - self._progressed_s > self._idle_limit_s:
             raise Hung(f"did no work for {self._idle_limit_s:g} s")

@@ -1,6 +1,7 @@
 """A folder with a config and toy captures, and the processes that a test starts in it."""
 
 import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 from tests.runtime.doubles import toy_average, toy_capture
 
@@ -89,6 +91,16 @@ class Rig:
     def spawn(self, *command, **more):
         self.processes.append(Started(list(map(str, command)), self.folder, len(self.processes), **more))
         return self.processes[-1]
+
+    def host(self, beside=None):
+        """A new network namespace with only loopback: the process that holds it, and a prefix that runs in it."""
+        private = [*beside, "unshare", "--net"] if beside else ["unshare", "--user", "--map-root-user", "--net"]
+        trial = [*private, "ip", "link", "add", "type", "veth"]
+        if not all(map(shutil.which, ("unshare", "nsenter", "ip"))) or subprocess.run(trial).returncode:
+            pytest.skip("this user cannot make network namespaces (it needs Linux, util-linux and iproute2)")
+        holder = self.spawn(*private, "sh", "-c", "ip link set lo up && echo up && exec cat", stdin=subprocess.PIPE)
+        until(lambda: holder.out, "the namespace")
+        return holder.pid, ["nsenter", f"--target={holder.pid}", "--user", "--net", "--preserve-credentials"]
 
     def command(self, *words):
         return self.spawn(*TOY, *words)

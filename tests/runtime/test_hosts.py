@@ -1,7 +1,6 @@
 """Stages on other hosts, outside producers, and what the hub's public socket refuses."""
 
 import ast
-import shutil
 import subprocess
 import sys
 
@@ -22,21 +21,11 @@ PRODUCER = ROOT / "services" / "producer.py"
 @pytest.fixture
 def two_hosts(rig):
     """Command prefixes for two network namespaces, 10.9.0.1 and 10.9.0.2, joined by one cable and to nothing else."""
-    private = ["unshare", "--user", "--map-root-user", "--net"]
-    trial = [*private, "ip", "link", "add", "type", "veth"]
-    if not all(map(shutil.which, ("unshare", "nsenter", "ip"))) or subprocess.run(trial).returncode:
-        pytest.skip("this user cannot make network namespaces (it needs Linux, util-linux and iproute2)")
-
-    def host(*prefix):
-        holder = rig.spawn(*prefix, "sh", "-c", "echo up; exec cat", stdin=subprocess.PIPE)
-        until(lambda: holder.out)
-        return holder.pid, ["nsenter", f"--target={holder.pid}", "--user", "--net", "--preserve-credentials"]
-
-    _, near = host(*private)
-    far_pid, far = host(*near, "unshare", "--net")
+    _, near = rig.host()
+    far_pid, far = rig.host(beside=near)
     subprocess.run([*near, *f"ip link add cable type veth peer name cable netns {far_pid}".split()], check=True)
     for number, prefix in enumerate((near, far), 1):
-        script = f"ip link set lo up && ip address add 10.9.0.{number}/24 dev cable && ip link set cable up"
+        script = f"ip address add 10.9.0.{number}/24 dev cable && ip link set cable up"
         subprocess.run([*prefix, "sh", "-c", script], check=True)
     return near, far
 

@@ -1,0 +1,80 @@
+"""docker/ and services/. No container is built: the compose file's commands run as local processes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from rxdsp.config import load_config
+from rxdsp.stages import STAGE_NAMES
+from tests.runtime.rig import ROOT, until
+
+TOKEN = "a-token-for-the-test"
+PROGRAMS = {"rxdsp": [sys.executable, "-m", "rxdsp"], "python": [sys.executable]}
+ASK_THE_PAGE = f"""
+import http.client
+page = http.client.HTTPConnection("127.0.0.1", 8050)
+page.request("GET", "/api/profile?token={TOKEN}")
+print(page.getresponse().read().decode())
+"""
+
+
+def test_the_compose_files_commands_measure_the_emulated_link(rig):
+    services = pytest.importorskip("yaml").safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
+    assert set(STAGE_NAMES) < set(services)
+    _, host = rig.host()
+    started = {}
+
+    def local(text):
+        text = text.replace("/data/", f"{rig.folder}/data/").replace("/config/", f"{rig.folder}/")
+        return text.replace("//bench:", "//127.0.0.1:")
+
+    def inside(program, *words):
+        return [*host, *PROGRAMS[program], *map(local, words)]
+
+    def healthy(name):
+        return not subprocess.run(inside(*services[name]["healthcheck"]["test"][1:]), capture_output=True).returncode
+
+    (rig.folder / "link.toml").write_text(local((ROOT / "docker" / "link.toml").read_text()))
+    (rig.folder / "data").mkdir()
+    for name, service in services.items():
+        for needed, need in service.get("depends_on", {}).items():
+            if need["condition"] == "service_healthy":
+                until(lambda needed=needed: healthy(needed), needed)
+            else:
+                started[needed].ends(0)
+        environment = os.environ | dict.fromkeys(service.get("environment", {}), TOKEN)
+        started[name] = rig.spawn(*inside("rxdsp", *service["command"]), env=environment, stdin=subprocess.DEVNULL)
+
+    rig.out = rig.folder / "data" / "results"
+    until(lambda: (rig.read("profile.json") or {}).get("captures_used", 0) >= 3, "a profile")
+    assert healthy("hub")
+    until(lambda: b"power_dbm" in subprocess.run(inside("python", "-c", ASK_THE_PAGE), capture_output=True).stdout)
+    started["hub"].terminate()
+    assert all("event" in json.loads(line) for line in started["hub"].ends(0).err.splitlines())
+    for name in STAGE_NAMES:
+        started[name].ends(0)
+    (loss,) = [event for event in rig.read("profile.json")["events"] if event["kind"] == "loss"]
+    assert (loss["z_km"], loss["loss_db"]) == (pytest.approx(20, abs=3), pytest.approx(2, abs=0.6))
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_systemd_accepts_the_units(tmp_path):
+    for unit in (ROOT / "services").glob("*.service"):
+        text = unit.read_text().replace("/opt/rxdsp/bin/rxdsp", sys.executable)
+        (tmp_path / unit.name.replace("@", "@ppe-2")).write_text(text)
+    verdict = subprocess.run(["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True)
+    assert len(list(tmp_path.iterdir())) == 2
+    assert (verdict.returncode, [line for line in verdict.stderr.splitlines() if "rxdsp" in line]) == (0, [])
+
+
+def test_the_example_for_several_hosts_has_the_layout_that_it_describes():
+    runtime = load_config(ROOT / "pipeline_configs" / "several-hosts.toml").runtime
+    assert [(group[-1], runtime.processes(group)) for group in runtime.layout()] == [
+        ("frequency", 2),
+        ("polarisation", 0),
+        ("ppe", 0),
+    ]
