@@ -71,7 +71,10 @@ def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
 
 def _attributes(name: str, node: Any) -> Iterator[Variable]:
     for key in node.attrs:
-        value = np.asarray(node.attrs[key] if not key.startswith("MATLAB") else None)
+        try:
+            value = np.asarray(node.attrs[key] if not key.startswith("MATLAB") else None)
+        except (OSError, TypeError):  # a type that NumPy lacks
+            continue
         if value.size == 1 and value.dtype.kind in "iuf":
             yield Variable.of(f"{name}/{key}".lstrip("/"), value)
 

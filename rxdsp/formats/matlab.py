@@ -46,15 +46,16 @@ def _flatten(name: str, value: Any) -> Iterator[Variable]:
         for key, item in value.items():
             yield from _flatten(f"{name}/{key}", item)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        for number, item in enumerate(value, 1):
+        for number, item in enumerate(value if isinstance(value, list) else value.flat, 1):
             yield from _flatten(f"{name}/{number}", item)
     elif np.asarray(value).dtype.kind in "iufc":
         yield Variable.of(name, np.asarray(value))
 
 
-def _lazy(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Variable:
+def _lazy(path: Path, name: str, shape: tuple[int, ...], kind: str, wanted: Wanted) -> Variable:
     @cache
     def values() -> Array:
+        wanted.check_whole(shape)
         return np.asarray(io.loadmat(path, variable_names=[name], appendmat=False)[name])
 
     return Variable(name, shape, kind, lambda index: np.asarray(values()[index]))
@@ -64,7 +65,9 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     elements, variables = list(_elements(path)), []
     for element, (name, shape, kind) in zip(elements, io.whosmat(path, appendmat=False), strict=False):
         if kind in _NUMERIC and not name.startswith("__"):
-            variables.append(_lazy(path, name, shape, "c" if element.is_complex else "i" if "int" in kind else "f"))
+            variables.append(
+                _lazy(path, name, shape, "c" if element.is_complex else "i" if "int" in kind else "f", wanted)
+            )
         elif kind in ("struct", "cell"):
             if max(element.unpacked_bytes, 8 * math.prod(shape)) > max(_BYTES_A_POINT * wanted.max_points, 1 << 20):
                 raise FormatError(f"{name} claims more than the size limit. If that is right, raise capture.max_points")

@@ -55,11 +55,11 @@ def read_npz(path: Path, wanted: Wanted) -> Waveforms:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise FormatError("it is a ZIP archive or a workbook, with no NumPy arrays. Unpack it, or save it as CSV")
-        variables = [variable for member in members for variable in _member(path, archive, member)]
+        variables = [variable for member in members for variable in _member(path, archive, member, wanted)]
     return from_variables("NumPy .npz", variables, wanted)
 
 
-def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> list[Variable]:
+def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, wanted: Wanted) -> list[Variable]:
     with archive.open(member) as stream:
         shape, dtype = _header(stream)
     if dtype.hasobject:
@@ -69,6 +69,7 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> li
 
     @cache
     def values() -> Array:
+        wanted.check_whole(shape)
         with zipfile.ZipFile(path) as reopened, reopened.open(member.filename) as stream:
             return npy_format.read_array(stream)
 

@@ -23,7 +23,7 @@ from rxdsp.formats.waveforms import (
 )
 from rxdsp.link import Array
 
-_TIME = re.compile(r"(?:t|time|times|xaxis|zeit|temps|seconds?)(?:in)?(s|sec|seconds?|ms|[uµμ]s|ns|ps)?\d?")
+_TIME = re.compile(r"(?:t|time|times|timetags.*|xaxis|zeit|temps|seconds?)(?:in)?(s|sec|seconds?|ms|[uµμ]s|ns|ps)?\d?")
 _UNIT = re.compile(r"|m?v|volts?|s|seconds?|[munp]s|a|amps?|w|sequence")
 
 
@@ -68,10 +68,11 @@ def _axes(head: Array, titles: list[str]) -> list[int]:
     for at, title in enumerate(titles):
         column = head[:, at].real
         leading = at == len(axes) and (at == 0 or _is_index(head[:, at - 1].real))
+        trailing = at == len(titles) - 1 and not axes and axis_interval_s(column) is not None
         rising = np.all(np.diff(column) >= 0) and (column[-1] > column[0] or (len(titles) - at) in (2, 3, 5))
         repeated = any(np.array_equal(column, head[:, axis].real) for axis in axes)
         named_lane = any(token.kind in ("channel", "lane") for token in tokens(title))
-        if _TIME.fullmatch(squashed(title)) or (not named_lane and ((leading and rising) or repeated)):
+        if _TIME.fullmatch(squashed(title)) or (not named_lane and ((leading and rising) or trailing or repeated)):
             axes.append(at)
     return axes if len(axes) < len(titles) else axes[:-1]
 
@@ -92,12 +93,30 @@ def _interval_s(settings: dict[str, str], times: Array | None, title: str, unit:
 
 
 def _in_lane_order(columns: list[int], titles: list[str]) -> list[int]:
-    """Columns titled XI, YQ or Q, I go by their titles, since a reference has no wiring to find."""
-    found = [next((t for t in tokens(titles[at]) if t.kind != "channel"), None) for at in columns]
-    orders = [token.order for token in found if token]
-    if len({token and token.kind for token in found}) > 1 or sorted(orders) != list(range(len(columns))):
+    """Columns titled CH2, CH1 or YQ, XI go by their titles, since a reference has no wiring to find."""
+    found = [token for at in columns for token in tokens(titles[at])[:1]]
+    if len({token.kind for token in found}) > 1 or len({token.order for token in found}) < len(columns):
         return columns
-    return [at for _, at in sorted(zip(orders, columns, strict=True))]
+    return [at for _, at in sorted(zip((token.order for token in found), columns, strict=True))]
+
+
+def _side_by_side(table: Table, settings: dict[str, str]) -> dict[str, list[int]]:
+    """Infiniium gives each segment columns of its own, and names their channels in its first row."""
+    if "timesinceseg1" not in settings:
+        return {}
+    names = [cell for cell in next(row for row in table.header if any(row)) if cell]
+    step = len(table.columns) // len(names) if len(names) > 1 else 1
+    if len(table.columns) not in (len(names) + 1, 2 * len(names)):
+        raise FormatError("its segments are laid out in a way that rxdsp does not know. Save it as .h5 or .bin")
+    return {name: [1 + step * at for at, other in enumerate(names) if other == name] for name in names}
+
+
+def _lanes(titles: list[str], axes: list[int], settings: dict[str, str]) -> dict[int, str]:
+    """The name of each column of volts. An envelope beside its record is left out."""
+    others = [at for at in range(len(titles)) if at not in axes]
+    lanes = _in_lane_order([at for at in others if "peak" not in titles[at].lower()] or others, titles)
+    source = settings.get("source") if len(lanes) == 1 else None
+    return {at: titles[at] or source or f"Channel {place}" for place, at in enumerate(lanes, 1)}
 
 
 def read(path: Path, wanted: Wanted) -> Waveforms:
@@ -109,10 +128,9 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     if segments > path.stat().st_size:
         raise FormatError(f"it is cut short: it claims {segments:,} segments. Save or copy it again")
     axes = _axes(table.head[: claimed if segments > 1 and claimed > 2 else None], titles)
-    others = [at for at in range(len(titles)) if at not in axes]
-    lanes = _in_lane_order([at for at in others if "peak" not in titles[at].lower()] or others, titles)
-    source = settings.get("source") if len(lanes) == 1 else None
-    names = {at: titles[at] or source or f"Channel {place}" for place, at in enumerate(lanes, 1)}
+    beside = _side_by_side(table, settings)
+    layouts = [dict(zip(places, beside, strict=True)) for places in zip(*beside.values(), strict=False)]
+    names = layouts[0] if layouts else _lanes(titles, axes, settings)
 
     @cache
     def columns() -> Array:
@@ -122,17 +140,21 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
         return values.reshape(len(values), segments, -1)
 
     def channels(segment: int) -> list[Channel]:
-        values = columns()[:, segment]
+        values = columns()[:, 0 if layouts else segment]
         clock = next((at for at in axes if not _is_index(table.head[:, at].real)), axes[0] if axes else 0)
         interval_s = _interval_s(settings, values[clock].real if axes else None, titles[clock], units[clock])
-        return [lane for at, name in names.items() for lane in real_lanes(name, values[at], interval_s)]
+        return [
+            lane
+            for at, name in (layouts[segment] if layouts else names).items()
+            for lane in real_lanes(name, values[at], interval_s)
+        ]
 
     mode = " ".join([*names.values(), *(settings.get(key, "") for key in ("ptfmt", "pointformat", "type"))])
     waveforms = Waveforms(
         "text table",
         [lane for name in names.values() for lane in lane_names(name, np.iscomplexobj(table.head))],
         channels,
-        segments,
+        len(layouts) or segments,
         {"instrument": settings.get("model") or settings.get("modelnumber") or settings.get("frame")},
         unusable=ENVELOPE if re.search(r"\benv|peak", mode.lower()) else None,
     )

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,16 +28,17 @@ _CLEAN = str.maketrans(
 
 def number(cell: str) -> float | complex | None:
     """A real or complex number, with a decimal point or comma."""
-    text = cell.translate(_CLEAN).strip().lstrip("'")
+    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_CLEAN))).strip().lstrip("'")
     if "_" in text:
         return None
     try:
         return float(text.replace(",", "."))
     except ValueError:
-        try:
-            return complex(re.sub(r"i(?=\)?$)", "j", text.replace(" ", "").replace(",", "."))) if text[1:] else None
-        except ValueError:
-            return None
+        text = text.replace(" ", "").replace(",", ".").removeprefix("(").removesuffix(")")
+    try:
+        return complex(text[:-1] + "j") if text[1:] and text[-1] in "ij" else None
+    except ValueError:
+        return None
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -53,7 +55,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
     def numeric(delimiter: str) -> bool:
         rows = [[cell for cell in _split(line, delimiter) if cell] for line in lines if delimiter in line]
-        return 2 * sum(bool(row) and number(row[-1]) is not None and _unbroken(row) for row in rows) > len(lines)
+        return 2 * sum(any(number(cell) is not None for cell in row) and _unbroken(row) for row in rows) > len(lines)
 
     found = next((delimiter for delimiter in ";\t|," if numeric(delimiter)), None)
     pairs = [re.fullmatch(r"\s*([+-]?\d+),(\d+)([eE][+-]?\d+)?\s*", line) for line in lines]
@@ -152,6 +154,11 @@ def _find_table(path: Path, encoding: str, lines: list[str]) -> Table | None:
     start = next((at for at, row in enumerate(rows) if values(row) and not lines[at].startswith("#")), None)
     if start is None:
         return None
+    above = [rows[start - 1][at] for at in columns if at < len(rows[start - 1])] if start else []
+    if any(above[1:]) and number(above[0]) is not None and not lines[start - 1].startswith("#"):
+        raise FormatError(
+            f"line {start} is not a row of {len(columns)} numbers: {lines[start - 1][:60]!r}. Save it again"
+        )
     start += _counts_columns([rows[start][at] for at in columns], sample[-1])
     head = [found for row in rows[start : start + 4000] if (found := values(row))]
     if len(head) < 2 or 2 * len(head) < sum(any(row) for row in rows[start : start + 4000]):

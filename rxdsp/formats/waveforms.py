@@ -1,5 +1,6 @@
 """What every reader gives, and the checks that they share."""
 
+import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -76,6 +77,10 @@ class Wanted:
                 f"it claims {points:,} samples a channel, over the limit of {self.max_points:,}. "
                 "If that is right, raise capture.max_points"
             )
+
+    def check_whole(self, shape: tuple[int, ...]) -> None:
+        """For an array that can only be read at once, segments and all: it has at most four lanes and a time axis."""
+        self.check_size(max(1, math.prod(shape) // 5))
 
 
 def damaged(what: str) -> FormatError:

@@ -81,6 +81,12 @@ def test_the_size_limit_holds_and_names_its_key(tmp_path, name):
         volts_in(tmp_path, max_points=199)
 
 
+def test_an_archive_is_held_to_the_limit_with_all_its_segments(tmp_path):
+    np.savez_compressed(tmp_path / "a.npz", data=codes_of(200, segments=11))
+    with pytest.raises(CaptureError, match=r"capture\.max_points"):
+        volts_in(tmp_path, max_points=200)
+
+
 def test_a_huge_claim_is_refused_from_the_header(tmp_path):
     with (tmp_path / "a.npy").open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (4, 1 << 40)})

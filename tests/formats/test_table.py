@@ -76,10 +76,11 @@ def test_one_column_with_decimal_commas(tmp_path):
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
 
 
-def test_a_broken_row_is_named_not_skipped(tmp_path):
+@pytest.mark.parametrize("before, cell", [(150, "#####"), (150, "(0.25)"), (0, "n/a")])
+def test_a_broken_row_is_named_not_skipped(tmp_path, before, cell):
     rows = rows_of(*volts(CODES)[0])
-    write_lines(tmp_path / "a.csv", [*rows[:150], "1e-9,#####,0,0,0", *rows[150:]])
-    with pytest.raises(CaptureError, match=r"line 151 .*#####"):
+    write_lines(tmp_path / "a.csv", [*rows[:before], f"1e-9,{cell},0,0,0", *rows[before:]])
+    with pytest.raises(CaptureError, match=f"line {before + 1} .*{re.escape(cell)}"):
         volts_in(tmp_path)
 
 

@@ -80,6 +80,7 @@ def tek_wfm(folder, codes, version=3, order="<", storage=0):
         (15, "Bi", 2, size + 54 * (frames - 1)),
         (72, "I", frames - 1),
         (122, "i", 2),
+        (142, "I", 1),
         (vertical, "dd", GAIN_V, OFFSET_V),
         (vertical + 72, "ii", 0, storage),
         (horizontal, "d", 1 / RATE_HZ),
@@ -135,6 +136,18 @@ def keysight_csv(folder, codes):
         head = [f"Points:             {shot.shape[1]}", f"XInc:               {1 / RATE_HZ}", "YInc: 3E-05", "Data: "]
         for lane in range(4):
             write_lines(folder / f"shot{segment}_Channel {lane + 1}.csv", head + rows_of(shot[lane]))
+
+
+def infiniium_csv(folder, codes):
+    """All channels in one file, and segments side by side, each with its times."""
+    names = [f"Channel {lane + 1}" for lane in range(4) for _ in codes]
+    keys = {"Points:": codes.shape[2], "XInc:": 1 / RATE_HZ, "Time:": "14:23:42"}
+    keys |= {"Time Since Seg 1:": 0.5} if len(codes) > 1 else {}
+    head = [["", *names], *([key, *[str(value)] * len(names)] for key, value in keys.items())]
+    head.append(["Time Tags (Channel 1)", *names])
+    lanes = volts(codes).swapaxes(0, 1).reshape(len(names), -1)
+    rows = zip(*map(rows_of, lanes), strict=True) if len(codes) > 1 else zip(rows_of(*lanes))
+    write_lines(folder / "shot.csv", [",".join(row) for row in (*head, *rows)])
 
 
 def infiniivision_csv(folder, codes):
@@ -237,7 +250,7 @@ WRITERS = {
     writer.__name__: writer
     for writer in (
         *(keysight_bin, keysight_h5, tek_wfm, tek_isf, lecroy_trc),
-        *(keysight_csv, infiniivision_csv, tek_csv, tek_csv_alongside, lecroy_csv),
+        *(keysight_csv, infiniium_csv, infiniivision_csv, tek_csv, tek_csv_alongside, lecroy_csv),
         *(mat_v5, mat_v5_struct, mat_v73, infiniium_mat, hdf5, npy, npz, sigmf_archive, recording),
     )
 } | {
