@@ -1,0 +1,101 @@
+"""The whole chain in one call, for notebooks and scripts."""
+
+import os
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rxdsp.capture import Capture, Shot
+from rxdsp.config import Config, load_config, parse_config
+from rxdsp.errors import CaptureError, RxdspError
+from rxdsp.link import Array
+from rxdsp.packet import Packet
+from rxdsp.profile import Profile
+from rxdsp.stages import STAGE_NAMES, build_stage
+from rxdsp.stages.averager import Averager
+from rxdsp.stages.source import open_source
+
+CaptureLike = str | os.PathLike[str] | Array | Capture
+
+
+def estimate(
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    captures: CaptureLike | Iterable[CaptureLike] | None = None,
+    *,
+    reference: Array | None = None,
+) -> Profile:
+    """The power profile from captures, in this process.
+
+    `config` is a TOML file, its tables as a dict, or the result of `load_config`. A capture is a file, a folder, or an
+    array of real channels or complex polarisations; without any, the config's source is read. `reference` gives the
+    sent symbols as an array, in place of `signal.reference`. Rejected captures are listed in the profile's warnings.
+    Raises RxdspError for a bad config, or if no capture can be used.
+    """
+    if reference is None:
+        return _estimate(_as_config(config, {}), captures)
+    # Stages read the pattern from a file, as they must when they are processes.
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "reference.npy", reference)
+        return _estimate(_as_config(config, {"reference": str(path), "reference_variable": None}), captures)
+
+
+def _as_config(config: str | os.PathLike[str] | Mapping[str, Any] | Config, signal: dict[str, Any]) -> Config:
+    if isinstance(config, Mapping):
+        return parse_config({**config, "signal": {**config.get("signal", {}), **signal}})
+    loaded = config if isinstance(config, Config) else load_config(Path(config))
+    return loaded.model_copy(update={"signal": loaded.signal.model_copy(update=signal)})
+
+
+def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Profile:
+    shots = _shots(config, captures)
+    averager, stages, rejected = Averager(config), [build_stage(name, config) for name in STAGE_NAMES], []
+    if config.watch.baseline:
+        from rxdsp.runtime.checkpoint import read_baseline
+
+        averager.use_baseline(read_baseline(config.watch.baseline))
+    for shot in shots:
+        try:
+            packet = Packet.from_capture(shot.load())
+            for stage in stages:
+                packet = stage.process(packet)
+            averager.add(packet)
+        except CaptureError as error:
+            rejected.append(f"{shot.source} was rejected: {error}")
+    profile = averager.analyse(averager.snapshot(), final=True)
+    if not profile.captures_used:
+        raise RxdspError("\n".join(["No capture could be used.", *rejected[:5]]))
+    return replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
+
+
+def _shots(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Iterator[Shot]:
+    if captures is None:
+        source = open_source(config, [])
+        if source.total is None and source.live:
+            raise RxdspError("This config's source never ends. Give it a number of captures, or use `rxdsp run`.")
+        return source.shots(threading.Event())
+    single = isinstance(captures, str | os.PathLike | Capture) or (
+        isinstance(captures, np.ndarray) and captures.ndim < 3
+    )
+    items: Any = [captures] if single else captures
+    return (shot for number, item in enumerate(items) for shot in _shots_of(config, item, f"Array {number}"))
+
+
+def _shots_of(config: Config, item: CaptureLike, name: str) -> Iterable[Shot]:
+    if isinstance(item, str | os.PathLike):
+        return open_source(config, [Path(item)]).shots(threading.Event())
+    if isinstance(item, Capture):
+        return [Shot(item.source, partial(replace, item))]
+    return [Shot(name, partial(_array_capture, np.atleast_2d(item), name))]
+
+
+def _array_capture(array: Array, name: str) -> Capture:
+    rows = array.T if array.shape[0] > array.shape[1] else array
+    if np.iscomplexobj(rows):
+        rows = np.stack([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[1])
+    return Capture(rows, None, name)

@@ -1,0 +1,161 @@
+"""Locking on to the pattern in a short piece of a capture, before anything is known about its channels.
+
+Once the pattern's place is known, correlating each channel with it gives the frequency offset, the dispersion
+and that channel's response to each polarisation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.dsp.blocks import fold
+from rxdsp.dsp.frequency import find_offset
+from rxdsp.dsp.lanes import Pair, find_pairs, line_fit, peak_position
+from rxdsp.dsp.reference import Launch, Reference
+from rxdsp.dsp.search import Place, PowerSearch
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array, phasor
+
+SNIPPET_POINTS = 1 << 15
+BANDS = 128
+MIN_COHERENCE = 0.05
+MIN_COPY_DELAY = 12
+MAX_EQUALISED_SKEW = 4
+
+
+@dataclass(frozen=True)
+class Lock:
+    """`position` is the pattern's sample at the snippet's start. `combiner` merges two fields of one polarisation."""
+
+    launch: Launch
+    position: float
+    offset_hz: float
+    beta2: float
+    pairs: tuple[Pair, ...]
+    combiner: Array | None = None
+
+
+def _in_band(spectra: Array) -> Array:
+    """The bins within half a symbol rate of the carrier, rising, as (..., BANDS, bins)."""
+    half = spectra.shape[-1] // (2 * BANDS) * (BANDS // 2)
+    return np.concatenate([spectra[..., -half:], spectra[..., :half]], axis=-1).reshape(*spectra.shape[:-1], BANDS, -1)
+
+
+def _steps(response: Array, lag: int = 1) -> Array:
+    """The turn from band to band. Noise in different bands is unrelated, so it adds no bias."""
+    return np.asarray(np.sum(response[:, lag:] * response[:, :-lag].conj(), axis=0) / len(response))
+
+
+def _coherence(response: Array) -> float:
+    """The share of a lane's power at positive frequencies that the pattern explains; at most a half."""
+    return float(abs(_steps(response).mean()))
+
+
+class _Correlator:
+    """The lanes, less their frequency offset, held against the pattern near one place. Time is in samples."""
+
+    def __init__(self, lanes: Array, reference: Reference, place: Place, beta3: float) -> None:
+        self.reference, self.place, self.beta3, self.points = reference, place, beta3, lanes.shape[1]
+        self.position, self.beta2 = float(round(place.position)), place.beta2
+        self.offset = find_offset(lanes, self._sent(0, place.conjugate, self.position), place.band / 2)
+        self.shifted = lanes * phasor(-2 * np.pi * self.offset * np.arange(self.points))
+        self.spectra = _in_band(fft.fft(self.shifted, norm="forward"))
+        self.f = _in_band(np.fft.fftfreq(self.points))
+        self.centres = self.f.mean(axis=1)
+        self.curve_per_ps2 = (4e-12 * np.pi * reference.baud_hz) ** 2 / 2
+
+    def _sent(self, row: int, conjugate: bool, position: float) -> Array:
+        waveform = self.reference.dispersed(row, conjugate, self.place.beta2, self.beta3)
+        return np.asarray(waveform.take(np.arange(self.points) + round(position) % len(waveform), mode="wrap"))
+
+    def response(self, row: int, conjugate: bool, delay: float = 0) -> Array:
+        """Each lane's response to one row that comes `delay` samples late, as (lanes, BANDS)."""
+        position = self.position - delay
+        sent = _in_band(fft.fft(self._sent(row, conjugate, position), norm="forward"))
+        curve = (self.beta2 - self.place.beta2) * self.curve_per_ps2
+        sent *= phasor((2 * np.pi * (position - round(position)) + curve * self.f) * self.f)
+        return np.asarray(np.sum(self.spectra * sent.conj(), axis=2) * BANDS / np.sum(abs(sent) ** 2))
+
+    def focus(self) -> Array:
+        """Fit the position and the dispersion, and return the response to the first row."""
+        f, response = self.centres, self.response(0, self.place.conjugate)
+        for lag in (1, 4):
+            # Delay and dispersion make the turn from band to band a straight line in frequency.
+            slope, mean = line_fit(_steps(response, lag), (f[lag:] + f[:-lag]) / 2)
+            advance, curve = np.angle(mean) / (2 * np.pi * (f[lag] - f[0])), -np.pi * slope / (f[lag] - f[0])
+            response = response * np.exp(-1j * (2 * np.pi * advance + curve * f) * f)
+            self.position += float(advance)
+            self.beta2 += float(curve / self.curve_per_ps2)
+        return response
+
+    def find_delay(self, conjugate: bool) -> tuple[float, float]:
+        """The height and delay of the best match of the pattern's last row, apart from the first row's own."""
+        reference, start = self.reference, round(self.position)
+        sent = reference.row_spectrum(1, conjugate) * reference.fibre(self.beta2, self.beta3)
+        correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())
+        power = np.sum(abs(correlation) ** 2, axis=0)
+        if reference.rows == 1:
+            power[:MIN_COPY_DELAY] = power[-MIN_COPY_DELAY:] = 0
+        return float(power.max()), float(peak_position(power)) + self.position - start
+
+
+class Acquirer:
+    """Finds one pattern behind about `beta2` ps^2 of dispersion."""
+
+    def __init__(self, reference: Reference, beta2: float, beta3: float) -> None:
+        self.reference, self.beta3 = reference, beta3
+        self.search = PowerSearch(reference, beta2, beta3)
+
+    def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
+        """`lanes` are real, of unit power, at two samples a symbol. None if the pattern is not in them."""
+        for place in self.search.places(lanes):
+            correlator = _Correlator(lanes, self.reference, place, self.beta3)
+            response = correlator.focus()
+            if _coherence(response) > MIN_COHERENCE:
+                return self._complete(correlator, response, wiring)
+        return None
+
+    def _complete(self, correlator: _Correlator, first: Array, wiring: tuple[int, ...] | None) -> Lock:
+        rate_hz, position = 2 * self.reference.baud_hz, correlator.position
+        conjugate, delay, responses = [correlator.place.conjugate], 0.0, [first]
+        if second := self._second_polarisation(correlator, _coherence(first)):
+            conjugate, delay, responses = [*conjugate, second[0]], second[1], [first, second[2]]
+        elif self.reference.rows == 2:
+            raise CaptureError(
+                "Only the first row of the pattern is in the capture. Check the Y half of signal.reference; "
+                "for one polarisation, give a pattern of one row."
+            )
+        if len(responses) == 2 and len(first) == 2:
+            raise CaptureError("The signal has two polarisations and the capture two channels. Save all four.")
+        if self.reference.rows == 1 and delay < 0:
+            conjugate, position, delay = conjugate[::-1], position - delay, -delay
+        response = np.stack(responses, axis=1)
+        pairs = find_pairs(response, (correlator.centres + correlator.offset) * rate_hz, wiring)
+        lock = Lock(Launch(tuple(conjugate), delay / 2), position, correlator.offset * rate_hz, correlator.beta2, pairs)
+        if len(pairs) > len(responses):
+            gains = np.array([first[pair.i].mean() for pair in pairs])
+            return replace(lock, combiner=gains.conj() / np.maximum(0.5 - abs(gains) ** 2, 0.02))
+        return replace(lock, pairs=_with_delays(pairs, response, correlator.centres, rate_hz))
+
+    def _second_polarisation(self, correlator: _Correlator, coherence: float) -> tuple[bool, float, Array] | None:
+        """Whether it is conjugated, its delay, and the lanes' response to it."""
+        like_first = correlator.place.conjugate
+        if self.reference.rows == 2 and _coherence(response := correlator.response(1, like_first)) > 0.7 * coherence:
+            return like_first, 0.0, response
+        same, other = correlator.find_delay(like_first), correlator.find_delay(not like_first)
+        conjugate, delay = (not like_first, other[1]) if other[0] > 1.5 * same[0] else (like_first, same[1])
+        if self.reference.rows == 2 and abs(delay) < 6:
+            delay = 0.0
+        response = correlator.response(1, conjugate, delay)
+        # A narrow average: the echo of the first row, turning from band to band, must not pass for a second.
+        grouped = response.reshape(len(response), 16, -1).mean(axis=2)
+        return (conjugate, delay, response) if np.mean(abs(grouped) ** 2) > 0.3 * coherence else None
+
+
+def _with_delays(pairs: tuple[Pair, ...], response: Array, f: Array, rate_hz: float) -> tuple[Pair, ...]:
+    """Unequal cables between X and Y are taken out here only when they are too much for the equaliser."""
+    delays = [-np.angle(_steps(response[pair.i]).mean()) / (2 * np.pi * (f[1] - f[0])) for pair in pairs]
+    if np.ptp(delays) < MAX_EQUALISED_SKEW:
+        return pairs
+    return tuple(replace(pair, delay_s=float(delay) / rate_hz) for pair, delay in zip(pairs, delays, strict=True))

@@ -1,0 +1,72 @@
+"""Why a capture did not lock."""
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.dsp.lanes import Levels
+from rxdsp.link import Array
+
+MAX_POINTS = 1 << 21
+SPECTRUM_POINTS = 1024
+
+
+def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, pattern_symbols: int | None) -> str:
+    """The likeliest cause and its remedy, from the capture's own repetition and spectrum."""
+    lanes = ((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None]).astype(np.float32)
+    width = _spectral_width(lanes)
+    period = _period(lanes) if pattern_symbols else None
+    if period and pattern_symbols and abs(pattern_symbols / period * rate_hz / baud_hz - 1) > 1e-4:
+        per_sample, symbols = pattern_symbols / period, period * baud_hz / rate_hz
+        if width is None or abs(width / per_sample - 1) < 0.25:
+            return _wrong_rate(per_sample, rate_hz, baud_hz, f"The capture repeats every {period} samples", 6)
+        if abs(width * rate_hz / baud_hz - 1) < 0.25:
+            return (
+                f"The capture is from another pattern: it repeats every {symbols:.0f} symbols, and signal.reference "
+                f"has {pattern_symbols}. Give the pattern that was sent."
+            )
+    if width is None and period is None:
+        return (
+            "The capture looks like noise: it shows no signal. Check the light, the local oscillator and its frequency."
+        )
+    if width and not period and abs(width * rate_hz / baud_hz - 1) > 0.12:
+        return _wrong_rate(width, rate_hz, baud_hz, "Judging by the width of the spectrum", 2)
+    if pattern_symbols is None:
+        return "No symbols could be decided. Check signal.modulation, the symbol and sample rates, and the spans."
+    return "There is a signal, but it seems to be from another pattern. Check signal.reference" + (
+        "." if period else ", then the symbol rate (signal.baud_gbd) and the sample rate."
+    )
+
+
+def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evidence: str, digits: int) -> str:
+    return (
+        f"The symbol rate or the sample rate is wrong. {evidence}: at {rate_hz / 1e9:g} GSa/s the symbol rate is "
+        f"{float(f'{symbols_per_sample * rate_hz / 1e9:.{digits}g}'):g} GBd, not {baud_hz / 1e9:g}; at {baud_hz / 1e9:g} GBd "
+        f"the sample rate is {float(f'{baud_hz / symbols_per_sample / 1e9:.{digits}g}'):g} GSa/s. Correct signal.baud_gbd or "
+        "capture.sample_rate_gsps. If both are right, the capture is from another pattern."
+    )
+
+
+def _spectral_width(lanes: Array) -> float | None:
+    """The full width in cycles a sample at half the signal's level, or None if the spectrum is flat."""
+    blocks = lanes[:, : lanes.shape[1] // SPECTRUM_POINTS * SPECTRUM_POINTS].reshape(-1, SPECTRUM_POINTS)[:2048]
+    power = np.mean(abs(fft.rfft(blocks * np.hanning(SPECTRUM_POINTS).astype("f4"))) ** 2, axis=0)
+    level = np.convolve(10 * np.log10(power + 1e-30), np.ones(5) / 5, "valid")
+    # The signal's edge is the steepest fall before the level first stays 10 dB down, as roll-offs are gentler.
+    fall = level[:-16] - level[16:]
+    high = level[:-16] > np.percentile(level, 90) - 8
+    if np.ptp(level[4:]) < 2 or not np.any(high & (fall > 1)):
+        return None
+    edge = int(np.argmax(np.where(high, fall, 0))) + 8
+    top = level[max(edge - 40, 0)]
+    half = max(edge - 40, 0) + int(np.argmax(level[max(edge - 40, 0) :] < top - 3.3))
+    return 2 * (half + 2) / SPECTRUM_POINTS
+
+
+def _period(lanes: Array) -> int | None:
+    """The shortest lag at which the power repeats."""
+    power = np.sum(lanes**2, axis=0)
+    size = fft.next_fast_len(2 * len(power), real=True)
+    correlation = fft.irfft(abs(fft.rfft(power - power.mean(), size)) ** 2, size)[: len(power) - 10_000]
+    likeness = correlation / correlation[0] / (1 - np.arange(len(correlation)) / len(power))
+    found = np.flatnonzero(likeness[500:] > 0.2) + 500
+    return int(found[0] + np.argmax(likeness[found[0] : found[0] + 20])) if found.size else None

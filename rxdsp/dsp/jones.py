@@ -1,0 +1,79 @@
+"""A low-order model of a 2x2 channel, which can be carried past the band where there is a signal to train on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy.linalg import schur
+
+from rxdsp.link import Array
+
+PAULI = np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+BAND_EDGE = 0.25
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def logarithm(matrices: Array) -> Array:
+    """The complex 3-vector v in M = c exp(v . sigma). Its imaginary part is a rotation, its real part PDL."""
+    gibbs = np.einsum("sij,...ji->...s", PAULI, matrices) / np.trace(matrices, axis1=-2, axis2=-1)[..., None]
+    size = np.sqrt(np.sum(gibbs**2, axis=-1, keepdims=True)) + 1e-12
+    return np.asarray(gibbs * np.arctanh(size) / size)
+
+
+def exponential(vectors: Array) -> Array:
+    """exp(v . sigma) = cosh|v| + v . sigma sinh|v| / |v|."""
+    size = np.sqrt(np.sum(vectors**2, axis=-1) + 0j)[..., None, None] + 1e-12
+    return np.asarray(np.cosh(size) * np.eye(2) + np.tensordot(vectors, PAULI, 1) * (np.sinh(size) / size))
+
+
+@dataclass(frozen=True)
+class Channel:
+    """H(f) = exp(j phase(f)) M exp(v(f) . sigma) U exp(-j 2 pi f delays) U', f in cycles a sample.
+
+    `phase`, `rotation` and `pdl` are polynomials in f. The response that both polarisations share is left alone
+    beyond its delay and dispersion: the estimator fits it, over all captures at once.
+    """
+
+    phase: Array
+    matrix: Array
+    rotation: Array
+    pdl: Array
+    axes: Array
+    delays: Array
+
+    def inverse(self, f: Array) -> Array:
+        vectors = 1j * polynomial.polyval(f, self.rotation).T
+        vectors += polynomial.polyval(np.clip(f, -BAND_EDGE, BAND_EDGE), self.pdl).T
+        undone = _delay(self.axes, -self.delays, f) @ exponential(-vectors) @ np.linalg.inv(self.matrix)
+        return np.asarray(undone * np.exp(-1j * polynomial.polyval(f, self.phase))[:, None, None])
+
+
+def _delay(axes: Array, delays: Array, f: Array) -> Array:
+    return np.asarray((axes * np.exp(-2j * np.pi * np.outer(f, delays))[:, None]) @ adjoint(axes))
+
+
+def fit_channel(response: Array, f: Array) -> Channel:
+    """Fit a response of shape (bands, 2, 2), measured on evenly spaced frequencies."""
+    left, strength, right = np.linalg.svd(response)
+    unitary, weight = left @ right, strength.prod(axis=1)
+    weight = np.sqrt(weight / weight.max()) * np.where(abs(f) < 0.9 * BAND_EDGE, 1, 0.6)
+    # The eigenvectors of the step from band to band are the principal states (Heffner, 1992).
+    left, _, right = np.linalg.svd(np.sum(adjoint(unitary[:-1]) @ unitary[1:], axis=0))
+    turns, axes = schur(left @ right, output="complex")
+    delays = -np.angle(np.diag(turns)) / (2 * np.pi * (f[1] - f[0]))
+    rest = response @ _delay(axes, -delays, f)
+    determinant = np.linalg.det(rest)
+    gain, angle = np.sqrt(abs(determinant)), np.unwrap(np.angle(determinant)) / 2
+    matrix = np.average(rest / (gain * np.exp(1j * angle))[:, None, None], axis=0, weights=weight**2)
+    vectors = logarithm(np.linalg.inv(matrix) @ rest)
+    return Channel(
+        phase=polynomial.polyfit(f, angle, 2, w=weight),
+        matrix=matrix * gain.mean(),
+        rotation=polynomial.polyfit(f, vectors.imag, 3, w=weight),
+        pdl=polynomial.polyfit(f, vectors.real, 2, w=weight),
+        axes=axes,
+        delays=delays,
+    )

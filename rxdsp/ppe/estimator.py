@@ -1,0 +1,147 @@
+"""From a tally to a profile and its link model."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from rxdsp.config.estimation import Ppe
+from rxdsp.dsp.reference import Launch, Reference
+from rxdsp.link import Array
+from rxdsp.ppe import folded
+from rxdsp.ppe.events import Search, search
+from rxdsp.ppe.grid import Grid
+from rxdsp.ppe.layout import Fibre, Layout
+from rxdsp.ppe.linkmodel import LinkFitter
+from rxdsp.ppe.refine import Fit, Fitter, correlation_profile
+from rxdsp.ppe.solve import Solution, solve
+from rxdsp.ppe.stability import Spectrum
+from rxdsp.ppe.statistics import Columns
+from rxdsp.ppe.tally import Tally
+from rxdsp.ppe.theory import Theory
+from rxdsp.ppe.transmitter import Transmitter
+
+SCREEN_CELLS = 24
+# The first-order profile's relative error is about this share of the nonlinear power over the signal's,
+# and changes over about this distance. Both were measured against the refined profile.
+FIRST_ORDER_ERROR, FIRST_ORDER_KM = 0.3, 10.0
+PLAIN = Ppe()
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A fit with its link model. `smearing` takes the true power on `fine_km` to the expected estimate."""
+
+    fit: Fit
+    covariance: Array
+    fine_km: Array
+    smearing: Array
+    search: Search
+
+
+class Estimator:
+    """For the tallies of one signal on one link. Threads may share it."""
+
+    def __init__(self, reference: Reference | None, launch: Launch, spectrum: Spectrum, settings: Ppe) -> None:
+        self.reference, self.launch, self.spectrum, self.settings = reference, launch, spectrum, settings
+        self._lock = threading.RLock()
+        self._columns, self._coarse = lru_cache(2)(self._build_columns), lru_cache(1)(self._build_coarse)
+
+    def _build_columns(self, layout: Layout) -> Columns:
+        assert self.reference is not None
+        grid = Grid(self.reference.count, self.spectrum.baud_hz, self.spectrum.roll_off, self.spectrum.band)
+        sent = folded.sent_spectrum(self.reference, self.launch)
+        return Columns.build(grid, layout, sent, self.settings.method == "augmented")
+
+    def _build_coarse(self, layout: Layout) -> Columns:
+        return self._columns(layout).merged(screen_groups(layout))
+
+    @property
+    def band_centres(self) -> Array:
+        return np.asarray((np.arange(64) - 31.5) / 32 * self.spectrum.band)
+
+    def fitter(self, tally: Tally, layout: Layout) -> Fitter:
+        assert self.reference is not None
+        with self._lock:
+            columns = self._columns(layout)
+        observed = folded.observed(tally, self.reference, layout.fibre.beta3[-1], columns.sent)
+        return Fitter(columns, layout, observed, self.settings)
+
+    def quick(self, tally: Tally, layout: Layout) -> Fit:
+        """The fit that needs no split-step: first order for a folded tally, and all there is for any other."""
+        if tally.folded:
+            return self.fitter(tally, layout).plain()
+        solution = solve(statistics := tally.statistics, self.settings)
+        transmitter = Transmitter.ideal(len(self.launch.conjugate)).updated(solution, self.band_centres)
+        correlation = correlation_profile(statistics, solution.response)
+        return Fit(layout, solution, transmitter, correlation, refined=tally.mean("refined") > 0.999)
+
+    def best(self, tally: Tally, quick: Fit) -> Fit:
+        return self.fitter(tally, quick.layout).converged(quick) if self.refines(tally) else quick
+
+    def refines(self, tally: Tally) -> bool:
+        return tally.folded and self.settings.refine and self.settings.method != "correlation"
+
+    def screen(self, tally: Tally, layout: Layout) -> Solution:
+        """A first-order profile on a few long cells, cheap enough for every capture."""
+        if not tally.folded:
+            return solve(tally.statistics.merged(screen_groups(layout)), PLAIN, rounds=2)
+        assert self.reference is not None
+        with self._lock:
+            columns = self._coarse(layout)
+        data = columns.grid.banded(columns.sent + folded.perturbation(tally, self.reference, layout.fibre.beta3[-1]))
+        carrier = columns.carrier_terms(tally.carrier, tally.symbols / self.reference.count)
+        return solve(columns.statistics(data, carrier), PLAIN, rounds=2)
+
+    def read(self, fit: Fit) -> Reading:
+        """Fit the link model, and search it for events."""
+        weight = abs(fit.solution.response) ** 2 / fit.solution.noise
+        spectrum, centres = self.spectrum, self.band_centres
+        theory = Theory(
+            fit.layout, spectrum.baud_hz, spectrum.roll_off, spectrum.band, lambda f: np.interp(f, centres, weight)
+        )
+        fine_km, smearing = theory.smearing()
+        if fit.solution.blur is not None:
+            smearing = fit.solution.blur @ smearing
+        covariance = fit.covariance if fit.refined else fit.covariance + self._first_order_error(fit)
+        fitter, ends_km = LinkFitter(fit.power_mw, covariance, fine_km, smearing), np.array(fit.layout.fibre.ends_km)
+        start = fitter.start(ends_km, _first_levels(fit))
+        return Reading(fit, covariance, fine_km, smearing, search(fitter, start, self.settings.false_alarm_rate))
+
+    def _first_order_error(self, fit: Fit) -> Array:
+        power, z_km = fit.power_mw, fit.layout.z_km
+        strength = power @ self.spectrum.theory(fit.layout).gram(len(self.launch.conjugate)) @ power
+        size = FIRST_ORDER_ERROR * strength * np.sqrt((power**2 + np.mean(power) ** 2) / 2)
+        shape = np.exp(-abs(z_km[:, None] - z_km) / FIRST_ORDER_KM) + 0.1 * np.eye(len(z_km))
+        return np.asarray(np.outer(size, size) * shape)
+
+
+def screen_groups(layout: Layout) -> Array:
+    return layout.groups(max(SCREEN_CELLS, 2 * len(layout.cells_per_span)))
+
+
+def _first_levels(fit: Fit) -> Array:
+    """Launch powers that give each span its mean power, at a typical loss."""
+    span, ends_km = fit.layout.fibre.span_of(fit.layout.z_km), np.array(fit.layout.fibre.ends_km)
+    shape = 10 ** (-0.02 * (fit.layout.z_km - ends_km[span]))
+    return np.asarray(10 * np.log10(np.maximum(np.bincount(span, fit.power_mw) / np.bincount(span, shape), 1e-3)))
+
+
+def regridded(reading: Reading) -> Layout | None:
+    """Cells with edges on the amplifiers as they were found; None if they already are.
+
+    An amplifier that the config places keeps its distance, and the dispersion up to it is corrected instead.
+    """
+    layout, model, sigmas = reading.fit.layout, reading.search.fitted.model, reading.search.fitted.sigmas
+    old, found = layout.fibre, np.isnan(model.stated_km)
+    shift_km = abs(model.ends_km - np.nan_to_num(model.stated_km))
+    moved = ~found & (shift_km > np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * layout.step_km))
+    if not (found.any() or moved.any()):
+        return None
+    beta2 = np.where(moved[~found], old.beta2_at(model.ends_km[~found]), old.beta2)
+    fibre: Fibre = replace(old, beta2=tuple(beta2.tolist()))
+    for z_km in model.ends_km[found]:
+        fibre = fibre.split(float(z_km))
+    middles = (np.array(fibre.ends_km[1:]) + fibre.ends_km[:-1]) / 2
+    return Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)])

@@ -1,0 +1,135 @@
+"""The nonlinear fibre, seen from the transmitter: its first-order columns, and the full split-step solution.
+
+With the link's dispersion D taken out, a field of unit power obeys
+
+    dA/dz = j gamma P(z) D(z)^-1 N[D(z) A],   N[A] = (|A|^2 - c) A,
+
+where |A|^2 sums over polarisations, and c, 2 for one and 3/2 for two, removes the mean phase. These are
+equations (1), (9) and (16) of Sasai et al., J. Lightwave Technol. 42, 2024, conjugated (docs/conventions.md).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from rxdsp.jit import kernel
+from rxdsp.link import Array
+from rxdsp.ppe.grid import BANDS, BOX, Grid
+from rxdsp.ppe.layout import Nodes
+
+
+def mean_phase(polarisations: int) -> float:
+    return 2.0 if polarisations == 1 else 1.5
+
+
+def _dispersion_steps(grid: Grid, nodes: Nodes) -> Iterator[Array]:
+    """The dispersion from each node to the next. Within a span few of them differ."""
+    step = lru_cache(16)(grid.dispersion)
+    for beta2, beta3 in zip(np.diff(nodes.beta2, prepend=0), np.diff(nodes.beta3, prepend=0), strict=True):
+        yield step(round(beta2, 7), round(beta3, 9))
+
+
+def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array]:
+    """G, per mW in each cell, as (BANDS, cells, polarisations, bins); and the phase that each column gives `sent`.
+
+    g_k = j gamma (integral over the cell of) D(z)^-1 N[D(z) A] dz. The phases are (cells, chunks, points / BOX).
+    """
+    chunks, polarisations, _ = sent.shape
+    wide, cells = grid.widen(sent), int(nodes.cell[-1]) + 1
+    field, work, total = grid.to_time(wide.copy()), np.empty_like(wide), np.zeros_like(wide)
+    matrix = np.empty((BANDS, cells, polarisations, chunks * grid.width), np.complex64)
+    phases = np.empty((cells, chunks, grid.points // BOX), np.float32)
+    fibre = np.ones(grid.points, np.complex64)
+    last_of_cell = np.diff(nodes.cell, append=cells) > 0
+    for k, step in enumerate(_dispersion_steps(grid, nodes)):
+        fibre *= step
+        work = grid.to_time(np.multiply(wide, fibre, out=work))
+        _cubic(work.view(np.float32), np.float32(mean_phase(polarisations)))
+        _add_back(grid.to_spectrum(work), fibre, np.complex64(1j * nodes.phase_per_mw[k] / grid.points), total)
+        if last_of_cell[k]:
+            matrix[:, nodes.cell[k]] = grid.banded(total, wide=True)
+            _box_phase(field, grid.to_time(total), phases[nodes.cell[k]])
+            total[:] = 0
+    return matrix, phases
+
+
+def split_step(grid: Grid, nodes: Nodes, sent: Array, power_mw: Array) -> Array:
+    """The spectrum after the link, at two samples a symbol. Its first order is `sent` + G `power_mw` exactly."""
+    wide = grid.widen(sent)
+    kicks = (nodes.phase_per_mw * power_mw[nodes.cell]).astype(np.float32)
+    for kick, step in zip(kicks, _dispersion_steps(grid, nodes), strict=True):
+        wide *= step
+        field = grid.to_time(wide)
+        _kerr(field.view(np.float32), kick, np.float32(mean_phase(sent.shape[1])), np.float32(1 / grid.points))
+        wide = grid.to_spectrum(field)
+    return grid.narrow(wide * grid.dispersion(-nodes.beta2[-1], -nodes.beta3[-1]))
+
+
+def higher_orders(grid: Grid, nodes: Nodes, sent: Array, power_mw: Array) -> Array:
+    """What the split-step solution holds beyond first order."""
+    together = replace(nodes, cell=np.zeros_like(nodes.cell), phase_per_mw=nodes.phase_per_mw * power_mw[nodes.cell])
+    return np.asarray(
+        split_step(grid, nodes, sent, power_mw) - sent - grid.unbanded(columns(grid, together, sent)[0][:, 0])
+    )
+
+
+@kernel
+def _cubic(field: Array, mean: float) -> None:
+    for chunk in range(len(field)):
+        x, y = field[chunk, 0], field[chunk, -1]
+        if field.shape[1] == 1:
+            for k in range(len(x) // 2):
+                excess = x[2 * k] ** 2 + x[2 * k + 1] ** 2 - mean
+                x[2 * k], x[2 * k + 1] = x[2 * k] * excess, x[2 * k + 1] * excess
+            continue
+        for k in range(len(x) // 2):
+            a, b, c, d = x[2 * k], x[2 * k + 1], y[2 * k], y[2 * k + 1]
+            excess = a * a + b * b + c * c + d * d - mean
+            x[2 * k], x[2 * k + 1], y[2 * k], y[2 * k + 1] = a * excess, b * excess, c * excess, d * excess
+
+
+@kernel
+def _kerr(field: Array, kick: float, mean: float, scale: float) -> None:
+    """field *= scale exp(j kick (|field|^2 - mean)), by a Pade form that keeps the power and is exact to 4th order."""
+    one, half, twelfth = np.float32(1), np.float32(0.5), np.float32(1 / 12)
+    turn = np.empty(1024, np.float32)
+    for chunk in range(len(field)):
+        for start in range(0, field.shape[2], 2048):
+            size = min(1024, (field.shape[2] - start) // 2)
+            turn[:] = -mean
+            for row in range(field.shape[1]):
+                x = field[chunk, row, start:]
+                for k in range(size):
+                    turn[k] += x[2 * k] ** 2 + x[2 * k + 1] ** 2
+            for row in range(field.shape[1]):
+                x = field[chunk, row, start:]
+                for k in range(size):
+                    phase = kick * turn[k]
+                    even, odd = one - phase * phase * twelfth, phase * half
+                    norm = scale / (even * even + odd * odd)
+                    cos, sin = (even * even - odd * odd) * norm, (even * odd + even * odd) * norm
+                    x[2 * k], x[2 * k + 1] = x[2 * k] * cos - x[2 * k + 1] * sin, x[2 * k] * sin + x[2 * k + 1] * cos
+
+
+@kernel
+def _add_back(spectrum: Array, fibre: Array, weight: complex, total: Array) -> None:
+    for chunk in range(len(total)):
+        for row in range(total.shape[1]):
+            source, target = spectrum[chunk, row], total[chunk, row]
+            for k in range(len(fibre)):
+                target[k] += source[k] * np.conj(fibre[k]) * weight
+
+
+@kernel
+def _box_phase(field: Array, column: Array, out: Array) -> None:
+    """Im(conj(field) column), summed over polarisations and averaged over boxes."""
+    for chunk in range(len(field)):
+        for box in range(out.shape[1]):
+            total = np.float32(0)
+            for row in range(field.shape[1]):
+                a, g = field[chunk, row, box * BOX :], column[chunk, row, box * BOX :]
+                for k in range(BOX):
+                    total += a[k].real * g[k].imag - a[k].imag * g[k].real
+            out[chunk, box] = total / BOX

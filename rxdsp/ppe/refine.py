@@ -1,0 +1,197 @@
+"""Gauss-Newton rounds against the full nonlinear fibre, with the first-order columns standing in for its Jacobian."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.config.estimation import Ppe
+from rxdsp.dsp.phase import smoother_response
+from rxdsp.link import Array
+from rxdsp.modulation import fft_bins
+from rxdsp.ppe.layout import Layout
+from rxdsp.ppe.propagate import higher_orders, split_step
+from rxdsp.ppe.solve import Solution, solve
+from rxdsp.ppe.statistics import Carrier, Columns, Statistics, with_extra_column
+from rxdsp.ppe.transmitter import Transmitter
+
+MAX_ROUNDS = 7
+SETTLED_SIGMAS = 0.6
+SETTLED_SHARE = 1e-3
+DROOP_SIGMA_DB = 1.5
+DROOP_PROBE_DB = 0.5
+STRONG_COHERENCE = 0.97
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
+
+    Both have a mean count of 1. `repeats` is how many times each sample was seen on average.
+    """
+
+    total: Array
+    counts: Array
+    carrier: Carrier
+    repeats: float
+
+
+@dataclass(frozen=True)
+class Model:
+    """The field that a profile and a transmitter predict. `droop_column` is its change per dB of droop.
+
+    `step_error` is what the split-step's long steps miss; `coherence` is the share of its power still in the sent field.
+    """
+
+    power_mw: Array
+    transmitter: Transmitter
+    spectrum: Array
+    first_order: Array
+    droop_column: Array | None = None
+    step_error: Array | float = 0.0
+    coherence: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`model` is where the last round started from."""
+
+    layout: Layout
+    solution: Solution
+    transmitter: Transmitter
+    correlation: Array
+    model: Model | None = None
+    refined: bool = False
+    droop_sigma_db: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def power_mw(self) -> Array:
+        return self.solution.values[: self.layout.size]
+
+    @property
+    def covariance(self) -> Array:
+        return self.solution.covariance[: self.layout.size, : self.layout.size]
+
+
+def linear_model(columns: Columns, power_mw: Array | None = None) -> Model:
+    power_mw = np.zeros(columns.matrix.shape[1]) if power_mw is None else power_mw
+    first_order = columns.first_order(power_mw) if power_mw.any() else columns.grid.banded(columns.sent)
+    return Model(power_mw, Transmitter.ideal(columns.sent.shape[1]), columns.grid.unbanded(first_order), first_order)
+
+
+def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: Transmitter) -> Model:
+    """The droop is divided out again: in the linear part it cannot be told from the receiver's response."""
+    launched, droop = transmitter.launch(columns.sent)
+    nodes = layout.nodes(columns.grid.reach_hz, columns.sent.shape[1])
+    spectrum = split_step(columns.grid, nodes, launched, power_mw) / droop
+    coherence = float(abs(np.vdot(launched / droop, spectrum)) / np.sum(abs(launched / droop) ** 2)) ** 2
+    return Model(power_mw, transmitter, spectrum, columns.first_order(power_mw), coherence=coherence)
+
+
+def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
+    """Higher orders reach further in frequency than the first, so at high power they need shorter steps."""
+    if model.coherence > STRONG_COHERENCE:
+        return 0.0
+    grid, launched = columns.grid, model.transmitter.launch(columns.sent)[0]
+    usual, short = (layout.nodes(grid.reach_hz * factor, columns.sent.shape[1]) for factor in (1, np.sqrt(2)))
+    fine, coarse = (higher_orders(grid, nodes, launched, model.power_mw) for nodes in (short, usual))
+    return np.asarray(fine - coarse)
+
+
+def linearised(columns: Columns, observed: Observed, model: Model, response: Array) -> Array:
+    """Banded data that a first-order fibre would have given: R (A + G p) plus what the model leaves unexplained.
+
+    The model goes through the same carrier recovery as the captures did, and counts as often as they do.
+    """
+    grid = columns.grid
+    f_baud = fft_bins(2 * grid.symbols) / grid.symbols
+    gain = np.interp(f_baud, grid.band_centres, response).astype(np.complex64)
+    expected = fft.ifft((model.spectrum + model.step_error) * gain, norm="forward", overwrite_x=True)
+    if model.power_mw.any():
+        overlap = np.sum(expected * fft.ifft(columns.sent, norm="forward").conj(), axis=1, keepdims=True)
+        follows = smoother_response(f_baud, observed.carrier.window).astype(np.float32)
+        carrier = fft.ifft(fft.fft(overlap) * follows)
+        expected *= carrier.conj() / abs(carrier)
+        if not columns.augmented:
+            expected /= np.mean(abs(carrier))
+    residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
+    return grid.banded(residual + grid.unbanded(model.first_order) * gain)
+
+
+def _along_true_jacobian(solution: Solution, model: Model) -> Solution:
+    """A change of power moves the real field along G by only the coherent share, so steps and errors are larger."""
+    values, cells = solution.values.copy(), len(model.power_mw)
+    gain = 1 / max(model.coherence, 0.5)
+    values[:cells] = model.power_mw + gain * (values[:cells] - model.power_mw)
+    return replace(solution, values=values, covariance=solution.covariance * gain**2)
+
+
+def correlation_profile(statistics: Statistics, response: Array) -> Array:
+    """The correlation method, Re[G'y], with the response's phase taken out."""
+    return np.asarray((np.exp(-1j * np.angle(response)) @ statistics.cross).real)
+
+
+class Fitter:
+    """Fits one set of observations."""
+
+    def __init__(self, columns: Columns, layout: Layout, observed: Observed, settings: Ppe) -> None:
+        self.columns, self.layout, self.observed, self.settings = columns, layout, observed, settings
+        self.carrier = columns.carrier_terms(observed.carrier, observed.repeats)
+
+    def plain(self) -> Fit:
+        """First order. Further rounds only undo uneven coverage of the pattern, and carrier recovery."""
+        fit = self.round(linear_model(self.columns), np.ones(len(self.columns.gram)))
+        for _ in range(1 if self.observed.repeats > 2 else 2):
+            fit = self.round(linear_model(self.columns, fit.power_mw), fit.solution.response)
+        return replace(fit, model=None)
+
+    def round(self, model: Model, response: Array) -> Fit:
+        data = linearised(self.columns, self.observed, model, response)
+        if model.droop_column is not None:
+            gain = response.astype(np.complex64)[:, None, None]
+            data = data + gain * model.droop_column * np.float32(model.transmitter.droop_db)
+        statistics = self.columns.statistics(data, self.carrier, model.power_mw)
+        correlation = correlation_profile(statistics, response)
+        if model.droop_column is None:
+            solution, droop_db, droop_sigma_db = solve(statistics, self.settings), 0.0, None
+        else:
+            statistics = with_extra_column(self.columns, statistics, data, model.droop_column)
+            solution = solve(statistics, self.settings, DROOP_SIGMA_DB)
+            droop_db, droop_sigma_db = float(solution.values[-1]), float(solution.sigma[-1])
+        solution = _along_true_jacobian(solution, model)
+        transmitter = model.transmitter.updated(solution, self.columns.grid.band_centres, droop_db)
+        return Fit(self.layout, solution, transmitter, correlation, model, False, droop_sigma_db)
+
+    def refined_once(self, fit: Fit) -> Fit:
+        model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter)
+        if fit.model is not None:
+            model = replace(model, droop_column=fit.model.droop_column, step_error=fit.model.step_error)
+        else:
+            model = replace(model, step_error=step_error(self.columns, self.layout, model))
+        if model.droop_column is None and self.columns.augmented:
+            probe = replace(fit.transmitter, droop_db=DROOP_PROBE_DB)
+            change = nonlinear_model(self.columns, self.layout, fit.power_mw, probe).spectrum - model.spectrum
+            model = replace(model, droop_column=self.columns.grid.banded(change) / np.float32(DROOP_PROBE_DB))
+        return self.judged(self.round(model, fit.solution.response))
+
+    def judged(self, fit: Fit) -> Fit:
+        """Refined, if the round moved the profile by less than its noise."""
+        assert fit.model is not None
+        allowed = np.hypot(SETTLED_SIGMAS * np.sqrt(np.diag(fit.covariance)), SETTLED_SHARE * fit.power_mw)
+        return replace(fit, refined=bool(np.mean(((fit.power_mw - fit.model.power_mw) / allowed) ** 2) < 1))
+
+    def converged(self, plain: Fit) -> Fit:
+        """The refined fit; or the plain one, with a warning, if the rounds do not settle on a better one."""
+        fit = plain
+        for _ in range(MAX_ROUNDS):
+            fit = self.refined_once(fit)
+            if not np.mean(np.log(fit.solution.noise / plain.solution.noise)) < 0.02:
+                break
+            if fit.refined:
+                return fit
+        warning = (
+            "Nonlinear refinement did not converge, so this is the first-order profile, and its error bars are too "
+            "small. Lower the launch power, or check the spans."
+        )
+        return replace(plain, warnings=[warning])

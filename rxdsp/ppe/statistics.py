@@ -1,0 +1,176 @@
+"""The normal equations, band by band, in a form that adds over captures."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.dsp.phase import smoother_response
+from rxdsp.link import Array
+from rxdsp.ppe import propagate
+from rxdsp.ppe.grid import BANDS, Grid
+from rxdsp.ppe.layout import Layout
+
+DIRECT, IMAGE = 0, 4
+RIDGE = 1e-6
+MIN_BAND_POWER = 0.25
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """What carrier recovery did: its window in symbols, and the lasers' phase variance a symbol."""
+
+    window: float
+    walk: float
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """For data y = R G p + (linear terms) + noise in each band, with the linear terms projected out.
+
+    gram     (bands, cells, cells)  Re[G'G]
+    cross    (bands, cells)         G'y
+    energy, freedom  (bands)        y'y, and the number of complex values behind it
+    linear   (bands, polarisations, 2, cells + 2)  for the sent field and for its image: the weight h of the
+             coefficient, times that coefficient in each column and in y; then h itself
+    carrier  (3, cells, cells)      the part of Re[G'G] that carrier recovery removes from the signal, and from
+             the noise; and the covariance of G'y from the phase noise that it leaves
+    restored (cells)                the removed part of G'y that has already been put back into y
+    """
+
+    gram: Array
+    cross: Array
+    energy: Array
+    freedom: Array
+    linear: Array
+    carrier: Array
+    restored: Array
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def weighted(self, weight: float) -> "Statistics":
+        """As one term of a weighted sum, whose weights are inverse noise powers."""
+        scaled = {f.name: getattr(self, f.name) * float(weight) for f in fields(self) if f.name != "freedom"}
+        scaled["carrier"][2] *= weight
+        return replace(self, **scaled)
+
+    def merged(self, groups: Array) -> "Statistics":
+        """For coarser cells, each the sum of those that its column of `groups` marks."""
+        linear = np.concatenate([self.linear[..., :-2] @ groups, self.linear[..., -2:]], axis=-1)
+        gram, carrier = (groups.T.astype(x.dtype) @ x @ groups.astype(x.dtype) for x in (self.gram, self.carrier))
+        return Statistics(gram, self.cross @ groups, self.energy, self.freedom, linear, carrier, self.restored @ groups)
+
+
+class Columns:
+    """G for one sent field, beside the linear terms that a transceiver adds: Remark 1 of the paper, in each band.
+
+    `sent` is (chunks, polarisations, bins) at two samples a symbol, of unit power in all. With `augmented` off there
+    are no linear terms, which is the paper's equation (11).
+    """
+
+    def __init__(self, grid: Grid, sent: Array, matrix: Array, phases: Array, augmented: bool) -> None:
+        self.grid, self.sent, self.matrix, self.phases, self.augmented = grid, sent, matrix, phases, augmented
+        self.terms = _linear_terms(grid, sent) * np.float32(augmented)
+        overlap = (self.terms.conj() @ self.terms.swapaxes(2, 3)).astype(complex)
+        power, terms = overlap[..., DIRECT, DIRECT].real, overlap.shape[-1]
+        self.inverse = np.linalg.inv(overlap + RIDGE * max(power.max(), 1e-3 / BANDS) * np.eye(terms))
+        self.used = np.einsum("bpij,bpji->b", self.inverse, overlap).real
+        shared = (matrix.swapaxes(1, 2) @ self.terms.conj().swapaxes(2, 3)).swapaxes(2, 3)
+        self.coefficients = self.inverse @ shared
+        # The signal's edge says more about the pulse shape than about the receiver.
+        self.weights = (power > MIN_BAND_POWER * power.max())[..., None] / self._variances()
+        self.gram = _gram(matrix, shared, self.coefficients)
+
+    @classmethod
+    def build(cls, grid: Grid, layout: Layout, sent: Array, augmented: bool) -> "Columns":
+        matrix, phases = propagate.columns(grid, layout.nodes(grid.reach_hz, sent.shape[1]), sent)
+        return cls(grid, sent, matrix, np.ascontiguousarray(fft.rfft(phases, norm="forward")), augmented)
+
+    def merged(self, groups: Array) -> "Columns":
+        starts = groups.argmax(axis=0)
+        matrix, phases = np.add.reduceat(self.matrix, starts, axis=1), np.add.reduceat(self.phases, starts)
+        return Columns(self.grid, self.sent, matrix, phases, self.augmented)
+
+    def _variances(self) -> Array:
+        return np.asarray(np.einsum("bpjj->bpj", self.inverse).real[..., [DIRECT, IMAGE]])
+
+    def first_order(self, power_mw: Array) -> Array:
+        """The banded A + G p."""
+        flat = self.matrix.reshape(*self.matrix.shape[:2], -1).view(np.float32)
+        sent = self.grid.banded(self.sent)
+        return np.asarray(sent + (power_mw.astype(np.float32) @ flat).view(np.complex64).reshape(sent.shape))
+
+    def project(self, data: Array) -> tuple[Array, Array]:
+        """Banded data less its linear terms, and their coefficients."""
+        if not self.augmented:
+            data = data - self.grid.banded(self.sent)
+        coefficients = self.inverse @ (self.terms @ data.conj()[..., None]).conj()
+        return data - (coefficients.swapaxes(2, 3).astype(np.complex64) @ self.terms)[:, :, 0], coefficients
+
+    def statistics(self, data: Array, carrier: Array, restored_mw: Array | None = None) -> Statistics:
+        """`carrier` is from `carrier_terms`. `restored_mw` is the profile whose tracked phase is back in `data`."""
+        rest, coefficients = self.project(data)
+        rest = rest.reshape(BANDS, -1)
+        cross = (self.matrix.reshape(*self.matrix.shape[:2], -1) @ rest.conj()[..., None])[..., 0].conj()
+        both = np.concatenate([self.coefficients, coefficients, np.ones_like(coefficients)], axis=-1)
+        return Statistics(
+            gram=self.gram,
+            cross=cross.astype(complex),
+            energy=np.einsum("bk,bk->b", rest.view(np.float32), rest.view(np.float32)).astype(float),
+            freedom=rest.shape[1] - self.used,
+            linear=both[:, :, [DIRECT, IMAGE]] * self.weights[..., None],
+            carrier=carrier,
+            restored=np.zeros(len(carrier[0])) if restored_mw is None else carrier[0] @ restored_mw,
+        )
+
+    def carrier_terms(self, carrier: Carrier, repeats: float) -> Array:
+        """Phi' w Phi for the columns' phases Phi, with w = H, 2H - H^2, and (1 - H)^2 Q / (omega^2 symbols).
+
+        Carrier recovery with the response H takes j A H Phi p out of the data; the rest follows from that.
+        """
+        f = np.arange(self.phases.shape[2]) / self.grid.symbols
+        follows = smoother_response(f, carrier.window)
+        left = (
+            (1 - follows) ** 2 * carrier.walk / ((2 * np.pi * np.maximum(f, f[1])) ** 2 * self.grid.symbols * repeats)
+        )
+        weights = np.array([follows, 2 * follows - follows**2, left]) * np.where(f > 0, 2, not self.augmented)
+        flat = self.phases.reshape(len(self.phases), -1).view(np.float32)
+        roots = np.sqrt(np.tile(weights.repeat(2, axis=1), self.phases.shape[1])).astype(np.float32)
+        return np.array([(scaled := flat * root) @ scaled.T for root in roots], float)
+
+
+def _linear_terms(grid: Grid, sent: Array) -> Array:
+    """(bands, polarisations, terms, bins): a smooth response, crosstalk, and the images from I/Q imbalance."""
+    direct = grid.banded(sent)
+    image = grid.banded(np.roll(sent[..., ::-1], 1, axis=-1).conj())
+    u = np.tile(np.linspace(-1, 1, grid.width, dtype=np.float32), len(sent))
+    other = np.float32(sent.shape[1] == 2)
+    terms = [direct, u * direct, (u * u - 1 / 3) * direct, other * direct[:, ::-1], image, u * image]
+    return np.stack([*terms, other * image[:, ::-1]], axis=2)
+
+
+def _gram(matrix: Array, shared: Array, coefficients: Array) -> Array:
+    gram = np.empty((BANDS, matrix.shape[1], matrix.shape[1]), np.float32)
+    for band, columns in enumerate(matrix):
+        flat = columns.reshape(len(columns), -1).view(np.float32)
+        left, right = (x[band].reshape(-1, len(columns)) for x in (shared, coefficients))
+        gram[band] = flat @ flat.T - (left.conj().T.astype(np.complex64) @ right.astype(np.complex64)).real
+    return gram
+
+
+def with_extra_column(columns: Columns, statistics: Statistics, data: Array, column: Array) -> Statistics:
+    """The statistics of `data` with one more unknown, whose banded column is `column`."""
+    own = columns.statistics(column, statistics.carrier)
+    gram = np.pad(statistics.gram, ((0, 0), (0, 1), (0, 1)))
+    gram[:, -1, :-1] = gram[:, :-1, -1] = own.cross.real
+    gram[:, -1, -1] = own.energy
+    shared = np.sum(columns.project(column)[0].conj() * columns.project(data)[0], axis=(1, 2))
+    return replace(
+        statistics,
+        gram=gram,
+        cross=np.c_[statistics.cross, shared],
+        linear=np.concatenate([own.linear[..., :-1], statistics.linear[..., -2:]], axis=-1),
+        carrier=np.pad(statistics.carrier, ((0, 0), (0, 1), (0, 1))),
+        restored=np.r_[statistics.restored, 0],
+    )

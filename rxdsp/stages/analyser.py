@@ -1,0 +1,209 @@
+"""From the averager's state to a published profile."""
+
+import threading
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.ppe import describe
+from rxdsp.ppe.estimator import Estimator, Reading, regridded
+from rxdsp.ppe.layout import Layout
+from rxdsp.ppe.refine import Fit
+from rxdsp.ppe.solve import condition_number
+from rxdsp.ppe.stability import MAX_CONDITION, choose_layout, finest_step_km
+from rxdsp.ppe.tally import Tally
+from rxdsp.profile import Profile
+from rxdsp.stages.setup import Setup
+from rxdsp.stages.stored import Frame, State
+
+SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
+MAX_CLIPPED = 0.005
+MAX_DISPERSION_ERROR = 0.03
+# The measured cond(G) also counts the scope's roll-off, so it may pass the planned limit somewhat.
+MAX_MEASURED_CONDITION = 4 * MAX_CONDITION
+
+
+def alarm_of(place: dict[str, Any]) -> dict[str, Any]:
+    keys = ("state", "z_km", "z_sigma_km", "loss_db", "loss_sigma_db", "capture", "time_unix_s")
+    size = f"{place['loss_db']:.2f} ± {place['loss_sigma_db']:.2f} dB"
+    message = {
+        "appeared": f"A loss of {size} appeared at {place['z_km']:.1f} km",
+        "grew": f"The loss at {place['z_km']:.1f} km grew to {size}",
+        "cleared": f"The loss at {place['z_km']:.1f} km cleared",
+    }[place["state"]]
+    if place["state"] == "cleared" and place["loss_db"] > 3 * place["loss_sigma_db"]:
+        message = f"The loss at {place['z_km']:.1f} km fell to {size}"
+    return {key: place[key] for key in keys} | {"message": message}
+
+
+class Analyser:
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self._lock = setup, threading.Lock()
+        self._estimator: Estimator | None = None
+        self._live: tuple[Layout, Fit] | None = None
+        self._baseline: tuple[Tally, Fit] | None = None
+
+    def estimator(self, frame: Frame) -> Estimator:
+        with self._lock:
+            if self._estimator is None:
+                setup = self.setup
+                self._estimator = Estimator(setup.reference, frame.launch, setup.spectrum(frame.band), setup.config.ppe)
+            return self._estimator
+
+    def layout(self, frame: Frame) -> Layout:
+        return self.setup.measured_layout(frame.band, frame.beta2)
+
+    def analyse(self, state: State, final: bool) -> Profile:
+        config = self.setup.config
+        profile = Profile(
+            captures_used=state.used,
+            receiver=state.receiver,
+            settings=config.model_dump(mode="json", include=SETTINGS),
+            time_unix_s=state.time_unix_s,
+            alarms=[alarm_of(place) for place in state.places if place["state"] != "cleared"],
+            warnings=self._receiver_doubts(state),
+        )
+        if state.frame is None or not (state.average.count or state.reference):
+            return profile
+        if not state.average.count and state.reference and state.is_baseline and state.used:
+            # Just after the baseline was set, it is all that is known of the link.
+            return self._with_curves(profile, state, state.reference, final)
+        if not state.average.count:
+            return profile
+        profile = replace(profile, captures_averaged=state.average.size(config.watch))
+        return self._with_curves(profile, state, state.average.total(config.watch), final)
+
+    def _with_curves(self, profile: Profile, state: State, tally: Tally, final: bool) -> Profile:
+        assert state.frame is not None
+        estimator, layout, settings = self.estimator(state.frame), self.layout(state.frame), self.setup.config.ppe
+        fit = self._followed(estimator, tally, layout) if not final else None
+        settled = fit is not None
+        fit = fit or self._first_fit(estimator, tally, layout)
+        profile = _with_grid(replace(profile, method=settings.method), fit)
+        if settings.method == "correlation":
+            return profile
+        if _is_ill_posed(estimator, fit):
+            return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
+        reading = estimator.read(fit) if settled else self._settled(estimator, tally, fit, final)
+        self._live = layout, reading.fit
+        profile = replace(
+            _with_grid(profile, reading.fit),
+            **describe.curves(reading),
+            events=describe.events(reading.search.fitted),
+            spans=describe.spans(reading.search.fitted),
+            warnings=profile.warnings + reading.fit.warnings + describe.doubts(reading),
+            refined=reading.fit.refined,
+            resolution_km=describe.achieved_resolution_km(reading.fit),
+            false_alarm_rate=settings.false_alarm_rate,
+            calibration=self._calibration(estimator, reading.fit, tally),
+        )
+        if state.reference is None or not state.is_baseline:
+            return profile
+        baseline_dbm = self._baseline_dbm(estimator, state.reference, reading.fit.layout)
+        return replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
+
+    def _followed(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit | None:
+        """While captures arrive, refinement goes on from the last profile, by at most one split-step a call."""
+        if self._live is None or self._live[0] != layout:
+            return None
+        fit = self._live[1]
+        if not estimator.refines(tally):
+            return estimator.quick(tally, fit.layout)
+        fitter = estimator.fitter(tally, fit.layout)
+        fit = fitter.judged(fitter.round(fit.model, fit.solution.response)) if fit.model else fitter.plain()
+        followed = fit if fit.refined else fitter.refined_once(fit)
+        return followed if np.mean(np.log(followed.solution.noise / fit.solution.noise)) < 0.02 else fitter.plain()
+
+    def _first_fit(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit:
+        """Where no step was asked for, a receiver narrower than its sample rate gets coarser cells."""
+        fit, settings = estimator.quick(tally, layout), estimator.settings
+        if settings.step_km is None and tally.folded and _condition(fit) > MAX_CONDITION / 4:
+            spectrum = replace(estimator.spectrum, band=_usable_band(estimator, fit))
+            return estimator.quick(tally, choose_layout(layout.fibre, spectrum, settings))
+        return fit
+
+    def _settled(self, estimator: Estimator, tally: Tally, fit: Fit, final: bool) -> Reading:
+        """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
+        reading = estimator.read(fit)
+        if tally.folded and (layout := regridded(reading)):
+            reading = estimator.read(estimator.quick(tally, layout))
+        if not final or not estimator.refines(tally):
+            return reading
+        reading = estimator.read(estimator.best(tally, reading.fit))
+        if layout := regridded(reading):
+            reading = estimator.read(estimator.best(tally, estimator.quick(tally, layout)))
+        return reading
+
+    def _baseline_dbm(self, estimator: Estimator, baseline: Tally, layout: Layout) -> Array:
+        if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
+            self._baseline = baseline, estimator.best(baseline, estimator.quick(baseline, layout))
+        return describe.dbm(self._baseline[1].power_mw)
+
+    def _too_fine(self, estimator: Estimator, fit: Fit) -> str:
+        band = _usable_band(estimator, fit)
+        step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
+        return (
+            f"No profile: the receiver passes only ±{band * self.setup.config.signal.baud_gbd:.0f} GHz, and cond(G) is "
+            f"{_condition(fit):.3g} at this step. Set ppe.step_km to {max(step_km or 0, 1.25 * fit.layout.step_km):.2g} "
+            "or more; `rxdsp solve` does that without the captures."
+        )
+
+    def _calibration(self, estimator: Estimator, fit: Fit, tally: Tally) -> dict[str, Any]:
+        signal, response = self.setup.config.signal, fit.solution.response
+        found: dict[str, Any] = {"dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)}
+        if estimator.settings.method != "augmented":
+            return found
+        droop = {"droop_db": fit.transmitter.droop_db if fit.droop_sigma_db else None}
+        return found | {
+            "transmitter": fit.transmitter.describe(signal.baud_hz) | droop,
+            "response": {
+                "f_ghz": (estimator.band_centres * signal.baud_gbd).tolist(),
+                "gain_db": (20 * np.log10(abs(response / response[len(response) // 2]) + 1e-9)).tolist(),
+                "phase_deg": np.degrees(np.angle(response)).tolist(),
+            },
+        }
+
+    def _receiver_doubts(self, state: State) -> list[str]:
+        found, link = [], self.setup.config.link
+        if (clipped := state.receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
+            found.append(f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range.")
+        size = sum(abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans)
+        measured = state.receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)
+        if link.spans and abs(measured - link.dispersion_ps_nm) > MAX_DISPERSION_ERROR * size:
+            found.append(
+                f"The measured dispersion, {measured:.0f} ps/nm, is far from the spans' {link.dispersion_ps_nm:.0f}. "
+                "Distances are scaled to the configured lengths: check them, and that no span is missing."
+            )
+        if state.blended:
+            found.append("The link changed during this average, so the profile blends two links. Restart the average.")
+        return found
+
+
+def _condition(fit: Fit) -> float:
+    return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
+
+
+def _is_ill_posed(estimator: Estimator, fit: Fit) -> bool:
+    return estimator.settings.regularisation == "none" and not _condition(fit) < MAX_MEASURED_CONDITION
+
+
+def _usable_band(estimator: Estimator, fit: Fit) -> float:
+    weight = abs(fit.solution.response) ** 2 / fit.solution.noise
+    return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
+
+
+def _with_grid(profile: Profile, fit: Fit) -> Profile:
+    unknown = np.full(fit.layout.size, np.nan)
+    return replace(
+        profile,
+        z_km=fit.layout.z_km,
+        edges_km=fit.layout.edges_km,
+        power_dbm=unknown,
+        sigma_db=unknown,
+        model_dbm=unknown,
+        correlation=describe.correlation(fit),
+        step_km=fit.layout.step_km,
+        condition_number=_condition(fit),
+    )

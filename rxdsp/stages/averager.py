@@ -1,0 +1,146 @@
+"""The running average and the watch for change: the one part of the chain that remembers.
+
+It is fed in capture order, and what it decides depends on the count of captures, never on timing.
+"""
+
+import hashlib
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.errors import CaptureError, ConfigError, RxdspError
+from rxdsp.link import phasor
+from rxdsp.modulation import fft_bins, qam_side
+from rxdsp.packet import Packet
+from rxdsp.ppe.tally import Average, Tally
+from rxdsp.profile import Profile
+from rxdsp.stages import stored
+from rxdsp.stages.analyser import Analyser
+from rxdsp.stages.common import pattern_of
+from rxdsp.stages.setup import Setup
+from rxdsp.stages.stored import Frame, State
+from rxdsp.stages.watcher import Watcher, is_due
+
+# In ps^2 at 100 GBd: a fiftieth of the finest cell. G is built again when the mean dispersion moves further.
+BETA2_TOLERANCE = 0.4
+
+
+class Averager:
+    """Raises ConfigError for a config that cannot give a profile, or a `state` from another link."""
+
+    def __init__(self, config: Config, state: Packet | None = None) -> None:
+        if config.signal.blind and qam_side(config.signal.modulation) is None:
+            raise ConfigError(
+                f'Blind mode decides square QAM, shaped or not, and not "{config.signal.modulation}". '
+                "Give the sent symbols as signal.reference."
+            )
+        self._config, self._setup = config, Setup(config, None if config.signal.blind else pattern_of(config.signal))
+        self._identity = _identity(self._setup)
+        self._analyser = Analyser(self._setup)
+        self._watcher = Watcher(self._analyser)
+        self._state = State() if state is None else self._opened(state, "stored run", ())
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(json.dumps(self._identity, sort_keys=True).encode()).hexdigest()[:16]
+
+    def add(self, packet: Packet) -> list[dict[str, Any]]:
+        """Count in the output of the `ppe` stage, and return the alarms that it raises."""
+        meta, state, alarms = packet.meta, self._state, list[dict[str, Any]]()
+        state = replace(state, used=state.used + 1, receiver=meta["quality"], time_unix_s=meta.get("time_unix_s"))
+        if self._config.link.spans:
+            own = Frame(tuple(meta["conjugate"]), meta["delay_symbols"], meta["band"], meta["beta2_ps2"])
+            frame = state.frame or own
+            tally = _in_frame(stored.tally_in(meta["sums"], packet.arrays, stored.SUM), own, frame)
+            state = replace(state, frame=frame, average=state.average.plus(tally, self._config.watch))
+            state, alarms = self._watcher.watch(self._following_dispersion(state))
+        self._state = state
+        return alarms
+
+    def _following_dispersion(self, state: State) -> State:
+        assert state.frame is not None
+        parts = [tally for tally in (state.average.older, *state.average.recent) if tally]
+        beta2 = sum(tally.numbers["beta2"] for tally in parts) / sum(tally.numbers["weight"] for tally in parts)
+        tolerance = BETA2_TOLERANCE * (100 / self._config.signal.baud_gbd) ** 2
+        if not is_due(state.average.count) or abs(beta2 - state.frame.beta2) < tolerance:
+            return state
+        return replace(state, frame=replace(state.frame, beta2=beta2), screens=())
+
+    def snapshot(self) -> State:
+        return self._state
+
+    def analyse(self, snapshot: State, final: bool) -> Profile:
+        """Safe beside `add`, from one thread. A final profile depends on the snapshot alone."""
+        return self._analyser.analyse(snapshot, final)
+
+    def state(self) -> Packet:
+        return self._packed(self._state)
+
+    def _packed(self, state: State) -> Packet:
+        reference = self._setup.reference
+        return stored.pack(state, self._identity, None if reference is None else reference.symbols)
+
+    def restart_average(self) -> None:
+        self._state = replace(self._state, average=Average(), screens=(), blended=False)
+
+    def set_baseline(self) -> Packet:
+        """Make the present average the baseline, and start a new one so that the two share no noise."""
+        state = self._state
+        if not state.average.count:
+            raise RxdspError("There is no profile yet to keep as the baseline. Wait for a capture.")
+        baseline = state.average.total(self._config.watch)
+        self._state = replace(state, reference=baseline, is_baseline=True, places=[])
+        self.restart_average()
+        return self._packed(State(state.frame, Average(baseline, (), state.average.count), used=state.used))
+
+    def use_baseline(self, packet: Packet) -> None:
+        """Compare with the average in a stored baseline, or in the state of an earlier run."""
+        baseline = self._opened(packet, "baseline", ("watch.average",))
+        if not baseline.average.count:
+            raise ConfigError("watch.baseline holds no profile. Give the folder of a run that used captures.")
+        total = baseline.average.total(self._config.watch.model_copy(update={"average": "cumulative"}))
+        self._state = replace(self._state, frame=baseline.frame, reference=total, is_baseline=True)
+
+    def _opened(self, packet: Packet, what: str, ignored: tuple[str, ...]) -> State:
+        state, theirs = stored.unpack(packet), packet.meta["identity"]
+        if differences := [k for k, value in self._identity.items() if theirs.get(k) != value and k not in ignored]:
+            raise ConfigError(
+                f"The {what} is from another link or pattern: it differs in {', '.join(differences)}. "
+                "Use the config that it was made with, or start afresh."
+            )
+        return state
+
+
+def _identity(setup: Setup) -> dict[str, Any]:
+    """All that must stay the same for statistics to add up."""
+    config, reference = setup.config, setup.reference
+    identity = {f"signal.{name}": getattr(config.signal, name) for name in ("baud_gbd", "roll_off", "carrier_thz")}
+    identity["signal.reference"] = reference and hashlib.sha256(reference.symbols.tobytes()).hexdigest()
+    identity["link.spans"] = [list(span.model_dump().values()) for span in config.link.spans]
+    identity["watch.average"] = config.watch.average
+    if config.link.spans:
+        # A folded sum serves any step and method. Block statistics hold only for their own.
+        cells = list(setup.layout().cells_per_span)
+        identity["ppe"] = None if setup.folds else [cells, config.ppe.method == "augmented"]
+    return identity
+
+
+def _in_frame(tally: Tally, own: Frame, frame: Frame) -> Tally:
+    """The tally of one capture as it adds to those of `frame`."""
+    same_launch = own.conjugate == frame.conjugate and abs(own.delay_symbols - frame.delay_symbols) < 2
+    if len(own.conjugate) != len(frame.conjugate) or (tally.folded and not same_launch):
+        raise CaptureError(
+            "The pattern is sent differently than in the earlier captures (polarisations, conjugation or delay), "
+            "so they cannot be averaged. Start a new run for it."
+        )
+    if abs(own.band - frame.band) > 0.002:
+        raise CaptureError("The sample rate differs from that of the earlier captures. Start a new run for it.")
+    if not tally.folded or own.delay_symbols == frame.delay_symbols:
+        return tally
+    spectrum = tally.arrays["perturbation"].copy()
+    cycles = fft_bins(spectrum.shape[1]) * (2 * (own.delay_symbols - frame.delay_symbols) / spectrum.shape[1])
+    spectrum[-1] *= phasor(2 * np.pi * cycles)
+    return Tally(tally.numbers, tally.arrays | {"perturbation": spectrum})

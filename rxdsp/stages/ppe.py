@@ -1,0 +1,47 @@
+"""Turns one capture into its weighted share of the normal equations. `Averager` adds the shares up."""
+
+from dataclasses import fields
+from functools import cached_property
+
+import numpy as np
+
+from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.link import Array
+from rxdsp.packet import Packet
+from rxdsp.ppe.blockwise import Traffic, accumulate
+from rxdsp.ppe.statistics import Carrier
+from rxdsp.ppe.tally import Tally
+from rxdsp.stages.common import ConfiguredStage, launch_of, passed_on, pattern_of, received
+from rxdsp.stages.setup import Setup
+from rxdsp.stages.stored import SUM
+
+
+class Ppe(ConfiguredStage):
+    @cached_property
+    def setup(self) -> Setup:
+        return Setup(self.config, None if self.signal.blind else pattern_of(self.signal))
+
+    def process(self, packet: Packet) -> Packet:
+        if not self.config.link.spans:
+            return packet
+        meta, weight = packet.meta, 1 / packet.meta["noise"]
+        try:
+            self.setup.layout(meta["band"])
+        except ConfigError as error:
+            raise CaptureError(f"At this capture's sample rate, {error}") from None
+        if "field" in packet.arrays:
+            sums = self._block_sums(packet, weight)
+        else:
+            sums = {name: packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts")}
+        means = {"beta2": meta["beta2_ps2"], "per_window": 1 / meta["window"], "walk": meta["walk"]}
+        means["refined"] = float("field" in packet.arrays and self.config.ppe.refine)
+        tally = Tally.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
+        dropped = dict.fromkeys(("field", "decisions", "perturbation", "counts"))
+        return passed_on(packet, {"sums": tally.numbers}, {}, **dropped, **{SUM + k: v for k, v in sums.items()})
+
+    def _block_sums(self, packet: Packet, weight: float) -> dict[str, Array]:
+        meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
+        traffic = Traffic(received(packet), waveform, meta["start"], Carrier(meta["window"], meta["walk"]))
+        layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
+        statistics = accumulate(traffic, layout, self.setup.spectrum(meta["band"]), self.config.ppe).weighted(weight)
+        return {field.name: getattr(statistics, field.name) for field in fields(statistics)}

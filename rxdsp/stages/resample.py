@@ -1,0 +1,144 @@
+"""Scope channels in; corrected complex fields at two samples a symbol out.
+
+Pairing the channels needs a lock on the signal, so this stage makes one on a short piece of the capture. What
+the lock found (pattern position, dispersion, frequency offset) travels on for the later stages to apply and refine.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rxdsp.dsp import diagnose, lanes
+from rxdsp.dsp.acquire import SNIPPET_POINTS, Acquirer, Lock
+from rxdsp.dsp.dispersion import guard_samples
+from rxdsp.dsp.lanes import Levels, Pair
+from rxdsp.dsp.quality import spectrum_db
+from rxdsp.dsp.resample import resample, snippet
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array, beta2_ps2
+from rxdsp.packet import Packet
+from rxdsp.stages.common import ConfiguredStage, passed_on, pattern_of
+
+if TYPE_CHECKING:
+    from rxdsp.dsp.blind import BlindAcquirer
+
+MIN_SYMBOLS = 24_000
+
+
+class Resample(ConfiguredStage):
+    @property
+    def beta2(self) -> float:
+        return beta2_ps2(self.config.link.dispersion_ps_nm, self.signal.carrier_thz)
+
+    @cached_property
+    def acquirer(self) -> "Acquirer | BlindAcquirer":
+        if self.signal.blind:
+            from rxdsp.dsp.blind import BlindAcquirer
+
+            return BlindAcquirer(self.baud_hz, self.signal.roll_off, self.beta2, self.beta3)
+        return Acquirer(pattern_of(self.signal), self.beta2, self.beta3)
+
+    def warm_up(self) -> None:
+        levels = Levels(np.zeros(2), np.ones(2), 0)
+        resample(np.zeros((2, 1 << 14), np.int8), levels, (Pair(0, 1, 1, 0, 0),), 2.5, 1, 0)
+
+    def process(self, packet: Packet) -> Packet:
+        samples, rate_hz = packet.arrays["samples"], self._rate_hz(packet.meta.get("sample_rate_hz"))
+        self._check_shape(samples, rate_hz)
+        levels = lanes.measure_levels(samples)
+        ratio = rate_hz / (2 * self.baud_hz)
+        piece, first = snippet(samples, levels, ratio, SNIPPET_POINTS * (4 if self.signal.blind else 1))
+        lock = self.acquirer.lock(piece, self.config.receiver.wiring)
+        if lock is None:
+            count = None if self.signal.blind else pattern_of(self.signal).count
+            raise CaptureError(diagnose.explain(samples, levels, rate_hz, self.baud_hz, count))
+        levels, lock = self._as_configured(levels, lock)
+        field, start_s = resample(samples, levels, lock.pairs, rate_hz, self.baud_hz, lock.offset_hz)
+        if lock.combiner is not None:
+            field = (lock.combiner.astype(np.complex64) @ field)[None]
+        meta = {
+            "anchor": (first / rate_hz - start_s) * 2 * self.baud_hz + piece.shape[1] / 2,
+            "position": lock.position + piece.shape[1] / 2,
+            "conjugate": list(lock.launch.conjugate),
+            "delay_symbols": lock.launch.delay_symbols,
+            "beta2_ps2": lock.beta2,
+            "offset_hz": lock.offset_hz,
+            "band": min(1.0, round(rate_hz / (2 * self.baud_hz), 3)),
+        }
+        f_ghz, level_db = spectrum_db(field, self.baud_hz)
+        quality = _findings(levels, lock)
+        return passed_on(packet, meta, quality, samples=None, field=field, spectrum_ghz=f_ghz, spectrum_db=level_db)
+
+    def _rate_hz(self, stated_hz: float | None) -> float:
+        configured = self.config.capture.sample_rate_gsps
+        if stated_hz and configured and abs(stated_hz / (configured * 1e9) - 1) > 1e-3:
+            raise CaptureError(
+                f"The capture states a sample rate of {stated_hz / 1e9:g} GSa/s, and capture.sample_rate_gsps says "
+                f"{configured:g}. Remove that key, or correct whichever is wrong."
+            )
+        # Where they agree, the config has the digits that a rounded time column lost.
+        rate_hz = configured * 1e9 if configured else stated_hz
+        if not rate_hz:
+            raise CaptureError("The capture does not state its sample rate. Set capture.sample_rate_gsps.")
+        if not 1.0 <= rate_hz / self.baud_hz <= 64:
+            raise CaptureError(
+                f"A sample rate of {rate_hz / 1e9:g} GSa/s does not suit a symbol rate of {self.signal.baud_gbd:g} GBd: "
+                "it takes 1 to 64 samples a symbol. Check signal.baud_gbd and capture.sample_rate_gsps."
+            )
+        return float(rate_hz)
+
+    def _check_shape(self, samples: Array, rate_hz: float) -> None:
+        if samples.ndim != 2 or samples.dtype.kind not in "iuf":
+            raise CaptureError(f"The capture is {samples.dtype} of shape {samples.shape}. Give real channels as rows.")
+        expected = len(self.config.receiver.wiring or ()) or (4 if self._two_rows() else None)
+        if len(samples) not in ((expected,) if expected else (2, 4)):
+            raise CaptureError(
+                f"The capture has {len(samples)} channels, not {expected or 4}: "
+                f"{'a channel is missing' if len(samples) < 4 else 'too many'}. Save the I and Q of each polarisation."
+            )
+        needed = math.ceil((MIN_SYMBOLS + 4 * guard_samples(self.beta2, self.baud_hz)) * rate_hz / self.baud_hz)
+        if samples.shape[1] < needed:
+            raise CaptureError(
+                f"The capture is too short: {samples.shape[1]} samples a channel. Record at least {needed}."
+            )
+
+    def _two_rows(self) -> bool:
+        return not self.signal.blind and pattern_of(self.signal).rows == 2
+
+    def _as_configured(self, levels: Levels, lock: Lock) -> tuple[Levels, Lock]:
+        """Corrections given in the config take the place of measured ones."""
+        given, pairs = self.config.receiver, list(lock.pairs)
+        for name, count in (("gain_db", 2), ("skew_ps", 2), ("quadrature_deg", 1)):
+            if (values := getattr(given, name)) and len(values) != count * len(pairs):
+                raise CaptureError(
+                    f"receiver.{name} has {len(values)} values. This capture needs {count * len(pairs)}."
+                )
+        if given.gain_db:
+            levels = replace(levels, rms=levels.rms.mean() * 10 ** (np.array(given.gain_db) / 20))
+        for index, pair in enumerate(pairs):
+            if given.skew_ps:
+                i_s, q_s = ((given.skew_ps[k] - np.mean(given.skew_ps)) * 1e-12 for k in (pair.i, pair.q))
+                pairs[index] = replace(pairs[index], delay_s=float(i_s), skew_s=float(q_s - i_s))
+            if given.quadrature_deg:
+                lane = abs(given.wiring[pair.i]) - 1 if given.wiring else 2 * index + (pair.sign < 0)
+                angle_rad = math.radians(given.quadrature_deg[lane // 2]) * (-1 if lane % 2 else 1)
+                pairs[index] = replace(pairs[index], quadrature_rad=angle_rad)
+        return levels, replace(lock, pairs=tuple(pairs))
+
+
+def _findings(levels: Levels, lock: Lock) -> dict[str, Any]:
+    skew_ps = np.zeros(len(levels.rms))
+    for pair in lock.pairs:
+        skew_ps[[pair.i, pair.q]] = pair.delay_s * 1e12, (pair.delay_s + pair.skew_s) * 1e12
+    return {
+        "wiring": lanes.wiring_of(lock.pairs),
+        "conjugate_pattern": lock.launch.conjugate[0],
+        "pattern_delay_symbols": lock.launch.delay_symbols,
+        "gain_db": (20 * np.log10(levels.rms / levels.rms[0])).tolist(),
+        "skew_ps": skew_ps.tolist(),
+        "quadrature_deg": [math.degrees(pair.quadrature_rad * pair.sign) for pair in lock.pairs],
+        "clipped_fraction": levels.clipped_fraction,
+    }

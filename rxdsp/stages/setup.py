@@ -1,0 +1,49 @@
+"""What follows from a config before any capture: the fibre, the cells, and which path the statistics take."""
+
+from functools import cached_property, lru_cache
+
+from rxdsp.config import Config
+from rxdsp.dsp.reference import Reference
+from rxdsp.errors import ConfigError
+from rxdsp.ppe.grid import MAX_BAND
+from rxdsp.ppe.layout import Fibre, Layout
+from rxdsp.ppe.stability import Spectrum, choose_layout
+
+# Shorter patterns have too few different mixing products to tell many cells apart.
+MIN_SYMBOLS_PER_CELL = 8
+
+
+class Setup:
+    def __init__(self, config: Config, reference: Reference | None) -> None:
+        self.config, self.reference = config, reference
+        self.layout = lru_cache(4)(self._layout)
+
+    @cached_property
+    def fibre(self) -> Fibre:
+        return Fibre.from_link(self.config.link, self.config.signal.carrier_thz)
+
+    def spectrum(self, band: float | None = None) -> Spectrum:
+        """`band` is half the scope's sample rate in symbol rates; without it, as far as the config tells."""
+        signal, rate_gsps = self.config.signal, self.config.capture.sample_rate_gsps
+        band = band or (round(rate_gsps / (2 * signal.baud_gbd), 3) if rate_gsps else 1.0)
+        return Spectrum(signal.baud_hz, signal.roll_off, min(max(band, 0.5), MAX_BAND))
+
+    def _layout(self, band: float | None = None) -> Layout:
+        """Cells on the fibre as configured. Raises ConfigError if they cannot be told apart."""
+        layout = choose_layout(self.fibre, self.spectrum(band), self.config.ppe)
+        if self.reference and self.reference.count < MIN_SYMBOLS_PER_CELL * layout.size:
+            raise ConfigError(
+                f"A pattern of {self.reference.count} symbols is too short for {layout.size} cells. Send at least "
+                f"{MIN_SYMBOLS_PER_CELL * layout.size} symbols, or use a coarser ppe.step_km."
+            )
+        return layout
+
+    def measured_layout(self, band: float, beta2: float) -> Layout:
+        return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span)
+
+    @property
+    def folds(self) -> bool:
+        """Whether G is built once for the pattern. That takes a pattern that repeats, and a G that fits in memory."""
+        if self.reference is None or not self.config.signal.reference_repeats:
+            return False
+        return 2 * self.reference.points * 8 * self.layout().size <= self.config.ppe.memory_gb * 1e9
