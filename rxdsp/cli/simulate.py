@@ -19,6 +19,9 @@ def command(
     from rxdsp.config import load_config
     from rxdsp.sim.export import EXAMPLE, export
 
-    for path in export(load_config(config or EXAMPLE, overrides or ()), out):
+    settings = load_config(config or EXAMPLE, overrides or ())
+    if settings.simulation is None:
+        print("The config has no [simulation] table, so there is no noise. truth.json lists the defaults used.")
+    for path in export(settings, out):
         print(f"Wrote {path.name}", flush=True)
     print(f'Next: rxdsp run "{out / "config.toml"}" --out "{out / "results"}"')

@@ -1,6 +1,7 @@
 """The dashboard as a child of a run."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -45,10 +46,12 @@ def child() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the run drains on Ctrl-C, and the page should show that
     from rxdsp.dashboard.server import open_dashboard
 
-    tables, address = json.loads(sys.stdin.readline())
+    lifeline = os.fdopen(os.dup(0))  # on Windows, waiting on standard input itself blocks later imports
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    tables, address = json.loads(lifeline.readline())
     try:
         with open_dashboard(Dashboard(**tables), address) as url:
             print(json.dumps({"url": url}), flush=True)
-            sys.stdin.read()
+            lifeline.read()
     except RxdspError as error:
         print(json.dumps({"error": str(error)}), flush=True)

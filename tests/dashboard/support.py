@@ -27,6 +27,8 @@ def made_up_profile(captures=1, loss_db=0.0, cells=100, **changes):
         "edges_km": edges_km,
         "power_dbm": power_dbm,
         "sigma_db": np.full(cells, 0.05),
+        "power_mw": 10 ** (power_dbm / 10),
+        "sigma_mw": 0.0115 * 10 ** (power_dbm / 10),
         "model_dbm": power_dbm,
         "correlation": 10 ** (power_dbm / 10 - 1),
         "events": [{"kind": "amplifier", "z_km": 50.0, "gain_db": 10.0}, *[loss] * bool(loss_db)],

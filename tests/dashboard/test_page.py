@@ -1,15 +1,21 @@
 """The page in headless Chromium."""
 
 import os
+import re
+import socket
+import subprocess
+import sys
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from rxdsp import subscribe
 from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
 from rxdsp.runtime.publisher import Publisher
+from rxdsp.sim.export import EXAMPLE
 from tests.dashboard.support import ALARM, MARKUP, chromium, find_chromium, made_up_capture, made_up_profile
 
 expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect
@@ -102,3 +108,65 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
             )
         page.click("#whole")
         expect(page.locator("#cursor-a")).to_be_visible()
+
+
+@contextmanager
+def rxdsp_process(*arguments):
+    command = [sys.executable, "-m", "rxdsp", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def count(page, name):
+    return int(page.text_content(name))
+
+
+def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    settings = {
+        "signal.reference": tmp_path / "pattern.npy",
+        "publish.address": address,
+        "simulation.captures": 0,
+        "simulation.samples": 300_000,
+        "simulation.period_s": 0.4,
+        "simulation.losses": "[{z_km=66, loss_db=2, appears_after=8}]",
+    }
+    run = ["run", EXAMPLE, "--out", tmp_path, "--resume", *(f"--set={key}={value}" for key, value in settings.items())]
+    with (
+        rxdsp_process("dashboard", address, "--port", 0) as dashboard,
+        clean_page(browser, dashboard.stdout.readline().split()[2]) as page,
+    ):
+        expect(page.locator("#state")).to_have_text("Waiting")
+        with rxdsp_process(*run):
+            expect(page.locator("#state")).to_have_text("Live")
+            first, averaged = drawn(page, "power"), page.text_content("#averaged")
+            expect(page.locator("#averaged")).not_to_have_text(averaged)
+            assert drawn(page, "power") != first and first[0][0] == pytest.approx(9.8, abs=0.5)
+            expect(page.locator("#alarms")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss at 6[4-7]\."))
+            expect(page.locator("#stages")).to_contain_text("polarisation")
+
+            page.click("#set-baseline")
+            expect(page.locator("#toast")).to_have_text("The baseline is set.")
+            expect(page.locator("#show-baseline")).to_be_enabled()
+            assert (tmp_path / "baseline.rxdsp").exists()
+
+            used = count(page, "#used")
+            page.click("#restart-average")
+            expect(page.locator("#toast")).to_have_text("The average has restarted.")
+            assert download(page, "#csv").startswith(b"z_km,power_dbm")
+            assert download(page, "#png").startswith(b"\x89PNG")
+            for message in subscribe(address, "profile", timeout_s=PATIENCE_MS / 1000):
+                profile = message.profile
+                if profile.captures_used - profile.captures_averaged >= used:
+                    break
+                assert profile.captures_used < used + 200, "the average never restarted"
+        expect(page.locator("#state")).to_have_text("Disconnected")
+        expect(page.locator("#restart-average")).to_be_disabled()
+        with rxdsp_process(*run):
+            expect(page.locator("#state")).to_have_text("Live")
+            expect(page.locator("#used")).not_to_have_text(page.text_content("#used"))
+            assert count(page, "#used") > 0 and len(drawn(page, "power")[0]) == 75

@@ -12,6 +12,7 @@ from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime import stream
+from rxdsp.runtime.keys import make_hub_keys
 from rxdsp.runtime.publisher import Publisher
 from rxdsp.runtime.subscriber import Subscriber
 
@@ -144,3 +145,14 @@ def test_bad_addresses_are_refused_with_the_remedy(publisher):
         next(rxdsp.subscribe(publisher.address, "profiles"))
     with pytest.raises(RxdspError, match="Nothing from"):
         next(rxdsp.subscribe(publisher.address, timeout_s=0.05))
+
+
+def test_an_address_beyond_loopback_admits_only_keys_while_the_local_one_stays_plain(tmp_path, monkeypatch):
+    monkeypatch.setattr("rxdsp.runtime.publisher.is_loopback", lambda address: False)
+    make_hub_keys(tmp_path)
+    with Publisher(Publish(), keys=tmp_path) as publisher:
+        publisher.health("finished", {"used": 3}, [])
+        for address, keys in ((publisher.address, tmp_path), (publisher.local_address, None)):
+            assert next(rxdsp.subscribe(address, keys=keys, timeout_s=PATIENCE_S)).used == 3
+        with pytest.raises(RxdspError, match="Nothing from"):
+            next(rxdsp.subscribe(publisher.address, timeout_s=0.5))

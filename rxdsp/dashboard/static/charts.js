@@ -33,14 +33,16 @@ function band({ z_km, power_dbm, sigma_db }) {
   return line(x, y, "power", { fill: "toself", fillcolor: `${colour("power")}38`, line: { width: 0 } });
 }
 
-function mark(event) {
+// Labels of losses take turns on two rows, so that neighbours do not cover each other.
+function mark(event, index, events) {
   const isLoss = event.kind === "loss";
   const [color, x, db] = [colour(isLoss ? "bad" : "good"), event.z_km, isLoss ? event.loss_db : event.gain_db];
   const size = typeof db === "number" ? `${db.toFixed(isLoss ? 2 : 1)} dB` : "";
   const text = isLoss ? `<b>▼ ${size}</b> at ${x.toFixed(1)} km` : `▲ ${size}`;
+  const row = isLoss ? 1 + (events.slice(0, index).filter((other) => other.kind === "loss").length % 2) : 0;
   return {
     shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, layer: "below", line: { color, width: 1, dash: "dot" } },
-    label: { x, yref: "paper", y: 1, yshift: isLoss ? -26 : -4, yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
+    label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * row * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
   };
 }
 
@@ -51,7 +53,7 @@ function powerRange({ z_km, power_dbm, sigma_db, model_dbm }, [near, far]) {
   const values = trusted.length ? trusted : inView(power_dbm);
   if (!values.length) return undefined;
   const [low, high] = [Math.min(...values), Math.max(...values)];
-  return [low - 0.12 * (high - low) - 0.2, high + 0.2 * (high - low) + 0.2];
+  return [low - 0.12 * (high - low) - 0.2, high + 0.25 * (high - low) + 0.2];
 }
 
 export function drawProfile(profile, shown, view) {
@@ -71,7 +73,7 @@ export function drawProfile(profile, shown, view) {
     margin: MARGIN,
     xaxis: axis("Distance from the transmitter, km", { range: [...view.x] }),
     yaxis: axis("Power, dBm", { range: view.y ? [...view.y] : powerRange(profile, view.x) }),
-    yaxis2: axis("Correlation (not a power)", { overlaying: "y", side: "right", showgrid: false, visible: shown.correlation }),
+    yaxis2: axis("Correlation (not a power)", { overlaying: "y", side: "right", tickmode: "auto", showgrid: false, visible: shown.correlation }),
     shapes: marks.map((each) => each.shape),
     annotations: marks.map((each) => each.label),
   });
