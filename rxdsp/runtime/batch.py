@@ -66,6 +66,8 @@ def _connect(stack: ExitStack, config: Config, scheduler: str | None, workers: i
             f"--scheduler {address} is neither on this host nor encrypted, and Dask runs whatever code it is sent. "
             "Use a tls:// address, or set runtime.insecure = true on a network that you trust."
         )
+    for name in ("distributed", "distributed.client"):  # What they log with a traceback, we say in words.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         cluster = address or _local_cluster(stack, workers, config.runtime.silence_s)
         return stack.enter_context(distributed.Client(cluster, timeout=config.runtime.silence_s, set_as_default=False))
@@ -174,7 +176,7 @@ def batch(
                 job.work(source.shots(threading.Event()))
             except (OSError, distributed.client.FutureCancelledError, distributed.client.ClosedClientError) as error:
                 ledger.save()
-                raise RxdspError(f"Lost the Dask scheduler ({error}). Start it, and repeat with --resume.") from None
+                raise RxdspError("Lost the Dask scheduler. Start it, and repeat the command with --resume.") from error
             ledger.save()
             session.report(job.status("finishing"))
             profile = ledger.averager.analyse(ledger.averager.snapshot(), True)

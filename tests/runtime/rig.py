@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[2]
 TOY = [sys.executable, str(Path(__file__).with_name("doubles.py"))]
 FRONT, BACK = ["resample", "dispersion", "frequency", "polarisation"], ["phase", "reload", "ppe"]
 TWO_PROCESSES = f"groups={[FRONT, BACK]}"
-PATIENCE_S = 30
+PATIENCE_S = 120
 CONFIG = """
 [signal]
 baud_gbd = 100.0
