@@ -83,7 +83,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
     def score(pairing: tuple[tuple[int, int], ...]) -> float:
         return float(sum(2 * abs(fits[pair][1].imag) for pair in pairing) / power.sum())
 
-    options = _allowed_pairings(len(response), wiring)
+    options = allowed_pairings(len(response), wiring)
     # One polarisation can make two pairings fit equally well, so the usual order has a head start.
     best = max(options, key=lambda pairing: score(pairing) + 0.03 * (pairing == options[0]))
     for i, q in best:
@@ -98,7 +98,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
     return tuple(_pair(i, q, *fits[i, q]) for i, q in best)
 
 
-def _allowed_pairings(channels: int, wiring: tuple[int, ...] | None) -> list[tuple[tuple[int, int], ...]]:
+def allowed_pairings(channels: int, wiring: tuple[int, ...] | None) -> list[tuple[tuple[int, int], ...]]:
     if channels == 2:
         return [((0, 1),)]
     if wiring is None:

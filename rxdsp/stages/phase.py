@@ -23,6 +23,7 @@ class Phase(ConfiguredStage):
         waveform = self.reference(packet).waveform(launch)
         found = recover(received(packet), waveform, start, self.config.receiver.phase_window_symbols)
         symbols, snr_db = constellation(found.field, waveform, start, self.signal.roll_off, launch.delay_symbols)
+        snr_db += 10 * math.log10(packet.meta.get("noise_gain", 1))
         if not snr_db.min() > MIN_SNR_DB:
             raise CaptureError(
                 f"The SNR is only {snr_db.min():.1f} dB. Check the received power, the receiver's four outputs, "

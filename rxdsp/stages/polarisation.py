@@ -34,7 +34,8 @@ class Polarisation(ConfiguredStage):
         limit = self.config.receiver.max_symbol_error_rate
         decided = decide(received(packet), self.signal.modulation, self.signal.roll_off, limit)
         meta = {"anchor": decided.anchor, "position": decided.position, "conjugate": [False] * len(decided.symbols)}
-        return passed_on(packet, meta, {}, decisions=decided.symbols)
+        meta["noise_gain"] = decided.noise_gain
+        return passed_on(packet, meta, {"symbol_error_rate": decided.error_rate}, decisions=decided.symbols)
 
 
 def _one_pass(field: Array, anchor: float, position: float, points: int) -> tuple[Array, float]:

@@ -38,7 +38,7 @@ class Resample(ConfiguredStage):
         if self.signal.blind:
             from rxdsp.dsp.blind import BlindAcquirer
 
-            return BlindAcquirer(self.baud_hz, self.signal.roll_off, self.beta2, self.beta3)
+            return BlindAcquirer(self.signal, self.beta2, self.beta3)
         return Acquirer(pattern_of(self.signal), self.beta2, self.beta3)
 
     def warm_up(self) -> None:
