@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rxdsp.cli import Overrides
+from rxdsp.errors import RxdspError
 
 if TYPE_CHECKING:
     from rxdsp.config import Config
@@ -69,13 +70,17 @@ def command(
     from rxdsp.cli._running import summarise
     from rxdsp.config import load_config
     from rxdsp.dashboard.console import show, text_plot
+    from rxdsp.dashboard.server import plotly_script
     from rxdsp.profile import Profile
     from rxdsp.runtime.run import run
     from rxdsp.sim.export import EXAMPLE
 
     out = out or _unused_folder()
+    if out.is_dir() and any(out.iterdir()):
+        raise RxdspError(f"{out} is not empty. Give another --out folder, or none to have a new one made.")
     settings = [f"signal.reference={json.dumps(str(out.resolve() / 'pattern.npy'), ensure_ascii=False)}"]
     if live:
+        plotly_script()  # name a missing extra before anything is written
         settings += [*LIVE, f"dashboard.port={_free_port()}"]
     config = load_config(EXAMPLE, [*settings, *(overrides or ())])
     show([f"Simulating {config.link.length_km:g} km of fibre. Hidden from the estimator: {_hidden(config)}."])

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from rxdsp.config.base import Section
+from rxdsp.config.bench import OneOrMore
 
 LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
 LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
@@ -72,8 +73,8 @@ class Simulation(Section):
     shaping_nu: float = Field(0.025, ge=0, le=1)
     transmitter: Transmitter = Transmitter()
 
-    launch_dbm: LaunchDbm | tuple[LaunchDbm, ...] = 10.0
-    loss_db_per_km: LossDbPerKm | tuple[LossDbPerKm, ...] = 0.2
+    launch_dbm: Annotated[tuple[LaunchDbm, ...], OneOrMore] = (10.0,)
+    loss_db_per_km: Annotated[tuple[LossDbPerKm, ...], OneOrMore] = (0.2,)
     dispersion_scale: float = Field(1, ge=0, le=10)
     losses: tuple[Loss, ...] = ()
     wdm: Wdm | None = None

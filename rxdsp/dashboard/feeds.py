@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +16,29 @@ from rxdsp.dashboard.waterfall import MAX_ROWS
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.formats.otdr import load_traces, overlay
 from rxdsp.profile import Profile
-from rxdsp.runtime.stream import CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
+from rxdsp.runtime.folder import HISTORY, JOURNAL, LOG, STATUS
+from rxdsp.runtime.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
 from rxdsp.runtime.subscriber import Subscriber
 from rxdsp.text import decode
 
 REPLY_S = 30.0
 
 
-def read_rejections(folder: Path) -> list[tuple[str, str]]:
-    """The last rejected captures in a run's log, with their reasons. A line cut short is passed over."""
-    found: deque[tuple[str, str]] = deque(maxlen=LISTED)
-    with suppress(OSError), (folder / "captures.jsonl").open("rb") as log:
-        for line in log:
-            with suppress(ValueError, KeyError, TypeError):
-                if not (entry := json.loads(decode(line)))["accepted"]:
-                    found.append((str(entry["source"]), str(entry["reason"])))
+def _last_entries(path: Path, key: str) -> list[dict[str, Any]]:
+    """The last lines of a JSON log that have a value for this key. A line cut short is passed over."""
+    found: deque[dict[str, Any]] = deque(maxlen=LISTED)
+    marker = f'"{key}"'.encode()
+    with suppress(OSError), path.open("rb") as log:
+        for line in (line for line in log if marker in line):
+            with suppress(ValueError, AttributeError):
+                if (entry := json.loads(decode(line))).get(key):
+                    found.append(entry)
     return list(found)
+
+
+def read_rejections(folder: Path) -> list[tuple[str, str]]:
+    """A run's last rejected captures, with their reasons."""
+    return [(str(entry.get("source")), str(entry["reason"])) for entry in _last_entries(folder / JOURNAL, "reason")]
 
 
 class Feed:
@@ -94,7 +102,7 @@ class FolderFeed(Feed):
         self._folder, self._modified_s = self._path.parent, 0.0
         self.board = Board(str(path), stored=True)
         Profile.load(self._path)  # refuse a wrong folder now
-        history = sorted(self._folder.glob("history/*.json"))
+        history = sorted(self._folder.glob(f"{HISTORY}/*.json"))
         for old in history[:: len(history) // MAX_ROWS + 1]:
             with suppress(RxdspError, OSError):  # a run may be pruning its history
                 self._tell(ProfileUpdate, old.stat().st_mtime, profile=Profile.load(old))
@@ -111,13 +119,17 @@ class FolderFeed(Feed):
         self._tell(ProfileUpdate, when_s, profile=Profile.load(self._path))
         for source, reason in read_rejections(self._folder):
             self._tell(CaptureReport, when_s, source=source, accepted=False, reason=reason)
+        for entry in _last_entries(self._folder / LOG, "alarm"):
+            with suppress(TypeError):
+                self._tell(Alarm, when_s, **entry["alarm"])
         with suppress(OSError, ValueError, KeyError, TypeError):
-            status = json.loads((self._folder / "status.json").read_bytes())
+            status = json.loads((self._folder / STATUS).read_bytes())
             self._tell(Health, when_s, state="stored", stages=status["stages"], **status["books"])
 
     def _tell(self, kind: type[Message], time_unix_s: float, **content: Any) -> None:
         # Each reading is a run of its own to the board, which so starts its lists afresh.
-        self.board.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **content))
+        known = {f.name: content[f.name] for f in fields(kind) if f.name in content}
+        self.board.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **known))
 
 
 def _feed_for(source: str, keys: Path | None) -> Feed:

@@ -16,8 +16,8 @@ SIGNIFICANT_SIGMAS = 2.5
 class _Row:
     time_unix_s: float
     captures: int
-    power_dbm: Array
-    sigma_db: Array
+    power_mw: Array
+    sigma_mw: Array
 
 
 class Waterfall:
@@ -31,7 +31,7 @@ class Waterfall:
         self._first = self._latest = Profile()
 
     def add(self, profile: Profile, time_unix_s: float) -> None:
-        if not len(profile.z_km) or not len(profile.z_km) == len(profile.power_dbm) == len(profile.sigma_db):
+        if not len(profile.z_km) or not len(profile.z_km) == len(profile.power_mw) == len(profile.sigma_mw):
             return
         same_cells = profile.z_km.shape == self._latest.z_km.shape and np.allclose(profile.z_km, self._latest.z_km)
         if not same_cells or profile.captures_used < self._latest.captures_used:
@@ -42,7 +42,7 @@ class Waterfall:
             self._rows.pop()
         if len(self._rows) == MAX_ROWS:
             del self._rows[1 : MAX_ROWS // 2 : 2]
-        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_dbm, profile.sigma_db))
+        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_mw, profile.sigma_mw))
         self._latest = profile
 
     def content(self) -> dict[str, Any] | None:
@@ -50,15 +50,18 @@ class Waterfall:
         if not self._rows:
             return None
         has_baseline = len(self._latest.baseline_dbm) == len(self._latest.z_km)
-        reference_dbm = self._latest.baseline_dbm if has_baseline else self._first.power_dbm
-        change_db = np.array([row.power_dbm for row in self._rows]) - reference_dbm
+        reference_mw = 10 ** (self._latest.baseline_dbm / 10) if has_baseline else self._first.power_mw
+        power_mw, sigma_mw = np.array([(row.power_mw, row.sigma_mw) for row in self._rows]).swapaxes(0, 1)
         # A baseline's own error is not published; the first average's stands in for it.
-        noise_db = np.hypot([row.sigma_db for row in self._rows], self._first.sigma_db)
+        significant = abs(power_mw - reference_mw) > SIGNIFICANT_SIGMAS * np.hypot(sigma_mw, self._first.sigma_mw)
+        # A power lost in the noise has no dB value. It counts as the noise, which gives the least the change can be.
+        with np.errstate(all="ignore"):
+            change_db = 10 * np.log10(np.maximum(power_mw, sigma_mw) / np.maximum(reference_mw, self._first.sigma_mw))
         return {
             "z_km": plain(self._latest.z_km),
             "time_unix_s": [row.time_unix_s for row in self._rows],
             "captures": [row.captures for row in self._rows],
-            "change_db": np.where(abs(change_db) > SIGNIFICANT_SIGMAS * noise_db, change_db, 0).round(2).tolist(),
+            "change_db": np.where(significant & np.isfinite(change_db), change_db, 0).round(2).tolist(),
             "against": "the baseline" if has_baseline else "the first average",
             "sigmas": SIGNIFICANT_SIGMAS,
         }

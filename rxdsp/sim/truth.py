@@ -88,9 +88,9 @@ class Truth:
 
 
 def _by_span(settings: Simulation, key: str, spans: int) -> tuple[float, ...]:
-    value: float | tuple[float, ...] = getattr(settings, key)
-    if not isinstance(value, tuple):
-        return (value,) * spans
+    value: tuple[float, ...] = getattr(settings, key)
+    if len(value) == 1:
+        return value * spans
     if len(value) != spans:
         raise ConfigError(f"simulation.{key} has {len(value)} values for {spans} spans. Give one, or one a span.")
     return value

@@ -82,3 +82,11 @@ def test_the_waterfall_uses_the_baseline_blanks_noise_and_restarts_with_other_ce
     assert waterfall.content()["change_db"] == [pytest.approx([0] * 70 + [-1.1] * 30)]
     waterfall.add(made_up_profile(2, cells=50), 2)
     assert waterfall.content()["captures"] == [2]
+
+
+def test_light_that_sinks_into_the_noise_still_shows_as_a_fall():
+    waterfall, healthy = Waterfall(), made_up_profile()
+    waterfall.add(healthy, 1)
+    dark = {"power_mw": np.full(100, -0.01), "power_dbm": np.full(100, np.nan), "sigma_mw": np.full(100, 0.1)}
+    waterfall.add(made_up_profile(2, captures_averaged=1, **dark), 2)
+    assert waterfall.content()["change_db"][1] == pytest.approx(-10 - healthy.power_dbm, abs=0.01)

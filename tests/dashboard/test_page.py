@@ -1,5 +1,6 @@
 """The page in headless Chromium."""
 
+import itertools
 import os
 import re
 import socket
@@ -120,8 +121,11 @@ def rxdsp_process(*arguments):
             process.kill()
 
 
-def count(page, name):
-    return int(page.text_content(name))
+def first_profile(address, wanted):
+    for message in itertools.islice(subscribe(address, "profile", timeout_s=PATIENCE_MS / 1000), 30):
+        if wanted(message.profile):
+            return message.profile
+    raise AssertionError("no such profile was published")
 
 
 def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_path):
@@ -154,19 +158,15 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
             expect(page.locator("#show-baseline")).to_be_enabled()
             assert (tmp_path / "baseline.rxdsp").exists()
 
-            used = count(page, "#used")
-            page.click("#restart-average")
-            expect(page.locator("#toast")).to_have_text("The average has restarted.")
+            before = first_profile(address, lambda profile: len(profile.baseline_dbm) and profile.captures_averaged)
             assert download(page, "#csv").startswith(b"z_km,power_dbm")
             assert download(page, "#png").startswith(b"\x89PNG")
-            for message in subscribe(address, "profile", timeout_s=PATIENCE_MS / 1000):
-                profile = message.profile
-                if profile.captures_used - profile.captures_averaged >= used:
-                    break
-                assert profile.captures_used < used + 200, "the average never restarted"
+            page.click("#restart-average")
+            expect(page.locator("#toast")).to_have_text("The average has restarted.")
+            first_profile(address, lambda now: now.captures_used - now.captures_averaged >= before.captures_used)
         expect(page.locator("#state")).to_have_text("Disconnected")
         expect(page.locator("#restart-average")).to_be_disabled()
         with rxdsp_process(*run):
             expect(page.locator("#state")).to_have_text("Live")
             expect(page.locator("#used")).not_to_have_text(page.text_content("#used"))
-            assert count(page, "#used") > 0 and len(drawn(page, "power")[0]) == 75
+            assert int(page.text_content("#used")) > 8 and len(drawn(page, "power")[0]) == 75

@@ -15,7 +15,7 @@ from rxdsp.dashboard import serve, server
 from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.publisher import Publisher
-from tests.dashboard.support import made_up_profile
+from tests.dashboard.support import ALARM, made_up_profile
 
 TOKEN = "correct-horse-battery"
 
@@ -56,6 +56,7 @@ def test_a_folder_is_shown_with_its_history_and_rejections(folder):
     (folder / "history" / "000000002.json").write_text(json.dumps(made_up_profile(2).to_dict()))
     (folder / "history" / "000000003.json").write_text("{")
     (folder / "captures.jsonl").write_text('{"source": "a.bin", "accepted": false, "reason": "noise"}\n{"sour')
+    (folder / "log.jsonl").write_text(json.dumps({"event": "alarm", "alarm": ALARM}))
     with open_dashboard(Dashboard(), str(folder)) as url:
         assert json.loads(ask(url, "/api/profile")[1]) == json.loads((folder / "profile.json").read_text())
         assert ask(url, "/api/profile.csv")[1] == (folder / "profile.csv").read_bytes()
@@ -63,6 +64,7 @@ def test_a_folder_is_shown_with_its_history_and_rejections(folder):
         assert [ask(url, route)[0] for route in ("/../server.py", "/profile.json", "/api/set-baseline")] == [404] * 3
     assert update["status"]["state"] == "stored" and not update["status"]["commands"]
     assert update["parts"]["waterfall"]["captures"] == [2, 5]
+    assert [alarm["z_km"] for alarm in update["parts"]["alarms"]["log"]] == [70]
     assert update["parts"]["rejections"]["rows"] == [["a.bin", "noise"]]
 
 

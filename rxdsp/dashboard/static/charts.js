@@ -41,7 +41,7 @@ function mark(event, index, events) {
   const text = isLoss ? `<b>▼ ${size}</b> at ${x.toFixed(1)} km` : `▲ ${size}`;
   const row = isLoss ? 1 + (events.slice(0, index).filter((other) => other.kind === "loss").length % 2) : 0;
   return {
-    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, layer: "below", line: { color, width: 1, dash: "dot" } },
+    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" } },
     label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * row * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
   };
 }
@@ -82,8 +82,8 @@ export function drawProfile(profile, shown, view) {
 export function drawWaterfall(waterfall, view) {
   const rows = waterfall.time_unix_s.map((_, row) => row);
   const tickvals = rows.filter((row) => (rows.length - 1 - row) % Math.ceil(rows.length / 4) === 0);
-  const latest = waterfall.change_db.at(-1).map(Math.abs).sort((a, b) => a - b);
-  const reachDb = Math.max(1, Math.ceil(latest[Math.floor(0.95 * latest.length)]));
+  const thirdLargest = (row) => row.map(Math.abs).sort((a, b) => b - a)[2] ?? 0; // one wild cell must not set the scale
+  const reachDb = Math.max(1, Math.ceil(Math.max(...waterfall.change_db.map(thirdLargest))));
   const trace = {
     type: "heatmap", x: waterfall.z_km, y: rows, z: waterfall.change_db, zmin: -reachDb, zmax: reachDb,
     colorscale: [[0, "#ffb347"], [0.25, "#d9344f"], [0.5, "#0c121a"], [0.75, "#1d6fb8"], [1, "#8be4ff"]],
