@@ -13,6 +13,8 @@ from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from rxdsp.capture import Shot
 from rxdsp.config import Config
 from rxdsp.config.runtime import CHAIN
@@ -173,7 +175,8 @@ def batch(
         session.begin(fleeting=False)
         try:
             try:
-                job.work(source.shots(threading.Event()))
+                with threadpool_limits(1):  # The workers may need this host's cores.
+                    job.work(source.shots(threading.Event()))
             except (OSError, distributed.client.FutureCancelledError, distributed.client.ClosedClientError) as error:
                 ledger.save()
                 raise RxdspError("Lost the Dask scheduler. Start it, and repeat the command with --resume.") from error

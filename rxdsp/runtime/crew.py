@@ -77,10 +77,15 @@ class Crew:
                 if peer not in self._children and not peer.tell("ping"):
                     self._lose(peer, "closed its connection")
         for peer in self.dispatcher.silent_peers(now_s):
-            if self._line(peer).public or not self._in_process:  # A thread cannot be replaced.
+            if not self._is_excused(peer, now_s):
                 self._lose(peer, f"was silent for {self._config.runtime.silence_s:g} s")
         self.dispatcher.resend_overdue(now_s)
         self.dispatcher.dispatch(now_s)
+
+    def _is_excused(self, peer: Peer, now_s: float) -> bool:
+        if child := self._children.get(peer):
+            return self._supervisor.excuses(child, now_s - peer.heard_s, now_s)
+        return not self._line(peer).public  # The hub's own thread cannot be replaced.
 
     def _line(self, peer: Peer) -> Line:
         return next(line for line, other in self._peers.items() if other is peer)
@@ -121,7 +126,7 @@ class Crew:
 
     def _on_hello(self, peer: Peer | None, hello: wire.Message) -> None:
         if peer:
-            peer.heard_s, peer.ready, peer.busy = self._clock.now_s, hello["ready"], hello["busy"]
+            peer.heard_s, peer.ready = self._clock.now_s, hello["ready"]
             if peer.ready and peer in self._children:
                 self._children[peer].failed_starts = 0
 

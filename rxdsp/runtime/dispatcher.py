@@ -29,7 +29,6 @@ class Peer:
     instance: str
     inbox: str = ""
     ready: bool = False
-    busy: bool = False
     heard_s: float = 0.0
     job: "Job | None" = None
 
@@ -196,7 +195,5 @@ class Dispatcher:
             peer = job.runner or job.holder
             if job.moving_since_s is None or not peer:
                 continue
-            if peer.busy:  # It is finishing an attempt that has been given up.
-                job.moving_since_s = now_s
             if now_s - job.moving_since_s > PATIENCE * self._runtime.silence_s + job.size / SLOWEST_LINK_BYTES_PER_S:
                 self._retry(job, peer.group, "lost it in transit", blame=True)

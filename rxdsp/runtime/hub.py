@@ -5,6 +5,9 @@ import threading
 import time
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from rxdsp.capture import Source
 from rxdsp.formats.watched import WatchedFolder
@@ -81,7 +84,9 @@ class Hub:
         self._counts, self._taken = ledger.counts, ledger.counts.settled
         self._intake.number = self._taken + 1
         self.on_saved(ledger.counts, dict(ledger.producers))
-        analyst = Analyst(ledger.averager.analyse, session.results, self._mailbox, self._on_profile, self._log)
+        # While the stages have the cores, BLAS threads here would spend several times the work on waiting for them.
+        self._one_thread = stack.enter_context(threadpool_limits(1))
+        analyst = Analyst(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
         stack.enter_context(closing(analyst))
         self._keeper = stack.enter_context(closing(Keeper(ledger, analyst, self._mailbox, self)))
         self._outlets.announce(session)
@@ -91,6 +96,11 @@ class Hub:
         stack.callback(reader.join, 2)  # Long enough to let an instrument be released, if it is answering.
         stack.callback(self._intake.stop.set)
         reader.start()
+
+    def _analyse(self, snapshot: Any, final: bool) -> Profile:
+        if final:
+            self._one_thread.restore_original_limits()
+        return self._session.ledger.averager.analyse(snapshot, final)
 
     def _read(self) -> None:
         """In its own thread, since a source may block."""

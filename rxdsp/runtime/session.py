@@ -83,6 +83,6 @@ class Session:
         self.terminal.close()
         self.log.info("ended", state=status["state"], error=status.get("error"), **status["books"])
         if status["state"] == "stopped":
-            self.terminal.tell("Stopped. To continue, repeat the command with --resume.")
+            self.terminal.tell("Stopped. `rxdsp run --resume` continues from here.")
         if not status["books"]["used"] and status["state"] != "failed":
             self.terminal.explain_failure()

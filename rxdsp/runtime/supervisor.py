@@ -13,14 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from rxdsp.config import Config
 from rxdsp.errors import RxdspError
+from rxdsp.runtime.clock import Every
 from rxdsp.runtime.settings import given_tables
 from rxdsp.runtime.threads import ONE_THREAD
 from rxdsp.runtime.worker import PATIENCE
 
 CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.child"]
 MAX_FAILED_STARTS = 12
+WORKING_CPU_SHARE = 0.02  # More than threads that only wait for the interpreter lock use.
 
 
 @contextmanager
@@ -67,10 +71,20 @@ class Child:
     joined: bool = False
     failed_starts: int = 0
     killed_for: str = ""
+    cpu_s: float = 0.0
+    worked_s: float = 0.0
 
     @property
     def label(self) -> str:
         return "+".join(self.stages)
+
+    def note_work(self, now_s: float, least_cpu_s: float) -> None:
+        with suppress(psutil.Error):
+            if (
+                self.process
+                and (cpu_s := sum(psutil.Process(self.process.pid).cpu_times()[:2])) > self.cpu_s + least_cpu_s
+            ):
+                self.cpu_s, self.worked_s = cpu_s, now_s
 
     def kill(self, reason: str) -> None:
         if self.process and not self.killed_for:
@@ -90,13 +104,19 @@ class Supervisor:
         self.children = [Child(group) for group in layout for _ in range(config.runtime.processes(group))]
         self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub}
         self._orders["secret"] = uuid.uuid4().hex
-        self._start_limit_s = PATIENCE * config.runtime.silence_s
+        self._runtime, self._looks = config.runtime, Every(config.runtime.silence_s / 10)
 
     def child(self, slot: object) -> Child | None:
         return next((child for child in self.children if slot and child.slot == slot and not child.killed_for), None)
 
+    def excuses(self, child: Child, silent_s: float, now_s: float) -> bool:
+        """A process that is using the CPU is not frozen: a long call or a loaded host is keeping it quiet."""
+        return now_s - child.worked_s < self._runtime.silence_s and silent_s < self._runtime.stage_timeout_s
+
     def tend(self, now_s: float) -> Iterator[tuple[Child, str]]:
         """Start what is not running. Yields each child that has ended, with how."""
+        for child in self.children if self._looks.due() else ():
+            child.note_work(now_s, WORKING_CPU_SHARE * self._runtime.silence_s)
         for child in self.children:
             if child.process is None:
                 if now_s >= child.since_s:
@@ -105,11 +125,17 @@ class Supervisor:
                 how = child.killed_for or _ending(status)
                 yield child, how
                 self._bury(child, how, now_s)
-            elif not child.joined and now_s - child.since_s > self._start_limit_s * child.failed_starts:
+            elif not child.joined and self._is_late(child, now_s):
                 child.kill("did not start in time")
+
+    def _is_late(self, child: Child, now_s: float) -> bool:
+        """Each failed start earns more time, in case a slow disk is the cause."""
+        waited_s, limit_s = now_s - child.since_s, PATIENCE * self._runtime.silence_s * child.failed_starts
+        return waited_s > limit_s and not self.excuses(child, waited_s, now_s)
 
     def _start(self, child: Child, now_s: float) -> None:
         child.slot, child.since_s, child.joined, child.killed_for = uuid.uuid4().hex, now_s, False, ""
+        child.cpu_s = 0.0
         child.failed_starts += 1  # Until it says that it is ready.
         try:
             child.process = _spawn(child.label, self._orders | {"stages": child.stages, "slot": child.slot})

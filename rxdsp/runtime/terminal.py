@@ -23,8 +23,8 @@ def _headline(status: Status) -> str:
     if status["state"] == "finishing":
         return f"Solving the profile: {describe_books(status)}"
     if waiting:
-        names = ", ".join(waiting) if len(waiting) < 4 else f"{len(waiting)} stages"
-        return f"Waiting for {names} to start: {describe_books(status)}"
+        names = ", ".join(waiting)
+        return f"Waiting for {names if len(names) < 48 else 'the stages'} to start: {describe_books(status)}"
     return f"Captures: {describe_books(status)}, {status.get('rate_hz', 0):.1f} a second"
 
 

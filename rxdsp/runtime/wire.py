@@ -24,7 +24,7 @@ KINDS: dict[str, dict[str, type]] = {
     "receipt": {"next": int, "durable": int, "room": bool},
     "refused": {"reason": str},
     # A stage to the hub.
-    "hello": {"instance": str, "name": str, "stages": list, "settings": dict, "ready": bool, "busy": bool},
+    "hello": {"instance": str, "name": str, "stages": list, "settings": dict, "ready": bool},
     "started": {"ticket": str},
     "done": {"ticket": str, "seconds": float, "size": int},
     "rejected": {"ticket": str, "reason": str},

@@ -138,7 +138,7 @@ class Worker:
 
     def _greet(self) -> None:
         """Every heartbeat is a whole hello, so a hub that has lost or never known this worker needs no more."""
-        self._greeted = self._tell("hello", ready=self._ready, busy=bool(self._current), **self._identity)
+        self._greeted = self._tell("hello", ready=self._ready, **self._identity)
 
     def _on_failed_handshake(self) -> None:
         advice = "Check that runtime.keys names the folder that `rxdsp keys` made for this host on the hub."
@@ -157,9 +157,13 @@ class Worker:
         if from_hub:
             self._obey(message)
         elif message.kind == "task" and message.header.get("secret") == self._posting.secret:
-            self._tasks.put(message)
+            self._accept(message)
         else:
             self._tell("ping", bad="malformed")
+
+    def _accept(self, task: wire.Message) -> None:
+        self._tell("started", ticket=task["ticket"])
+        self._tasks.put(task)
 
     def _obey(self, message: wire.Message) -> None:
         match message.kind:
@@ -168,7 +172,7 @@ class Worker:
                 self._max_bytes = message["max_bytes"]
                 self._log("joined", hub=self._posting.hub)
             case "task":
-                self._tasks.put(message)
+                self._accept(message)
             case "forward" if message["ticket"] in self._held:
                 self._forward(message["ticket"], message["to"])
                 self._close_outlets(message["inboxes"])
@@ -214,7 +218,6 @@ class Worker:
             return False
         ticket, number, began_s = task["ticket"], task["number"], time.perf_counter()
         self._current = ticket
-        self._mailbox.post(self._tell, "started", ticket=ticket)
         try:
             output = chain.process(task.packet)
             with rejecting("Sending a stage's output"):

@@ -51,8 +51,13 @@ def misbehave(fault, folder):
         os.kill(os.getpid(), signal.SIGTERM)
     if fault in (CRASH, DEADLOCK):
         threading.Event().wait()
-    if fault in (SPIN, LONG_SUM):
-        spin(1e9 if fault == SPIN else 5)
+    if fault == SPIN:
+        spin(1e9)
+    if fault == LONG_SUM:  # It keeps the interpreter lock, and so holds up the heartbeats too.
+        sys.setswitchinterval(100)
+        time.sleep(0.3)
+        spin(4.5)
+        sys.setswitchinterval(0.005)
     if fault == GATE:
         (folder / "reached").touch()
         while not (folder / "open").exists():
