@@ -34,7 +34,8 @@ def draw_profile(profile: "Profile", axes: Axes) -> Axes:
 
 def _draw_power(profile: "Profile", axes: Axes) -> None:
     z_km, low_dbm = profile.z_km, float(np.nanmin(profile.model_dbm)) - 3
-    low, high = (10 * np.log10(np.maximum(profile.power_mw + k * profile.sigma_mw, 1e-9)) for k in (-2, 2))
+    share = 2 * profile.sigma_db * np.log(10) / 10
+    low, high = (profile.power_dbm + 10 * np.log10(np.maximum(1 + k * share, 1e-3)) for k in (-1, 1))
     axes.fill_between(z_km, low, high, color=MEASURED, alpha=0.2, linewidth=0, label="±2σ")
     axes.plot(z_km, profile.power_dbm, ".-", color=MEASURED, linewidth=0.8, markersize=3, label="Measured")
     axes.plot(z_km, profile.model_dbm, "--", color=MODEL, linewidth=0.9, label="Link model")

@@ -21,6 +21,7 @@ SNIPPET_POINTS = 1 << 15
 BANDS = 128
 MIN_COHERENCE = 0.05
 MIN_COPY_DELAY = 12
+MIN_SECOND_PEAK = 0.25
 MAX_EQUALISED_SKEW = 4
 
 
@@ -89,13 +90,13 @@ class _Correlator:
             self.beta2 += float(curve / self.curve_per_ps2)
         return response
 
-    def find_delay(self, conjugate: bool) -> tuple[float, float]:
-        """The height and delay of the best match of the pattern's last row, apart from the first row's own."""
+    def find_delay(self, row: int, conjugate: bool) -> tuple[float, float]:
+        """The height and delay of a row's best match. The second row of a one-row pattern is a copy at another delay."""
         reference, start = self.reference, round(self.position)
-        sent = reference.row_spectrum(1, conjugate) * reference.fibre(self.beta2, self.beta3)
+        sent = reference.row_spectrum(row, conjugate) * reference.fibre(self.beta2, self.beta3)
         correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())
         power = np.sum(abs(correlation) ** 2, axis=0)
-        if reference.rows == 1:
+        if row == reference.rows:
             power[:MIN_COPY_DELAY] = power[-MIN_COPY_DELAY:] = 0
         return float(power.max()), float(peak_position(power)) + self.position - start
 
@@ -143,14 +144,13 @@ class Acquirer:
         like_first = correlator.place.conjugate
         if self.reference.rows == 2 and _coherence(response := correlator.response(1, like_first)) > 0.7 * coherence:
             return like_first, 0.0, response
-        same, other = correlator.find_delay(like_first), correlator.find_delay(not like_first)
-        conjugate, delay = (not like_first, other[1]) if other[0] > 1.5 * same[0] else (like_first, same[1])
-        if self.reference.rows == 2 and abs(delay) < 6:
+        same, other = correlator.find_delay(1, like_first), correlator.find_delay(1, not like_first)
+        conjugate, (height, delay) = (not like_first, other) if other[0] > 1.5 * same[0] else (like_first, same)
+        if height < MIN_SECOND_PEAK * correlator.find_delay(0, like_first)[0]:
+            return None
+        if self.reference.rows == 2 and abs(delay) < MIN_COPY_DELAY:
             delay = 0.0
-        response = correlator.response(1, conjugate, delay)
-        # A narrow average: the echo of the first row, turning from band to band, must not pass for a second.
-        grouped = response.reshape(len(response), 16, -1).mean(axis=2)
-        return (conjugate, delay, response) if np.mean(abs(grouped) ** 2) > 0.3 * coherence else None
+        return conjugate, delay, correlator.response(1, conjugate, delay)
 
 
 def _with_delays(pairs: tuple[Pair, ...], response: Array, f: Array, rate_hz: float) -> tuple[Pair, ...]:

@@ -15,6 +15,7 @@ DB_PER_NEPER = 10 / np.log(10)
 MIN_AMPLIFIER_DB = 1.0
 JUNCTION_SIGMAS = 5.0
 MAX_MISFIT = 2.0
+ERROR_FLOOR = 0.001
 
 
 def dbm(power_mw: Array) -> Array:
@@ -26,13 +27,21 @@ def correlation(fit: Fit) -> Array:
     return np.asarray(per_km / abs(per_km).max())
 
 
+def _unexplained(fitted: Fitted) -> float:
+    """Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says."""
+    by_chance = 1 + 2 * np.sqrt(2 / max(fitted.freedom, 1))
+    return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
+
+
 def curves(reading: Reading) -> dict[str, Any]:
     """The error bars include the ringing that the link model expects from steps inside cells."""
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
     model_dbm, span = model.level_db(z_km), model.span_of(z_km)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
-    sigma_mw = np.hypot(np.sqrt(abs(np.diag(reading.covariance))), expected_mw - model.mean_power(fit.layout.edges_km))
+    ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
+    variance = abs(np.diag(reading.covariance)) * _unexplained(reading.search.fitted)
+    sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR * fit.power_mw) ** 2)
     line_dbm = model.levels_db[span] - model.slopes_db_per_km[span] * (z_km - model.ends_km[span])
     scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
     return {

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from rxdsp.link import Array
 from rxdsp.ppe.linkmodel import Fitted, LinkFitter, LinkModel
+from rxdsp.ppe.theory import SUBCELLS
 
 MIN_STEP_DB = 0.05
 MIN_AMPLIFIER_DB = 3.0
@@ -41,7 +42,7 @@ def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Sea
     """Add the likeliest step while it is significant, then drop those that no longer are."""
     fitted = fitter.fit(start)
     for _ in range(len(fitter.data) // 5):
-        places, directions, strength, usable = _candidates(fitter, fitted)
+        places, directions, strength, usable = candidates(fitter, fitted)
         threshold = threshold_sigmas(directions[:, usable], false_alarm_rate)
         sigmas = -(fitted.residual @ directions) / strength * usable
         best = int(np.argmax(abs(sigmas)))
@@ -53,14 +54,14 @@ def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Sea
             break
         fitted = _promoted(fitter, trial)
     fitted = _pruned(fitter, fitted, false_alarm_rate)
-    places, directions, strength, usable = _candidates(fitter, fitted)
+    places, directions, strength, usable = candidates(fitter, fitted)
     needed = threshold_sigmas(directions[:, usable], false_alarm_rate) + ndtri(DETECTION_CHANCE)
     share = needed * math.sqrt(fitted.excess) / strength * math.log(10) / 10
     detectable_db = np.maximum(-10 * np.log10(np.where(usable & (share < 1), 1 - share, np.nan)), MIN_STEP_DB)
     return Search(fitted, places, detectable_db)
 
 
-def _candidates(fitter: LinkFitter, fitted: Fitted) -> tuple[Array, Array, Array, Array]:
+def candidates(fitter: LinkFitter, fitted: Fitted) -> tuple[Array, Array, Array, Array]:
     places, directions = fitter.step_directions(fitted)
     strength = np.linalg.norm(directions, axis=0) + 1e-30
     gap_km = np.min(abs(places[:, None] - fitted.model.ends_km), axis=1)
@@ -87,14 +88,17 @@ def _promoted(fitter: LinkFitter, fitted: Fitted) -> Fitted:
 def _pruned(fitter: LinkFitter, fitted: Fitted, false_alarm_rate: float) -> Fitted:
     """Each step must still earn its place beside the others, against the noise that the final misfit shows."""
     while fitted.model.steps_db.size:
-        _, directions, _, usable = _candidates(fitter, fitted)
+        _, directions, _, usable = candidates(fitter, fitted)
         needed = threshold_sigmas(directions[:, usable], false_alarm_rate) ** 2 * fitted.excess
-        sizes = abs(fitted.model.steps_db)
-        sigmas = sizes / fitted.sigmas.steps_db
+        model, cell_km = fitted.model, SUBCELLS * np.median(np.diff(fitter.fine_km))
+        sigmas = abs(model.steps_db) / fitted.sigmas.steps_db
+        # Next to a span end, a step can trade its size against the amplifier's gain and place.
+        at_end = np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km
+        unfit = (abs(model.steps_db) < MIN_STEP_DB) | (at_end & (sigmas**2 < needed))
         for index in np.argsort(sigmas):
-            if sizes[index] < MIN_STEP_DB or sigmas[index] ** 2 < 4 * needed:
-                without = fitter.fit(fitted.model.without_step(int(index)))
-                if sizes[index] < MIN_STEP_DB or _improvement(without, fitted) < needed:
+            if unfit[index] or sigmas[index] ** 2 < 4 * needed:
+                without = fitter.fit(model.without_step(int(index)))
+                if unfit[index] or _improvement(without, fitted) < needed:
                     fitted = without
                     break
         else:

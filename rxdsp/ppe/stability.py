@@ -39,7 +39,7 @@ class Spectrum:
         return condition_number(self.theory(layout).gram(2))
 
 
-def resolution_km(fibre: Fibre, baud_hz: float, roll_off: float) -> float:
+def resolution_km(fibre: Fibre, baud_hz: float) -> float:
     """The paper's (13), 0.156 / (|b2| BW^2), in the span where it is coarsest. BW is the symbol rate."""
     return float(0.156 / (np.maximum(abs(fibre.beta2_per_km), 1e-9).min() * (baud_hz * 1e-12) ** 2))
 

@@ -1,0 +1,33 @@
+"""`rxdsp solve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rxdsp.cli import Overrides
+from rxdsp.errors import RxdspError
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the profile.")],
+    overrides: Overrides = None,
+) -> None:
+    """Solve a stored run again, at another step or by another method."""
+    from dataclasses import replace
+
+    from rxdsp.config import parse_config
+    from rxdsp.runtime.checkpoint import read_run
+    from rxdsp.stages.again import solve_again
+
+    if (out / "profile.json").exists():
+        raise RxdspError(f"{out} already holds a profile. Give another --out.")
+    run = read_run(folder)
+    profile = solve_again(run.state, parse_config(run.tables), parse_config(run.tables, overrides=overrides or []))
+    try:
+        replace(profile, captures_rejected=run.counts.rejected).save(out)
+    except OSError as error:
+        raise RxdspError(f"Cannot write to {out}: {error.strerror}. Give another --out.") from None
+    typer.echo(replace(profile, captures_rejected=run.counts.rejected).summary())
+    typer.echo(f"The results are in {typer.format_filename(out)}")

@@ -1,0 +1,54 @@
+"""A stored average solved with other settings, without its captures or its pattern file."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.dsp.reference import Reference
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array
+from rxdsp.packet import Packet
+from rxdsp.ppe.tally import Average, Tally
+from rxdsp.profile import Profile
+from rxdsp.stages import stored
+from rxdsp.stages.analyser import Analyser
+from rxdsp.stages.dispersion import check_total
+from rxdsp.stages.setup import Setup
+
+
+def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
+    """A folded average takes any [ppe] and corrected spans. Block statistics take only cells that merge their own."""
+    state, pattern = stored.unpack(packet), packet.arrays.get("pattern")
+    if state.frame is None or not state.average.count:
+        raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
+    if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:
+        raise ConfigError(f"[{fixed[0]}] acts on the captures themselves. Only ppe and link keys can change here.")
+    if not now.link.spans:
+        raise ConfigError("There is no profile without link.spans.")
+    check_total(now.link, state.receiver["dispersion_ps_nm"], now.signal.baud_hz)
+    reference = None if pattern is None else Reference(pattern, now.signal.baud_hz, now.signal.roll_off)
+    setup = Setup(now, reference)
+    if not state.average.total(then.watch).folded:
+        groups = _merging(Setup(then, reference), setup, state.frame.band)
+        average = Average(_merged(state.average.total(then.watch), groups), (), state.average.size(then.watch))
+        state = replace(state, average=average, reference=state.reference and _merged(state.reference, groups))
+    return Analyser(setup).analyse(state, final=True)
+
+
+def _merging(then: Setup, now: Setup, band: float) -> Array:
+    old, new = (np.array(setup.layout(band).cells_per_span) for setup in (then, now))
+    augmented = {
+        setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
+    }
+    if then.config.link != now.config.link or len(augmented) > 1 or np.any(old % new):
+        raise ConfigError(
+            f"This run was measured block by block, so it holds statistics for its own cells ({old.tolist()} in the "
+            "spans), link and method. Choose a step that merges whole cells, or run the captures again."
+        )
+    return np.repeat(np.eye(new.sum()), np.repeat(old // new, new), axis=0)
+
+
+def _merged(tally: Tally, groups: Array) -> Tally:
+    statistics = replace(tally.statistics, freedom=tally.arrays["freedom"]).merged(groups)
+    return Tally(tally.numbers, {field.name: getattr(statistics, field.name) for field in fields(statistics)})

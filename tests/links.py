@@ -1,0 +1,75 @@
+"""A small simulated link that the estimator's tests vary."""
+
+import numpy as np
+
+import rxdsp
+from rxdsp.config import parse_config
+from rxdsp.packet import Packet
+from rxdsp.sim.source import simulate
+from rxdsp.stages import STAGE_NAMES, build_stage
+
+LOSS_KM, LOSS_DB = 56.3, 1.5
+
+
+def span(length_km, dispersion=17.0, gamma=1.3):
+    return {"length_km": length_km, "dispersion_ps_nm_km": dispersion, "gamma_per_w_km": gamma}
+
+
+TABLES = {
+    "signal": {"baud_gbd": 96.0, "roll_off": 0.1, "carrier_thz": 193.4, "modulation": "16qam", "reference": "sent.npy"},
+    "link": {"spans": [span(44), span(40)]},
+    "ppe": {"step_km": 2.0},
+    "simulation": {
+        "captures": 2,
+        "samples": 300_000,
+        "sample_rate_gsps": 256.0,
+        "pattern_symbols": 8192,
+        "launch_dbm": 11.0,
+        "snr_db": 22.0,
+        "linewidth_hz": 2e4,
+        "offset_ghz": 1.2,
+        "dgd_ps": 1.0,
+        "losses": [{"z_km": LOSS_KM, "loss_db": LOSS_DB}],
+        "scope": {"bits": 8, "clock_ppm": 7.0},
+    },
+}
+
+
+def config_in(folder, *overrides):
+    return parse_config(TABLES, folder, overrides)
+
+
+def measure(folder, *overrides, told=()):
+    """The profile and the truth. `told` are overrides that only the estimator gets."""
+    simulated = simulate(config_in(folder, *overrides))
+    return rxdsp.estimate(config_in(folder, *overrides, *told), simulated.captures), simulated.truth
+
+
+def through_stages(config, capture, last="ppe"):
+    packet = Packet.from_capture(capture)
+    for name in STAGE_NAMES[: STAGE_NAMES.index(last) + 1]:
+        packet = build_stage(name, config).process(packet)
+    return packet
+
+
+def error_db(profile, truth):
+    return profile.power_dbm - truth.cell_power_dbm(profile.edges_km)
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def losses(profile):
+    return [(event["z_km"], event["loss_db"]) for event in profile.events if event["kind"] == "loss"]
+
+
+def assert_true_to(profile, truth, rms_db):
+    """Accurate, with honest error bars, and with the link's losses and no others."""
+    assert profile.warnings == []
+    assert rms(error_db(profile, truth)) < rms_db
+    assert 0.6 < rms(error_db(profile, truth) / profile.sigma_db) < 1.5
+    assert len(losses(profile)) == len(truth.losses)
+    for (z_km, loss_db), (true_km, true_db) in zip(losses(profile), truth.losses, strict=True):
+        assert abs(z_km - true_km) < 0.5
+        assert abs(loss_db - true_db) < 0.15

@@ -1,0 +1,93 @@
+"""G, the split-step and the theory against plain complex128 twins."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rxdsp.config.estimation import Ppe
+from rxdsp.modulation import pulse_spectrum, random_symbols
+from rxdsp.ppe import propagate
+from rxdsp.ppe.grid import Grid
+from rxdsp.ppe.layout import Fibre, Layout
+from rxdsp.ppe.solve import solve
+from rxdsp.ppe.statistics import Columns
+from rxdsp.ppe.theory import Theory
+
+BAUD_HZ = 100e9
+FIBRE = Fibre((0.0, 12.0), (0.0, -250.0), (0.0, 1.5), (1.3,))
+
+
+def sent_spectrum(symbols, polarisations, modulation="16qam"):
+    drawn = random_symbols(modulation, (polarisations, symbols), np.random.default_rng(0))
+    return (pulse_spectrum(drawn, 0.1, 2 * symbols) / np.float32(2 * symbols * np.sqrt(polarisations)))[None]
+
+
+def dense_term(sent, z_km):
+    """Equation (9) at one place, on four samples a symbol."""
+    half, mean = sent.shape[-1] // 2, 2 if sent.shape[1] == 1 else 1.5
+    wide = np.concatenate([sent[0, :, :half], np.zeros((sent.shape[1], 2 * half)), sent[0, :, half:]], axis=1)
+    w = 2 * np.pi * np.fft.fftfreq(4 * half, 1 / 0.4)
+    fibre = np.exp(1j * z_km / 12 * (-250 * w**2 / 2 - 1.5 * w**3 / 6))
+    field = np.fft.ifft(wide * fibre, norm="forward")
+    term = 1j * np.fft.fft((np.sum(abs(field) ** 2, axis=0) - mean) * field, norm="forward") / fibre
+    return np.concatenate([term[:, :half], term[:, -half:]], axis=1)[None]
+
+
+@pytest.mark.parametrize(("symbols", "polarisations", "cells"), [(1021, 1, 12), (8192, 2, 4)])
+def test_columns_integrate_the_papers_equation_over_a_span(symbols, polarisations, cells):
+    sent, grid, layout = sent_spectrum(symbols, polarisations), Grid(symbols, BAUD_HZ, 0.1), Layout(FIBRE, (cells,))
+    matrix, _ = propagate.columns(grid, layout.nodes(grid.reach_hz, polarisations), sent)
+    gamma = 1.3e-3 * (1 if polarisations == 1 else 8 / 9)
+    expected = grid.banded(sum(dense_term(sent, z_km) for z_km in np.arange(0.05, 12, 0.1)) * 0.1 * gamma)
+    assert np.linalg.norm(matrix.sum(axis=1) - expected) < 0.004 * np.linalg.norm(expected)
+
+
+def test_the_split_step_keeps_energy_and_starts_as_the_columns_do():
+    sent, grid, layout = sent_spectrum(8192, 2), Grid(8192, BAUD_HZ, 0.1), Layout(FIBRE, (12,))
+    nodes, power_mw = layout.nodes(grid.reach_hz, 2), np.linspace(3, 1, 12)
+    first = np.tensordot(power_mw, propagate.columns(grid, nodes, sent)[0], (0, 1))
+    full = propagate.split_step(grid, nodes, sent, power_mw)
+    assert np.linalg.norm(grid.banded(full - sent) - first) < 0.03 * np.linalg.norm(first)
+    strong = propagate.split_step(grid, nodes, sent, 10 * power_mw)
+    assert np.sum(abs(strong) ** 2) == pytest.approx(np.sum(abs(sent) ** 2), rel=3e-4)
+
+
+def test_without_dispersion_the_split_step_is_self_phase_modulation():
+    sent, grid = sent_spectrum(2048, 1, "qpsk"), Grid(2048, BAUD_HZ, 0.1, 0.98)
+    layout = Layout(replace(FIBRE, beta2=(0.0, 0.0), beta3=(0.0, 0.0)), (4,))
+    field = grid.to_time(grid.widen(sent))
+    expected = grid.narrow(grid.to_spectrum(field * np.exp(1j * 1.3e-3 * 12 * 8 * (abs(field) ** 2 - 2)))) / grid.points
+    np.testing.assert_allclose(
+        propagate.split_step(grid, layout.nodes(1e11, 1), sent, np.full(4, 8.0)), expected, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("polarisations", [1, 2])
+def test_the_theory_predicts_the_gram_matrix_of_a_gaussian_signal(polarisations):
+    grid, layout = Grid(32768, BAUD_HZ, 0.1), Layout(FIBRE, (12,))
+    columns = Columns.build(grid, layout, sent_spectrum(32768, polarisations, "gaussian"), True)
+    predicted = Theory(layout, BAUD_HZ, 0.1, grid.band).gram(polarisations)
+    np.testing.assert_allclose(columns.gram.sum(axis=0), predicted, atol=0.06 * predicted.max())
+
+
+def test_the_paper_method_is_equation_11():
+    grid, layout, rng = Grid(2048, BAUD_HZ, 0.1), Layout(FIBRE, (6,)), np.random.default_rng(1)
+    columns = Columns.build(grid, layout, sent_spectrum(2048, 2), False)
+    dense = columns.matrix.transpose(0, 2, 3, 1).reshape(-1, 6).astype(complex)
+    perturbation = dense @ rng.uniform(1, 5, 6) + rng.normal(0, 1e-3, (len(dense), 2)) @ [1, 1j]
+    data = grid.banded(columns.sent) + perturbation.reshape(64, 2, -1).astype(np.complex64)
+    expected = np.linalg.solve((dense.conj().T @ dense).real, (dense.conj().T @ perturbation).real)
+    np.testing.assert_allclose(solve(columns.statistics(data, np.zeros((3, 6, 6))), Ppe()).values, expected, rtol=1e-3)
+
+
+def test_error_bars_match_the_scatter_behind_an_unknown_response():
+    grid, layout, rng = Grid(2048, BAUD_HZ, 0.1), Layout(FIBRE, (12,)), np.random.default_rng(2)
+    columns, power_mw = Columns.build(grid, layout, sent_spectrum(2048, 2), True), np.linspace(9, 5, 12)
+    response = (1 - 0.4 * grid.band_centres**2) * np.exp(0.3j * grid.band_centres**3)
+    clean, pulls = columns.first_order(power_mw) * response[:, None, None], []
+    for _ in range(60):
+        data = (clean + rng.normal(0, 1e-4, (*clean.shape, 2)) @ [1, 1j]).astype(np.complex64)
+        solution = solve(columns.statistics(data, np.zeros((3, 12, 12))), Ppe())
+        pulls.append((solution.values - power_mw) / solution.sigma)
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.12)
