@@ -43,27 +43,27 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _curve() -> Any:
-    return field(default_factory=lambda: np.empty(0), repr=False)
+def _empty() -> Array:
+    return np.empty(0)
 
 
 @dataclass
 class Profile:
     """Curves have one value a cell, NaN where unknown, and are empty when there is no profile."""
 
-    z_km: Array = _curve()
-    power_dbm: Array = _curve()
-    sigma_db: Array = _curve()
-    model_dbm: Array = _curve()
-    power_mw: Array = _curve()
-    sigma_mw: Array = _curve()
-    detectable_loss_db: Array = _curve()
-    correlation: Array = _curve()
-    anomaly_db: Array = _curve()
-    derivative_db_per_km: Array = _curve()
-    change_db: Array = _curve()
-    baseline_dbm: Array = _curve()
-    edges_km: Array = _curve()
+    z_km: Array = field(default_factory=_empty, repr=False)
+    power_dbm: Array = field(default_factory=_empty, repr=False)
+    sigma_db: Array = field(default_factory=_empty, repr=False)
+    model_dbm: Array = field(default_factory=_empty, repr=False)
+    power_mw: Array = field(default_factory=_empty, repr=False)
+    sigma_mw: Array = field(default_factory=_empty, repr=False)
+    detectable_loss_db: Array = field(default_factory=_empty, repr=False)
+    correlation: Array = field(default_factory=_empty, repr=False)
+    anomaly_db: Array = field(default_factory=_empty, repr=False)
+    derivative_db_per_km: Array = field(default_factory=_empty, repr=False)
+    change_db: Array = field(default_factory=_empty, repr=False)
+    baseline_dbm: Array = field(default_factory=_empty, repr=False)
+    edges_km: Array = field(default_factory=_empty, repr=False)
     events: list[dict[str, Any]] = field(default_factory=list)
     spans: list[dict[str, Any]] = field(default_factory=list)
     alarms: list[dict[str, Any]] = field(default_factory=list)
@@ -96,8 +96,8 @@ class Profile:
                 f"{FORMAT_VERSION}. Upgrade rxdsp, or give a profile.json that rxdsp wrote."
             )
         values = {f.name: content[f.name] for f in fields(cls) if f.name in content}
-        arrays = {name: np.array(values.get(name, []), float) for name in (*CURVES, "baseline_dbm", "edges_km")}
-        return cls(**(values | arrays))
+        values |= {name: np.array(values.get(name, []), float) for name in (*CURVES, "baseline_dbm", "edges_km")}
+        return cls(**values)
 
     @classmethod
     def load(cls, path: str | Path) -> "Profile":

@@ -37,7 +37,7 @@ def summary(profile: Profile, truth: Truth) -> str:
     error_db = errors_db(profile.edges_km, profile.power_dbm, truth)
     true_mw = 10 ** (truth.cell_power_dbm(profile.edges_km) / 10)
     losses = [
-        f"{event['loss_db']:.3f} ± {event['loss_sigma_db']:.3f} dB at {event['z_km']:.2f} ± {event['z_sigma_km']:.2f} km"
+        "{loss_db:.3f} ± {loss_sigma_db:.3f} dB at {z_km:.2f} ± {z_sigma_km:.2f} km".format(**event)
         for event in profile.events
         if event["kind"] == "loss"
     ]

@@ -54,9 +54,8 @@ def command(
 def _show(layout: "Layout", forecast: "Forecast", loss_db: float) -> None:
     import numpy as np
 
-    typer.echo(
-        f"  One capture gives each cell to {forecast.sigma_db.min():.2g} dB at best, {forecast.sigma_db.max():.2g} at worst"
-    )
+    best_db, worst_db = forecast.sigma_db.min(), forecast.sigma_db.max()
+    typer.echo(f"  One capture gives each cell to {best_db:.2g} dB at best, {worst_db:.2g} at worst")
     typer.echo(f"  Captures to find a {loss_db:g} dB loss nine times in ten:")
     spans = layout.fibre.span_of(forecast.places_km)
     for span in np.unique(spans):

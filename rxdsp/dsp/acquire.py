@@ -91,7 +91,7 @@ class _Correlator:
         return response
 
     def find_delay(self, row: int, conjugate: bool) -> tuple[float, float]:
-        """The height and delay of a row's best match. The second row of a one-row pattern is a copy at another delay."""
+        """The height and delay of a row's best match. A one-row pattern's second row is a copy at another delay."""
         reference, start = self.reference, round(self.position)
         sent = reference.row_spectrum(row, conjugate) * reference.fibre(self.beta2, self.beta3)
         correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())

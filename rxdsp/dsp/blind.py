@@ -88,9 +88,10 @@ class BlindAcquirer:
 
 
 def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Array:
-    """Spectra of the complex fields. In `shared`, the row of Q is that of I times -j sign exp(-j (quadrature + pi B skew)).
+    """Spectra of the complex fields.
 
-    Its columns have the opposite skew. Skews of half a symbol or more are mistaken for an inverted lane.
+    In `shared`, the row of Q is that of I times -j sign exp(-j (quadrature + pi B skew)), and its columns have the
+    opposite skew. Skews of half a symbol or more are mistaken for an inverted lane.
     """
     rows, columns = shared @ shared.conj().T, shared.T.conj() @ shared
     options = allowed_pairings(len(spectra), wiring)

@@ -93,7 +93,15 @@ def _nearest(axes: Array, side: int) -> Array:
 
 @kernel
 def _track(
-    field: Array, taps: Array, loop: Array, start: int, stop: int, step: float, top: float, scale: float, soft: Array
+    field: Array,
+    taps: Array,
+    loop: Array,
+    start: int,
+    stop: int,
+    step: np.float32,
+    top: np.float32,
+    scale: np.float32,
+    soft: Array,
 ) -> None:
     """Decision-directed LMS, with one second-order phase loop for both polarisations, so that they slip together."""
     rows, direction = len(field), 1 if stop > start else -1

@@ -38,11 +38,12 @@ def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, patt
 
 
 def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evidence: str, digits: int) -> str:
+    baud_gbd = float(f"{symbols_per_sample * rate_hz / 1e9:.{digits}g}")
+    rate_gsps = float(f"{baud_hz / symbols_per_sample / 1e9:.{digits}g}")
     return (
         f"The symbol rate or the sample rate is wrong. {evidence}: at {rate_hz / 1e9:g} GSa/s the symbol rate is "
-        f"{float(f'{symbols_per_sample * rate_hz / 1e9:.{digits}g}'):g} GBd, not {baud_hz / 1e9:g}; at {baud_hz / 1e9:g} GBd "
-        f"the sample rate is {float(f'{baud_hz / symbols_per_sample / 1e9:.{digits}g}'):g} GSa/s. Correct signal.baud_gbd or "
-        "capture.sample_rate_gsps. If both are right, the capture is from another pattern."
+        f"{baud_gbd:g} GBd, not {baud_hz / 1e9:g}; at {baud_hz / 1e9:g} GBd the sample rate is {rate_gsps:g} GSa/s. "
+        "Correct signal.baud_gbd or capture.sample_rate_gsps. If both are right, the capture is from another pattern."
     )
 
 

@@ -66,8 +66,9 @@ def _check_steady(sums: Array) -> None:
     lost = steps < 0.25 * np.percentile(steps, 90)
     if lost.any() or not steps.min() > 0:
         raise CaptureError(
-            f"The pattern is missing from {max(lost.mean(), 0.01):.0%} of the capture, first {lost.argmax() / len(lost):.0%} of "
-            "the way in. Check that the file is whole, the light steady, and signal.reference one full period."
+            f"The pattern is missing from {max(lost.mean(), 0.01):.0%} of the capture, first "
+            f"{lost.argmax() / len(lost):.0%} of the way in. Check that the file is whole, the light steady, and "
+            "signal.reference one full period."
         )
 
 
@@ -114,7 +115,7 @@ def _follow(sums: Array, turn_rad: float, keep: float) -> tuple[Array, float]:
 
 
 @kernel
-def _derotate(field: Array, carrier: Array, scale: float, out: Array) -> None:
+def _derotate(field: Array, carrier: Array, scale: np.float32, out: Array) -> None:
     half = BLOCK // 2
     along = ((np.arange(BLOCK) + 0.5) / BLOCK).astype(np.float32)
     for row in range(len(field)):

@@ -5,6 +5,7 @@ The equaliser has few parameters and changes slowly, so it cannot follow, and re
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -58,7 +59,7 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
     """Align `field` with the periodic `waveform`, whose sample `position` lies near stream sample `anchor`."""
     clock = training.find_clock(field, waveform, anchor, position)
     edges = np.linspace(0, field.shape[1], math.ceil(field.shape[1] / MAX_SEGMENT) + 1).astype(int).tolist()
-    segments = [s for span in zip(edges, edges[1:], strict=False) for s in _train(field, waveform, clock, *span)]
+    segments = [s for span in pairwise(edges) for s in _train(field, waveform, clock, *span)]
     segments = _join_phases(segments)
     start = math.ceil(float(clock.lead(0))) + GUARD + 16
     lengths = [segment.last - segment.first for segment in segments]

@@ -16,7 +16,7 @@ TAPER = 0.02
 KERNEL_TYPES = (np.int8, np.int16, np.float32)
 
 
-def _fft_cost(points: int) -> float:
+def _fft_cost(points: int | Array) -> float:
     """Roughly the work a sample: the sum of the prime factors, up to where Bluestein's method takes over."""
     cost, rest = 0, points
     for prime in range(2, 100):

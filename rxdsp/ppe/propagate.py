@@ -76,7 +76,7 @@ def higher_orders(grid: Grid, nodes: Nodes, sent: Array, power_mw: Array) -> Arr
 
 
 @kernel
-def _cubic(field: Array, mean: float) -> None:
+def _cubic(field: Array, mean: np.float32) -> None:
     for chunk in range(len(field)):
         x, y = field[chunk, 0], field[chunk, -1]
         if field.shape[1] == 1:
@@ -91,7 +91,7 @@ def _cubic(field: Array, mean: float) -> None:
 
 
 @kernel
-def _kerr(field: Array, kick: float, mean: float, scale: float) -> None:
+def _kerr(field: Array, kick: np.float32, mean: np.float32, scale: np.float32) -> None:
     """field *= scale exp(j kick (|field|^2 - mean)), by a Pade form that keeps the power and is exact to 4th order."""
     one, half, twelfth = np.float32(1), np.float32(0.5), np.float32(1 / 12)
     turn = np.empty(1024, np.float32)
@@ -114,7 +114,7 @@ def _kerr(field: Array, kick: float, mean: float, scale: float) -> None:
 
 
 @kernel
-def _add_back(spectrum: Array, fibre: Array, weight: complex, total: Array) -> None:
+def _add_back(spectrum: Array, fibre: Array, weight: np.complex64, total: Array) -> None:
     for chunk in range(len(total)):
         for row in range(total.shape[1]):
             source, target = spectrum[chunk, row], total[chunk, row]

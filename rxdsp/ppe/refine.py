@@ -40,7 +40,7 @@ class Observed:
 class Model:
     """The field that a profile and a transmitter predict. `droop_column` is its change per dB of droop.
 
-    `step_error` is what the split-step's long steps miss; `coherence` is the share of its power still in the sent field.
+    `step_error` is what the split-step's long steps miss; `coherence` is its power's share in the sent field.
     """
 
     power_mw: Array

@@ -144,9 +144,10 @@ class Analyser:
     def _too_fine(self, estimator: Estimator, fit: Fit) -> str:
         band = _usable_band(estimator, fit)
         step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
+        step_km = max(step_km or 0, 1.25 * fit.layout.step_km)
         return (
             f"No profile: the receiver passes only ±{band * self.setup.config.signal.baud_gbd:.0f} GHz, and cond(G) is "
-            f"{_condition(fit):.3g} at this step. Set ppe.step_km to {max(step_km or 0, 1.25 * fit.layout.step_km):.2g} "
+            f"{_condition(fit):.3g} at this step. Set ppe.step_km to {step_km:.2g} "
             "or more; `rxdsp solve` does that without the captures."
         )
 

@@ -85,8 +85,8 @@ class Resample(ConfiguredStage):
             raise CaptureError("The capture does not state its sample rate. Set capture.sample_rate_gsps.")
         if not 1.0 <= rate_hz / self.baud_hz <= 64:
             raise CaptureError(
-                f"A sample rate of {rate_hz / 1e9:g} GSa/s does not suit a symbol rate of {self.signal.baud_gbd:g} GBd: "
-                "it takes 1 to 64 samples a symbol. Check signal.baud_gbd and capture.sample_rate_gsps."
+                f"A sample rate of {rate_hz / 1e9:g} GSa/s does not suit a symbol rate of {self.signal.baud_gbd:g} "
+                "GBd: it takes 1 to 64 samples a symbol. Check signal.baud_gbd and capture.sample_rate_gsps."
             )
         return float(rate_hz)
 

@@ -46,4 +46,4 @@ class Setup:
         """Whether G is built once for the pattern. That takes a pattern that repeats, and a G that fits in memory."""
         if self.reference is None or not self.config.signal.reference_repeats:
             return False
-        return 2 * self.reference.points * 8 * self.layout().size <= self.config.ppe.memory_gb * 1e9
+        return bool(2 * self.reference.points * 8 * self.layout().size <= self.config.ppe.memory_gb * 1e9)
