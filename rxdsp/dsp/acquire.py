@@ -4,10 +4,12 @@ Once the pattern's place is known, correlating each channel with it gives the fr
 and that channel's response to each polarisation.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import maximum_filter1d
 
 from rxdsp.dsp.blocks import fold
 from rxdsp.dsp.frequency import find_offset
@@ -19,6 +21,7 @@ from rxdsp.link import Array, phasor
 
 SNIPPET_POINTS = 1 << 15
 BANDS = 128
+MIN_LINES = 30
 MIN_COHERENCE = 0.05
 MIN_COPY_DELAY = 12
 MIN_SECOND_PEAK = 0.25
@@ -97,15 +100,17 @@ class _Correlator:
         correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())
         power = np.sum(abs(correlation) ** 2, axis=0)
         if row == reference.rows:
-            power[:MIN_COPY_DELAY] = power[-MIN_COPY_DELAY:] = 0
+            # The row matches itself at no delay, and again wherever the reference repeats.
+            itself = abs(fft.ifft(abs(sent) ** 2))
+            power[maximum_filter1d(itself, 2 * MIN_COPY_DELAY, mode="wrap") > 0.3 * itself[0]] = 0
         return float(power.max()), float(peak_position(power)) + self.position - start
 
 
 class Acquirer:
-    """Finds one pattern behind about `beta2` ps^2 of dispersion."""
+    """Finds a pattern behind about `beta2` ps^2 of dispersion. `copies` lets one row serve both polarisations."""
 
-    def __init__(self, reference: Reference, beta2: float, beta3: float) -> None:
-        self.reference, self.beta3 = reference, beta3
+    def __init__(self, reference: Reference, beta2: float, beta3: float, copies: bool = True) -> None:
+        self.reference, self.beta3, self.copies = reference, beta3, copies
         self.search = PowerSearch(reference, beta2, beta3)
 
     def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
@@ -132,15 +137,23 @@ class Acquirer:
         if self.reference.rows == 1 and delay < 0:
             conjugate, position, delay = conjugate[::-1], position - delay, -delay
         response = np.stack(responses, axis=1)
-        pairs = find_pairs(response, (correlator.centres + correlator.offset) * rate_hz, wiring)
+        f_hz = (correlator.centres + correlator.offset) * rate_hz
+        pairs = find_pairs(self._widened(response), self._widened(f_hz), wiring)
         lock = Lock(Launch(tuple(conjugate), delay / 2), position, correlator.offset * rate_hz, correlator.beta2, pairs)
         if len(pairs) > len(responses):
             gains = np.array([first[pair.i].mean() for pair in pairs])
             return replace(lock, combiner=gains.conj() / np.maximum(0.5 - abs(gains) ** 2, 0.02))
         return replace(lock, pairs=_with_delays(pairs, response, correlator.centres, rate_hz))
 
+    def _widened(self, banded: Array) -> Array:
+        """A short pattern has too few spectral lines in a band to tell a lane's field from its mirror image."""
+        size = 1 << max(math.ceil(math.log2(MIN_LINES * BANDS / self.reference.count)), 0)
+        return np.asarray(banded.reshape(*banded.shape[:-1], -1, size).mean(axis=-1))
+
     def _second_polarisation(self, correlator: _Correlator, coherence: float) -> tuple[bool, float, Array] | None:
         """Whether it is conjugated, its delay, and the lanes' response to it."""
+        if self.reference.rows == 1 and not self.copies:
+            return None
         like_first = correlator.place.conjugate
         if self.reference.rows == 2 and _coherence(response := correlator.response(1, like_first)) > 0.7 * coherence:
             return like_first, 0.0, response

@@ -58,7 +58,7 @@ class BlindAcquirer:
         reference = Reference(decided.symbols, signal.baud_hz, signal.roll_off)
         # A short piece, since the clock drifts against the decisions.
         middle = np.ascontiguousarray(lanes[:, 3 * points // 8 : 5 * points // 8])
-        lock = Acquirer(reference, beta2, self.beta3).lock(middle, wiring)
+        lock = Acquirer(reference, beta2, self.beta3, copies=False).lock(middle, wiring)
         return lock and replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
 
     def _find_skirts(self, spectra: Array) -> _Skirts | None:

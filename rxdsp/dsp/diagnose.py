@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from rxdsp.dsp.lanes import Levels
+from rxdsp.dsp.lanes import Levels, peak_position
 from rxdsp.link import Array
 
 MAX_POINTS = 1 << 21
@@ -18,7 +18,8 @@ def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, patt
     if period and pattern_symbols and abs(pattern_symbols / period * rate_hz / baud_hz - 1) > 1e-4:
         per_sample, symbols = pattern_symbols / period, period * baud_hz / rate_hz
         if width is None or abs(width / per_sample - 1) < 0.25:
-            return _wrong_rate(per_sample, rate_hz, baud_hz, f"The capture repeats every {period} samples", 6)
+            digits = 4 if abs(per_sample * rate_hz / baud_hz - 1) > 2e-3 else 6
+            return _wrong_rate(per_sample, rate_hz, baud_hz, f"The capture repeats every {period:.0f} samples", digits)
         if abs(width * rate_hz / baud_hz - 1) < 0.25:
             return (
                 f"The capture is from another pattern: it repeats every {symbols:.0f} symbols, and signal.reference "
@@ -33,7 +34,9 @@ def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, patt
     if pattern_symbols is None:
         return "No symbols could be decided. Check signal.modulation, the symbol and sample rates, and the spans."
     return "There is a signal, but it seems to be from another pattern. Check signal.reference" + (
-        "." if period else ", then the symbol rate (signal.baud_gbd) and the sample rate."
+        ", then the spans: a length_km in metres makes the dispersion too wrong to lock."
+        if period
+        else ", then the symbol rate (signal.baud_gbd) and the sample rate."
     )
 
 
@@ -63,11 +66,13 @@ def _spectral_width(lanes: Array) -> float | None:
     return 2 * (half + 2) / SPECTRUM_POINTS
 
 
-def _period(lanes: Array) -> int | None:
+def _period(lanes: Array) -> float | None:
     """The shortest lag at which the power repeats."""
     power = np.sum(lanes**2, axis=0)
     size = fft.next_fast_len(2 * len(power), real=True)
     correlation = fft.irfft(abs(fft.rfft(power - power.mean(), size)) ** 2, size)[: len(power) - 10_000]
     likeness = correlation / correlation[0] / (1 - np.arange(len(correlation)) / len(power))
     found = np.flatnonzero(likeness[500:] > 0.2) + 500
-    return int(found[0] + np.argmax(likeness[found[0] : found[0] + 20])) if found.size else None
+    if not found.size:
+        return None
+    return float(found[0] + peak_position(np.roll(likeness[found[0] - 20 : found[0] + 20], -20)))

@@ -49,7 +49,9 @@ def recover(field: Array, waveform: Array, start: int, window: float | None = No
     _check_steady(sums)
     turn_rad, walk = _frequency_and_walk(sums)
     steps = sums[1:] * sums[:-1].conj()
-    noise = float(np.var(steps.imag) / 2 / steps.real.mean() ** 2) * BLOCK_SYMBOLS
+    scatter = float(np.var(steps.imag) / steps.real.mean() ** 2)
+    # The walk itself adds 2/3 of its variance over a block to the step between block means.
+    noise = max(scatter - 2 / 3 * walk * BLOCK_SYMBOLS, scatter / 3) / 2 * BLOCK_SYMBOLS
     window = window or float(np.clip(CAUTION * 4 * math.sqrt(noise / walk), MIN_WINDOW, MAX_WINDOW))
     carrier, gain = _follow(sums, turn_rad, math.exp(-4 * BLOCK_SYMBOLS / window))
     out = np.empty((len(field), len(sums) * BLOCK), np.complex64)

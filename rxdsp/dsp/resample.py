@@ -16,7 +16,7 @@ TAPER = 0.02
 KERNEL_TYPES = (np.int8, np.int16, np.float32)
 
 
-def _fft_cost(points: int | Array) -> float:
+def _fft_cost(points: int) -> float:
     """Roughly the work a sample: the sum of the prime factors, up to where Bluestein's method takes over."""
     cost, rest = 0, points
     for prime in range(2, 100):
@@ -32,10 +32,8 @@ def block_sizes(ratio: float) -> tuple[int, int]:
     inputs = np.rint(outputs * ratio).astype(int)
     error = abs(inputs / outputs / ratio - 1)
     close = np.flatnonzero(error <= max(3e-6, error.min()))
-    best = min(
-        close, key=lambda k: (ratio * _fft_cost(inputs[k]) + _fft_cost(outputs[k]) + 10) * (1 + 256 / outputs[k])
-    )
-    return int(inputs[best]), int(outputs[best])
+    sizes = [(int(inputs[k]), int(outputs[k])) for k in close]
+    return min(sizes, key=lambda n: (ratio * _fft_cost(n[0]) + _fft_cost(n[1]) + 10) * (1 + 256 / n[1]))
 
 
 def resample(
@@ -55,7 +53,7 @@ def resample(
     lead, hop = -int(whole.min()), (points_out - 2 * GUARD) * ratio
     count = int((samples.shape[1] - points_in - np.ptp(whole) - 1) / hop) + 1
     starts = np.floor(np.arange(count) * hop + 1e-6).astype(np.int64)
-    late = np.arange(count) * hop - starts
+    late = np.arange(count) * hop - starts + (points_out * ratio - points_in) / 2  # exact at mid-block
     bins = round(centre_hz / rate_hz * points_in) + np.arange(points_out) - points_out // 2
     filters = _filters(pairs, delays - whole, bins, points_in)
     channels = np.array([[pair.i, pair.q] for pair in pairs])

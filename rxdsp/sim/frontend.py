@@ -76,11 +76,11 @@ def bessel_response(f_hz: Array, bandwidth_hz: float) -> Array:
 
 
 def _lanes(field: Array, scope: Frontend) -> Array:
-    """The hybrid's outputs in scope channel order, at about unit RMS. Q is Im[E exp(j quadrature error)]."""
+    """The hybrid's outputs in scope channel order, at about unit RMS. Q is Im[E exp(-j quadrature error)]."""
     errors = np.radians(scope.quadrature_deg or np.zeros(len(field)))
     lanes = []
     for row, error in zip(field, errors, strict=True):
-        lanes += [row.real, row.imag * math.cos(error) + row.real * math.sin(error)]
+        lanes += [row.real, row.imag * math.cos(error) - row.real * math.sin(error)]
     wiring = scope.wiring or range(1, len(lanes) + 1)
     return np.stack([lanes[abs(lane) - 1] * math.copysign(math.sqrt(len(lanes)), lane) for lane in wiring])
 

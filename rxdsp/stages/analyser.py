@@ -21,8 +21,8 @@ from rxdsp.stages.stored import Frame, State
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
 MAX_CLIPPED = 0.005
 MAX_DISPERSION_ERROR = 0.03
-# The measured cond(G) also counts the scope's roll-off, so it may pass the planned limit somewhat.
-MAX_MEASURED_CONDITION = 4 * MAX_CONDITION
+# The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
+ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
 
 
 def alarm_of(place: dict[str, Any]) -> dict[str, Any]:
@@ -144,7 +144,7 @@ class Analyser:
     def _too_fine(self, estimator: Estimator, fit: Fit) -> str:
         band = _usable_band(estimator, fit)
         step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
-        step_km = max(step_km or 0, 1.25 * fit.layout.step_km)
+        step_km = 1.2 * max(step_km or 0, fit.layout.step_km)
         return (
             f"No profile: the receiver passes only ±{band * self.setup.config.signal.baud_gbd:.0f} GHz, and cond(G) is "
             f"{_condition(fit):.3g} at this step. Set ppe.step_km to {step_km:.2g} "
@@ -187,7 +187,9 @@ def _condition(fit: Fit) -> float:
 
 
 def _is_ill_posed(estimator: Estimator, fit: Fit) -> bool:
-    return estimator.settings.regularisation == "none" and not _condition(fit) < MAX_MEASURED_CONDITION
+    if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
+        return False
+    return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
 
 
 def _usable_band(estimator: Estimator, fit: Fit) -> float:

@@ -105,7 +105,7 @@ def test_carrier_recovery_follows_what_its_stated_response_says(cycles_per_symbo
 def test_the_window_follows_the_linewidth_and_the_noise_is_measured():
     sent, rng, found = waveform(1 << 19), np.random.default_rng(3), []
     noise = rng.normal(size=(*sent.shape, 2)) @ [0.1, 0.1j]  # 20 dB below the signal within its band
-    for variance in (1e-6, 1e-4):
+    for variance in (1e-7, 1e-5):
         carrier = np.exp(1j * np.cumsum(rng.normal(0, np.sqrt(variance / 2), sent.shape[1])))
         found.append(phase.recover((sent * carrier + noise).astype(np.complex64), sent, 0))
         assert found[-1].variance_per_symbol == pytest.approx(variance, rel=0.4)

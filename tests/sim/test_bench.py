@@ -60,7 +60,7 @@ def test_scope_faults_act_on_the_channels_they_name():
     bench = Bench(make_config(samples=1000, scope=scope | {"quadrature_deg": [10, 0]}))
     t_s = np.arange(1000) / 64e9
     (x, y), late_y = exact_field(bench.pattern, t_s) * 2**0.5, exact_field(bench.pattern, t_s - 5e-12)[1] * 2**0.5
-    expected = [y.real + 0.3, -x.real * 10**0.1, late_y.imag, (x * np.exp(1j * np.radians(10))).imag]
+    expected = [y.real + 0.3, -x.real * 10**0.1, late_y.imag, (x * np.exp(-1j * np.radians(10))).imag]
     assert error_db(bench.capture().samples / LANE_RMS_V, np.array(expected)) < -70
 
 

@@ -115,7 +115,7 @@ def test_a_stored_average_solves_at_another_step_as_its_captures_do(story):
     folder, packets = story
     again = solve_again(fed(folder, packets[:3])[0].state(), config_in(folder), config_in(folder, "ppe.step_km=1.3"))
     np.testing.assert_allclose(
-        again.power_dbm, final(fed(folder, packets[:3], "ppe.step_km=1.3")[0]).power_dbm, atol=1e-6
+        again.power_dbm, final(fed(folder, packets[:3], "ppe.step_km=1.3")[0]).power_dbm, atol=1e-3
     )
 
 

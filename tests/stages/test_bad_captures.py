@@ -51,9 +51,9 @@ def test_a_spoiled_capture_is_rejected_with_its_cause(bench, cause):
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
-        ("signal.baud_gbd=100", "symbol rate is 95.99"),
+        ("signal.baud_gbd=100", "symbol rate is 96 GBd"),
         ("signal.baud_gbd=96.1", "symbol rate"),
-        ("signal.baud_gbd=64", "symbol rate is 95.99"),
+        ("signal.baud_gbd=64", "symbol rate is 96 GBd"),
         ("capture.sample_rate_gsps=200", "sample rate is 256"),
         (
             "link.spans=[{length_km=44,dispersion_ps_nm_km=17,gamma_per_w_km=1.3}]",
