@@ -73,10 +73,17 @@ def _improvement(before: Fitted, after: Fitted) -> float:
     return float(before.residual @ before.residual - after.residual @ after.residual)
 
 
+def _at_end(fitter: LinkFitter, model: LinkModel) -> Array:
+    """Next to a span end, a step can trade its size against the amplifier's gain and place."""
+    cell = np.clip(np.searchsorted(fitter.fine_km, model.steps_km), 1, len(fitter.fine_km) - 1)
+    cell_km = SUBCELLS * np.diff(fitter.fine_km)[cell - 1]
+    return np.asarray(np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km)
+
+
 def _promoted(fitter: LinkFitter, fitted: Fitted) -> Fitted:
     """A large gain starts a span of its own."""
     model = fitted.model
-    inside = (model.steps_km > model.ends_km[0]) & (model.steps_km < model.ends_km[-1])
+    inside = (model.steps_km > model.ends_km[0]) & (model.steps_km < model.ends_km[-1]) & ~_at_end(fitter, model)
     gains_km = model.steps_km[(model.steps_db < -MIN_AMPLIFIER_DB) & inside]
     if fitter.is_change or not gains_km.size:
         return fitted
@@ -90,11 +97,10 @@ def _pruned(fitter: LinkFitter, fitted: Fitted, false_alarm_rate: float) -> Fitt
     while fitted.model.steps_db.size:
         _, directions, _, usable = candidates(fitter, fitted)
         needed = threshold_sigmas(directions[:, usable], false_alarm_rate) ** 2 * fitted.excess
-        model, cell_km = fitted.model, SUBCELLS * np.median(np.diff(fitter.fine_km))
+        model = fitted.model
         sigmas = abs(model.steps_db) / fitted.sigmas.steps_db
-        # Next to a span end, a step can trade its size against the amplifier's gain and place.
-        at_end = np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km
-        unfit = (abs(model.steps_db) < MIN_STEP_DB) | (at_end & (sigmas**2 < needed))
+        doubtful = (sigmas**2 < needed) | ((model.steps_db < 0) & (not fitter.is_change))
+        unfit = (abs(model.steps_db) < MIN_STEP_DB) | (_at_end(fitter, model) & doubtful)
         for index in np.argsort(sigmas):
             if unfit[index] or sigmas[index] ** 2 < 4 * needed:
                 without = fitter.fit(model.without_step(int(index)))

@@ -1,6 +1,7 @@
 """Gauss-Newton rounds against the full nonlinear fibre, with the first-order columns standing in for its Jacobian."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -10,16 +11,18 @@ from rxdsp.dsp.phase import smoother_response
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe.layout import Layout
+from rxdsp.ppe.nuisance import Nuisance, compressions, solve_with
 from rxdsp.ppe.propagate import higher_orders, split_step
-from rxdsp.ppe.solve import Solution, solve
-from rxdsp.ppe.statistics import Carrier, Columns, Statistics, with_extra_column
+from rxdsp.ppe.solve import Solution
+from rxdsp.ppe.statistics import Carrier, Columns, Statistics
 from rxdsp.ppe.transmitter import Transmitter
 
 MAX_ROUNDS = 7
 SETTLED_SIGMAS = 0.6
 SETTLED_SHARE = 1e-3
-DROOP_SIGMA_DB = 1.5
-DROOP_PROBE_DB = 0.5
+SETTLED_DELAY_SYMBOLS = 0.02
+# Fields of Transmitter that only the nonlinearity reveals: the step that probes each, and its expected size.
+HIDDEN = {"droop_db": (0.5, 1.5), "y_delay_symbols": (0.05, 0.2)}
 STRONG_COHERENCE = 0.97
 
 
@@ -38,7 +41,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class Model:
-    """The field that a profile and a transmitter predict. `droop_column` is its change per dB of droop.
+    """The field that a profile and a transmitter predict. `hidden` are its changes with HIDDEN.
 
     `step_error` is what the split-step's long steps miss; `coherence` is its power's share in the sent field.
     """
@@ -47,14 +50,14 @@ class Model:
     transmitter: Transmitter
     spectrum: Array
     first_order: Array
-    droop_column: Array | None = None
+    hidden: tuple[Nuisance, ...] = ()
     step_error: Array | float = 0.0
     coherence: float = 1.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`model` is where the last round started from."""
+    """`model` is where the last round started from. `faults` are the nuisances that were fitted, by name."""
 
     layout: Layout
     solution: Solution
@@ -62,7 +65,7 @@ class Fit:
     correlation: Array
     model: Model | None = None
     refined: bool = False
-    droop_sigma_db: float | None = None
+    faults: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -81,7 +84,7 @@ def linear_model(columns: Columns, power_mw: Array | None = None) -> Model:
 
 
 def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: Transmitter) -> Model:
-    """The droop is divided out again: in the linear part it cannot be told from the receiver's response."""
+    """Droop and delay are divided out again: in the linear part they cannot be told from the receiver's response."""
     launched, droop = transmitter.launch(columns.sent)
     nodes = layout.nodes(columns.grid.reach_hz, columns.sent.shape[1])
     spectrum = split_step(columns.grid, nodes, launched, power_mw) / droop
@@ -138,6 +141,7 @@ class Fitter:
     def __init__(self, columns: Columns, layout: Layout, observed: Observed, settings: Ppe) -> None:
         self.columns, self.layout, self.observed, self.settings = columns, layout, observed, settings
         self.carrier = columns.carrier_terms(observed.carrier, observed.repeats)
+        self.compressions = compressions(columns, layout.fibre) if columns.augmented else ()
 
     def plain(self) -> Fit:
         """First order. Further rounds only undo uneven coverage of the pattern, and carrier recovery."""
@@ -148,38 +152,42 @@ class Fitter:
 
     def round(self, model: Model, response: Array) -> Fit:
         data = linearised(self.columns, self.observed, model, response)
-        if model.droop_column is not None:
-            gain = response.astype(np.complex64)[:, None, None]
-            data = data + gain * model.droop_column * np.float32(model.transmitter.droop_db)
+        for nuisance in model.hidden:
+            size = response * getattr(model.transmitter, nuisance.name)
+            data += size.astype(np.complex64)[:, None, None] * nuisance.column
         statistics = self.columns.statistics(data, self.carrier, model.power_mw)
         correlation = correlation_profile(statistics, response)
-        if model.droop_column is None:
-            solution, droop_db, droop_sigma_db = solve(statistics, self.settings), 0.0, None
-        else:
-            statistics = with_extra_column(self.columns, statistics, data, model.droop_column)
-            solution = solve(statistics, self.settings, DROOP_SIGMA_DB)
-            droop_db, droop_sigma_db = float(solution.values[-1]), float(solution.sigma[-1])
+        nuisances = model.hidden + self.compressions
+        solution, faults = solve_with(nuisances, statistics, self.columns.project(data)[0], self.settings)
         solution = _along_true_jacobian(solution, model)
-        transmitter = model.transmitter.updated(solution, self.columns.grid.band_centres, droop_db)
-        return Fit(self.layout, solution, transmitter, correlation, model, False, droop_sigma_db)
+        hidden: dict[str, Any] = {nuisance.name: faults[nuisance.name] for nuisance in model.hidden}
+        transmitter = replace(model.transmitter.updated(solution, self.columns.grid.band_centres), **hidden)
+        return Fit(self.layout, solution, transmitter, correlation, model, False, faults)
 
     def refined_once(self, fit: Fit) -> Fit:
         model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter)
         if fit.model is not None:
-            model = replace(model, droop_column=fit.model.droop_column, step_error=fit.model.step_error)
+            model = replace(model, hidden=fit.model.hidden, step_error=fit.model.step_error)
         else:
             model = replace(model, step_error=step_error(self.columns, self.layout, model))
-        if model.droop_column is None and self.columns.augmented:
-            probe = replace(fit.transmitter, droop_db=DROOP_PROBE_DB)
-            change = nonlinear_model(self.columns, self.layout, fit.power_mw, probe).spectrum - model.spectrum
-            model = replace(model, droop_column=self.columns.grid.banded(change) / np.float32(DROOP_PROBE_DB))
+            names = list(HIDDEN)[: self.columns.sent.shape[1]] if self.columns.augmented else []
+            model = replace(model, hidden=tuple(self._probed(model, name) for name in names))
         return self.judged(self.round(model, fit.solution.response))
+
+    def _probed(self, model: Model, name: str) -> Nuisance:
+        step, sigma = HIDDEN[name]
+        probe = replace(model.transmitter, **{name: getattr(model.transmitter, name) + step})
+        change = nonlinear_model(self.columns, self.layout, model.power_mw, probe).spectrum - model.spectrum
+        return Nuisance.of(self.columns, name, self.columns.grid.banded(change) / np.float32(step), sigma)
 
     def judged(self, fit: Fit) -> Fit:
         """Refined, if the round moved the profile by less than its noise."""
         assert fit.model is not None
         allowed = np.hypot(SETTLED_SIGMAS * np.sqrt(np.diag(fit.covariance)), SETTLED_SHARE * fit.power_mw)
-        return replace(fit, refined=bool(np.mean(((fit.power_mw - fit.model.power_mw) / allowed) ** 2) < 1))
+        still = np.mean(((fit.power_mw - fit.model.power_mw) / allowed) ** 2) < 1
+        # A wrong delay lowers the whole profile by its square, which this round could not yet see.
+        moved_symbols = abs(fit.transmitter.y_delay_symbols - fit.model.transmitter.y_delay_symbols)
+        return replace(fit, refined=bool(still and moved_symbols < SETTLED_DELAY_SYMBOLS))
 
     def converged(self, plain: Fit) -> Fit:
         """The refined fit; or the plain one, with a warning, if the rounds do not settle on a better one."""

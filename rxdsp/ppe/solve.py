@@ -14,6 +14,7 @@ ROUNDS = 5
 BEND = 0.004
 NOISE_FLOOR = 0.01
 RIDGE = 1e-9
+NO_EXTRAS = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,17 @@ class Solution:
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
 
 
-def solve(statistics: Statistics, settings: Ppe, extra_sigma: float | None = None, rounds: int = ROUNDS) -> Solution:
+def solve(statistics: Statistics, settings: Ppe, extra_sigmas: Array = NO_EXTRAS, rounds: int = ROUNDS) -> Solution:
     """p = inv(sum w |R|^2 Re[G'G]) sum w Re[conj(R) G'y], summed over bands with w = 1 / noise power.
 
-    This is the paper's (11) with weights, and with the response R fitted by turns. The last unknown is held to
-    0 +- `extra_sigma` if that is given.
+    This is the paper's (11) with weights, and with the response R fitted by turns. The last unknowns are held
+    to 0 +- `extra_sigmas`.
     """
     s, size = statistics, statistics.cross.shape[1]
     measured = s.linear[:, :, 0, -1].real.sum(axis=1)
     calibrated, values, prior = bool(measured.any()), np.zeros(size), np.zeros(size)
-    prior[-1] = 0.5 / extra_sigma**2 if extra_sigma else 0
+    cells = size - len(extra_sigmas)
+    prior[cells:] = 0.5 / extra_sigmas**2
     response, noise = np.ones(len(s.gram), complex), _floored(s.energy / s.freedom, calibrated)
     for turn in range(rounds):
         pushed = (s.gram @ values.astype(np.float32)).astype(float)
@@ -55,7 +57,7 @@ def solve(statistics: Statistics, settings: Ppe, extra_sigma: float | None = Non
         in_band = np.average(weight, weights=measured if calibrated else None)
         full = np.tensordot(weight.astype(np.float32), s.gram, 1).astype(float)
         normal = full - in_band * s.carrier[0] + np.diag(prior)
-        inverse, blur = _inverse(normal, settings, size - bool(extra_sigma))
+        inverse, blur = _inverse(normal, settings, cells)
         values = inverse @ (((response.conj() / noise) @ s.cross).real - in_band * s.restored)
     spread = (full - in_band * s.carrier[1] + np.diag(prior)) / 2 + in_band**2 * s.carrier[2]
     covariance = inverse @ spread @ inverse

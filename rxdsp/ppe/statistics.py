@@ -157,20 +157,3 @@ def _gram(matrix: Array, shared: Array, coefficients: Array) -> Array:
         left, right = (x[band].reshape(-1, len(columns)) for x in (shared, coefficients))
         gram[band] = flat @ flat.T - (left.conj().T.astype(np.complex64) @ right.astype(np.complex64)).real
     return gram
-
-
-def with_extra_column(columns: Columns, statistics: Statistics, data: Array, column: Array) -> Statistics:
-    """The statistics of `data` with one more unknown, whose banded column is `column`."""
-    own = columns.statistics(column, statistics.carrier)
-    gram = np.pad(statistics.gram, ((0, 0), (0, 1), (0, 1)))
-    gram[:, -1, :-1] = gram[:, :-1, -1] = own.cross.real
-    gram[:, -1, -1] = own.energy
-    shared = np.sum(columns.project(column)[0].conj() * columns.project(data)[0], axis=(1, 2))
-    return replace(
-        statistics,
-        gram=gram,
-        cross=np.c_[statistics.cross, shared],
-        linear=np.concatenate([own.linear[..., :-1], statistics.linear[..., -2:]], axis=-1),
-        carrier=np.pad(statistics.carrier, ((0, 0), (0, 1), (0, 1))),
-        restored=np.r_[statistics.restored, 0],
-    )

@@ -1,6 +1,6 @@
 """The transmitter's static faults. They are locked to the pattern, so averaging never removes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,31 +12,37 @@ from rxdsp.ppe.solve import Solution
 
 @dataclass(frozen=True)
 class Transmitter:
-    """It launches droop(f) [A(f) + (k0 + k1 f) conj A(-f)]. `image` holds (k0, k1) of each polarisation."""
+    """It launches droop(f) [A(f) + (k0 + k1 f) conj A(-f)]. `image` holds (k0, k1) of each polarisation.
+
+    Y leaves `y_delay_symbols` later than the receiver assumed: a linear receiver cannot tell that from DGD.
+    """
 
     image: Array
     droop_db: float = 0.0
+    y_delay_symbols: float = 0.0
 
     @classmethod
     def ideal(cls, polarisations: int) -> "Transmitter":
         return cls(np.zeros((polarisations, 2), complex))
 
     def launch(self, sent: Array) -> tuple[Array, Array]:
-        """The launched spectrum at unit power, and the filter that gave it its droop (-droop_db at half the baud)."""
+        """The launched spectrum at unit power, and the filter of its delay and droop (-droop_db at half the baud)."""
         f_baud = fft_bins(sent.shape[-1]) * (2 / sent.shape[-1])
         mirrored = np.roll(sent[..., ::-1], 1, axis=-1).conj()
         faulty = sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored
         droop = 10 ** (-self.droop_db / 20 * np.minimum(2 * abs(f_baud), 1.2) ** 2)
         droop *= np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * droop) ** 2))
-        return faulty * droop.astype(np.float32), droop.astype(np.float32)
+        delays = np.arange(sent.shape[1])[:, None] * self.y_delay_symbols
+        response = (droop * np.exp(-2j * np.pi * f_baud * delays)).astype(np.complex64)
+        return faulty * response, response
 
-    def updated(self, solution: Solution, f_baud: Array, droop_db: float = 0.0) -> "Transmitter":
+    def updated(self, solution: Solution, f_baud: Array) -> "Transmitter":
         """With the image that `solution` found on top of this one."""
         if not solution.image_weight.any():
             return self
         rows = zip(solution.image.T, np.sqrt(solution.image_weight.T), strict=True)
         change = [np.polynomial.polynomial.polyfit(f_baud, image, 1, w=weight) for image, weight in rows]
-        return Transmitter(self.image + np.array(change), droop_db)
+        return replace(self, image=self.image + np.array(change))
 
     def describe(self, baud_hz: float) -> dict[str, Any]:
         """I + j rho Q has the image (1 - rho) / (1 + rho), with rho = gain exp(j quadrature - j 2 pi f skew)."""

@@ -156,9 +156,15 @@ class Analyser:
         found: dict[str, Any] = {"dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)}
         if estimator.settings.method != "augmented":
             return found
-        droop = {"droop_db": fit.transmitter.droop_db if fit.droop_sigma_db else None}
+        delay_symbols = fit.faults.get("y_delay_symbols")
+        faults = {
+            "droop_db": fit.faults.get("droop_db"),
+            "y_delay_symbols": delay_symbols and delay_symbols + estimator.launch.delay_symbols,
+            "compression": fit.faults.get("transmitter_compression"),
+        }
         return found | {
-            "transmitter": fit.transmitter.describe(signal.baud_hz) | droop,
+            "transmitter": fit.transmitter.describe(signal.baud_hz) | faults,
+            "receiver_compression": fit.faults.get("receiver_compression"),
             "response": {
                 "f_ghz": (estimator.band_centres * signal.baud_gbd).tolist(),
                 "gain_db": (20 * np.log10(abs(response / response[len(response) // 2]) + 1e-9)).tolist(),
