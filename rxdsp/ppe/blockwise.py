@@ -1,8 +1,13 @@
-"""Statistics of traffic that does not repeat: G is built a few blocks at a time, used, and dropped."""
+"""Statistics of traffic that does not repeat, a batch of blocks at a time.
+
+G'G hardly changes from block to block, so it is measured on the first few. Each batch then adds only G'r, for its
+residual r against the profile so far. The error of that G'G then multiplies the error of that profile, and not the
+profile itself.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -10,20 +15,20 @@ from scipy import fft
 from rxdsp.config.estimation import Ppe
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, spread_s
-from rxdsp.ppe.grid import BANDS, Grid
+from rxdsp.ppe.batch import BatchFibre, blocks_per_batch
+from rxdsp.ppe.grid import BANDS, BOX, Grid, oversampling
 from rxdsp.ppe.layout import Layout
-from rxdsp.ppe.refine import Observed, linear_model, linearised, nonlinear_model
+from rxdsp.ppe.refine import Model, Observed, linearised
 from rxdsp.ppe.solve import solve
 from rxdsp.ppe.stability import Spectrum
-from rxdsp.ppe.statistics import Carrier, Columns, Statistics
+from rxdsp.ppe.statistics import DIRECT, IMAGE, Carrier, Columns, LinearTerms, Statistics
 from rxdsp.ppe.transmitter import Transmitter
 
-MIN_BLOCK_SYMBOLS = 4096
-BATCH_SYMBOLS = 1 << 15
-# Below this nonlinear power against the signal's, first order is right to a hundredth of a dB.
-MIN_REFINED_STRENGTH = 0.001
-# The profile that linearises the next blocks comes from little data, so its noisiest modes are damped.
-RUNNING = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
+MIN_BLOCK_POINTS = 8192
+MIN_BLOCK_GUARDS = 8
+GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
+MAX_MATRIX_BYTES = 100e6
+FIRST_GUESS = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
 
 
 @dataclass(frozen=True)
@@ -36,54 +41,106 @@ class Traffic:
     carrier: Carrier
 
 
-def block_symbols(layout: Layout, baud_hz: float) -> tuple[int, int]:
-    """A block's length, and the guard at each end where treating it as periodic makes its columns wrong."""
-    guard = math.ceil(1.2 * spread_s(float(np.abs(layout.fibre.beta2).max()), baud_hz) * baud_hz) + 16
-    return max(MIN_BLOCK_SYMBOLS, 1 << math.ceil(math.log2(10 * guard))), guard
+class Blocks:
+    """Overlapping blocks. Treating one as periodic makes its columns wrong in a guard at each end, which is unseen."""
+
+    def __init__(self, traffic: Traffic, layout: Layout, spectrum: Spectrum) -> None:
+        spread_symbols = spread_s(float(np.abs(layout.fibre.beta2).max()), spectrum.baud_hz) * spectrum.baud_hz
+        guard, ratio = math.ceil(1.2 * spread_symbols) + 16, oversampling(spectrum.roll_off, spectrum.band)
+        points = max(MIN_BLOCK_POINTS, 1 << math.ceil(math.log2(MIN_BLOCK_GUARDS * guard * ratio)))
+        symbols = BOX * fft.prev_fast_len(int(points / ratio / BOX))
+        self.traffic, self.grid = traffic, Grid(symbols, spectrum.baud_hz, spectrum.roll_off, spectrum.band)
+        self.starts = np.arange(0, traffic.field.shape[1] - 2 * symbols + 1, 2 * symbols - 4 * guard)
+        if not self.starts.size:
+            raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
+        self.share, self.counts = 1 - 2 * guard / symbols, np.zeros(2 * symbols, np.float32)
+        self.counts[2 * guard : -2 * guard] = 1 / self.share
+
+    def _cut(self, stream: Array, starts: Array) -> Array:
+        places = (starts[:, None] + np.arange(len(self.counts))) % stream.shape[1]
+        return np.asarray(stream.take(places, axis=1).swapaxes(0, 1) * np.float32(1 / math.sqrt(len(stream))))
+
+    def sent(self, starts: Array) -> Array:
+        waveforms = self._cut(self.traffic.waveform, starts + self.traffic.start)
+        return np.ascontiguousarray(fft.fft(waveforms, norm="forward", overwrite_x=True))
+
+    def observed(self, starts: Array) -> Observed:
+        seen = self._cut(self.traffic.field, starts) * self.counts
+        return Observed(seen, self.counts, self.traffic.carrier, self.share)
 
 
-def _batches(traffic: Traffic, symbols: int, guard: int) -> Iterator[tuple[Array, Observed]]:
-    """The sent spectra and the observations of overlapping blocks. The guards count as unseen."""
-    points, share = 2 * symbols, 1 - 2 * guard / symbols
-    starts = np.arange(0, traffic.field.shape[1] - points + 1, points - 4 * guard)
-    if not starts.size:
-        raise CaptureError(f"The capture is too short for this much dispersion. Record at least {2 * symbols} symbols.")
-    counts = np.zeros(points, np.float32)
-    counts[2 * guard : -2 * guard] = 1 / share
-    scale = np.float32(1 / math.sqrt(len(traffic.field)))
-    for batch in np.array_split(starts, math.ceil(len(starts) / max(BATCH_SYMBOLS // symbols, 1))):
-        places = batch[:, None] + np.arange(points)
-        sent = traffic.waveform.take((places + traffic.start) % traffic.waveform.shape[1], axis=1).swapaxes(0, 1)
-        seen = traffic.field.take(places, axis=1).swapaxes(0, 1) * (counts * scale)
-        spectra = np.ascontiguousarray(fft.fft(sent * scale, norm="forward"))
-        yield spectra, Observed(seen, counts, traffic.carrier, share)
+def _in_groups(starts: Array, size: int) -> list[Array]:
+    return [starts[first : first + size] for first in range(0, len(starts), size)]
+
+
+def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:
+    """The parts of the statistics that depend on G alone, for one block."""
+    grid, rows = blocks.grid, len(blocks.traffic.field)
+    starts = blocks.starts[: math.ceil(max(GRAM_SYMBOLS_PER_CELL * layout.size, MIN_GRAM_SYMBOLS) / grid.symbols)]
+
+    def of_group(group: Array) -> Statistics:
+        columns = Columns.build(grid, layout, blocks.sent(group), augmented)
+        return columns.statistics(
+            grid.banded(columns.sent), columns.carrier_terms(blocks.traffic.carrier, blocks.share)
+        )
+
+    groups = _in_groups(starts, max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1))
+    return reduce(Statistics.__add__, map(of_group, groups)).scaled(1 / len(starts))
+
+
+class _Batches:
+    def __init__(self, blocks: Blocks, layout: Layout, settings: Ppe) -> None:
+        rows, grid = len(blocks.traffic.field), blocks.grid
+        self.blocks, self.refine, self.augmented = blocks, settings.refine, settings.method == "augmented"
+        self.typical = _typical(blocks, layout, self.augmented)
+        self.fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, rows), rows)
+
+    def statistics(self, starts: Array, power_mw: Array, response: Array) -> Statistics:
+        """Those of the data R (A + G p) + r, where r is what the profile p and the response R leave unexplained."""
+        grid, sent = self.blocks.grid, self.blocks.sent(starts)
+        terms, propagate = (
+            LinearTerms(grid, sent, self.augmented),
+            self.fibre.split_step if self.refine else self.fibre.first_order,
+        )
+        spectrum = propagate(sent, power_mw) if power_mw.any() else sent
+        model = Model(power_mw, Transmitter.ideal(sent.shape[1]), spectrum, grid.banded(sent))
+        rest, coefficients = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
+        own, cross = self.typical.scaled(len(starts)), self.fibre.correlate(sent, grid.unbanded(rest))
+        pushed, linear = own.gram @ power_mw.astype(np.float32), own.linear
+        linear[..., -2] = linear[..., -1] * coefficients[:, :, [DIRECT, IMAGE], 0]
+        linear[..., -2] += response[:, None, None] * (linear[..., :-2] @ power_mw)
+        explained = (2 * (response.conj()[:, None] * cross).real + abs(response[:, None]) ** 2 * pushed) @ power_mw
+        return replace(
+            own,
+            cross=cross + response[:, None] * pushed,
+            energy=np.sum(rest.view(np.float32) ** 2, axis=(1, 2), dtype=float) + explained,
+            freedom=rest[0].size - terms.used,
+            restored=own.carrier[0] @ power_mw,
+        )
+
+
+def _best_so_far(statistics: Statistics, power_mw: Array) -> tuple[Array, Array]:
+    """The profile comes from little data, so its noisiest modes are held to the size that a profile has."""
+    if power_mw.any():
+        solution = solve(statistics, Ppe(), np.full(len(power_mw), np.sqrt(np.mean(power_mw**2))))
+    else:
+        solution = solve(statistics, FIRST_GUESS)
+    return solution.values, solution.response
 
 
 def accumulate(traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: Ppe) -> Statistics:
     """Each batch is linearised about the profile of those before it, and the first about its own."""
-    symbols, guard = block_symbols(layout, spectrum.baud_hz)
-    grid = Grid(symbols, spectrum.baud_hz, spectrum.roll_off, spectrum.band)
-    gram = spectrum.theory(layout).gram(len(traffic.field))
+    blocks = Blocks(traffic, layout, spectrum)
+    batches, groups = (
+        _Batches(blocks, layout, settings),
+        _in_groups(blocks.starts, blocks_per_batch(len(traffic.field))),
+    )
     power_mw, response = np.zeros(layout.size), np.ones(BANDS)
-
-    def statistics(columns: Columns, observed: Observed, carrier: Array) -> Statistics:
-        if settings.refine and power_mw @ gram @ power_mw > MIN_REFINED_STRENGTH:
-            model = nonlinear_model(columns, layout, power_mw, Transmitter.ideal(len(traffic.field)))
-        else:
-            model = linear_model(columns, power_mw)
-        return columns.statistics(linearised(columns, observed, model, response), carrier, power_mw)
-
-    total: Statistics | None = None
-    for index, (sent, observed) in enumerate(_batches(traffic, symbols, guard), 1):
-        columns = Columns.build(grid, layout, sent, settings.method == "augmented")
-        carrier = columns.carrier_terms(observed.carrier, observed.repeats)
-        if total is None:
-            solution = solve(statistics(columns, observed, carrier), RUNNING)
-            power_mw, response = solution.values, solution.response
-        batch = statistics(columns, observed, carrier)
-        total = batch if total is None else total + batch
-        if index.bit_count() == 1:
-            solution = solve(total, RUNNING)
-            power_mw, response = solution.values, solution.response
-    assert total is not None
+    for _ in range(2):
+        power_mw, response = _best_so_far(batches.statistics(groups[0], power_mw, response), power_mw)
+    total = batches.statistics(groups[0], power_mw, response)
+    for done, starts in enumerate(groups[1:], 1):
+        if done.bit_count() == 1:
+            power_mw, response = _best_so_far(total, power_mw)
+        total += batches.statistics(starts, power_mw, response)
     return total

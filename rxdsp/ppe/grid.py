@@ -14,6 +14,11 @@ MAX_DIRECT_POINTS = 1 << 14
 BOX = 32
 
 
+def oversampling(roll_off: float, band: float) -> float:
+    """Points a symbol that keep the aliases of the cubic term, 1.5 bandwidths wide, out of +-`band`."""
+    return max(1.5 * (1 + roll_off) + band, 2)
+
+
 class Grid:
     """For waveforms that repeat after `symbols` symbols, of which +-`band` symbol rates are kept.
 
@@ -26,7 +31,7 @@ class Grid:
         self.symbols, self.baud_hz, self.roll_off = symbols, baud_hz, roll_off
         self.width = int(band * symbols / (BANDS // 2))
         self.band = self.width * (BANDS // 2) / symbols
-        self.points = BOX * fft.next_fast_len(math.ceil(max(1.5 * (1 + roll_off) + band, 2) * symbols / BOX), real=True)
+        self.points = BOX * fft.next_fast_len(math.ceil(oversampling(roll_off, band) * symbols / BOX), real=True)
         self.rows = 1 if self.points <= MAX_DIRECT_POINTS else BOX
         self.bins = fft_bins(self.points).reshape(-1, self.rows).T.ravel()
         self.band_bins = (np.arange(BANDS * self.width) - BANDS * self.width // 2).reshape(BANDS, -1)

@@ -14,7 +14,7 @@ from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.nuisance import Nuisance, compressions, solve_with
 from rxdsp.ppe.propagate import higher_orders, split_step
 from rxdsp.ppe.solve import Solution
-from rxdsp.ppe.statistics import Carrier, Columns, Statistics
+from rxdsp.ppe.statistics import Carrier, Columns, LinearTerms, Statistics
 from rxdsp.ppe.transmitter import Transmitter
 
 MAX_ROUNDS = 7
@@ -102,7 +102,7 @@ def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
     return np.asarray(fine - coarse)
 
 
-def linearised(columns: Columns, observed: Observed, model: Model, response: Array) -> Array:
+def linearised(columns: LinearTerms, observed: Observed, model: Model, response: Array) -> Array:
     """Banded data that a first-order fibre would have given: R (A + G p) plus what the model leaves unexplained.
 
     The model goes through the same carrier recovery as the captures did, and counts as often as they do.

@@ -45,7 +45,9 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any) -> Parts:
     if kind == VECTOR:
         return builder.extract_value(value, 0), builder.extract_value(value, 1)
     number = context.cast(builder, value, kind, types.complex64)
-    real, imag = (builder.insert_element(FLOATS(None), builder.extract_value(number, k), ir.IntType(32)(0)) for k in (0, 1))
+    real, imag = (
+        builder.insert_element(FLOATS(None), builder.extract_value(number, k), ir.IntType(32)(0)) for k in (0, 1)
+    )
     return builder.shuffle_vector(real, real, INDICES(None)), builder.shuffle_vector(imag, imag, INDICES(None))
 
 

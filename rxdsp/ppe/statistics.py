@@ -49,11 +49,15 @@ class Statistics:
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
+    def scaled(self, factor: float) -> "Statistics":
+        """As if there were that many times the data."""
+        return Statistics(*(getattr(self, f.name) * float(factor) for f in fields(self)))
+
     def weighted(self, weight: float) -> "Statistics":
         """As one term of a weighted sum, whose weights are inverse noise powers."""
-        scaled = {f.name: getattr(self, f.name) * float(weight) for f in fields(self) if f.name != "freedom"}
-        scaled["carrier"][2] *= weight
-        return replace(self, **scaled)
+        scaled = self.scaled(weight)
+        scaled.carrier[2] *= weight
+        return replace(scaled, freedom=self.freedom)
 
     def merged(self, groups: Array) -> "Statistics":
         """For coarser cells, each the sum of those that its column of `groups` marks."""
@@ -62,24 +66,39 @@ class Statistics:
         return Statistics(gram, self.cross @ groups, self.energy, self.freedom, linear, carrier, self.restored @ groups)
 
 
-class Columns:
-    """G for one sent field, beside the linear terms that a transceiver adds: Remark 1 of the paper, in each band.
+class LinearTerms:
+    """What a transceiver adds that is linear in one sent field: Remark 1 of the paper, in each band.
 
     `sent` is (chunks, polarisations, bins) at two samples a symbol, of unit power in all. With `augmented` off there
-    are no linear terms, which is the paper's equation (11).
+    are no such terms, which is the paper's equation (11).
     """
 
-    def __init__(self, grid: Grid, sent: Array, matrix: Array, phases: Array, augmented: bool) -> None:
-        self.grid, self.sent, self.matrix, self.phases, self.augmented = grid, sent, matrix, phases, augmented
+    def __init__(self, grid: Grid, sent: Array, augmented: bool) -> None:
+        self.grid, self.sent, self.augmented = grid, sent, augmented
         self.terms = _linear_terms(grid, sent) * np.float32(augmented)
         overlap = (self.terms.conj() @ self.terms.swapaxes(2, 3)).astype(complex)
-        power, terms = overlap[..., DIRECT, DIRECT].real, overlap.shape[-1]
-        self.inverse = np.linalg.inv(overlap + RIDGE * max(power.max(), 1e-3 / BANDS) * np.eye(terms))
+        self.power, terms = overlap[..., DIRECT, DIRECT].real, overlap.shape[-1]
+        self.inverse = np.linalg.inv(overlap + RIDGE * max(self.power.max(), 1e-3 / BANDS) * np.eye(terms))
         self.used = np.einsum("bpij,bpji->b", self.inverse, overlap).real
+
+    def project(self, data: Array) -> tuple[Array, Array]:
+        """Banded data less its linear terms, and their coefficients."""
+        if not self.augmented:
+            data = data - self.grid.banded(self.sent)
+        coefficients = self.inverse @ (self.terms @ data.conj()[..., None]).conj()
+        return data - (coefficients.swapaxes(2, 3).astype(np.complex64) @ self.terms)[:, :, 0], coefficients
+
+
+class Columns(LinearTerms):
+    """G for one sent field, beside its linear terms."""
+
+    def __init__(self, grid: Grid, sent: Array, matrix: Array, phases: Array, augmented: bool) -> None:
+        super().__init__(grid, sent, augmented)
+        self.matrix, self.phases = matrix, phases
         shared = (matrix.swapaxes(1, 2) @ self.terms.conj().swapaxes(2, 3)).swapaxes(2, 3)
         self.coefficients = self.inverse @ shared
         # The signal's edge says more about the pulse shape than about the receiver.
-        self.weights = (power > MIN_BAND_POWER * power.max())[..., None] / self._variances()
+        self.weights = (self.power > MIN_BAND_POWER * self.power.max())[..., None] / self._variances()
         self.gram = _gram(matrix, shared, self.coefficients)
 
     @classmethod
@@ -100,13 +119,6 @@ class Columns:
         flat = self.matrix.reshape(*self.matrix.shape[:2], -1).view(np.float32)
         sent = self.grid.banded(self.sent)
         return np.asarray(sent + (power_mw.astype(np.float32) @ flat).view(np.complex64).reshape(sent.shape))
-
-    def project(self, data: Array) -> tuple[Array, Array]:
-        """Banded data less its linear terms, and their coefficients."""
-        if not self.augmented:
-            data = data - self.grid.banded(self.sent)
-        coefficients = self.inverse @ (self.terms @ data.conj()[..., None]).conj()
-        return data - (coefficients.swapaxes(2, 3).astype(np.complex64) @ self.terms)[:, :, 0], coefficients
 
     def statistics(self, data: Array, carrier: Array, restored_mw: Array | None = None) -> Statistics:
         """`carrier` is from `carrier_terms`. `restored_mw` is the profile whose tracked phase is back in `data`."""

@@ -79,9 +79,12 @@ def forward(x: Array, table: Array) -> None:
 
 
 @kernel
-def inverse(x: Array, table: Array) -> None:
+def inverse(spectrum: Array, response: Array, table: Array, x: Array) -> None:
+    """x = the inverse transform of `spectrum` * `response`. `x` may be `spectrum`."""
     smallest = 4 if len(x) & 0x55555555 else 8
     for last in range(PIECE, len(x) + 1, PIECE):
+        for n in range(last - PIECE, last):
+            store(x, n, load(spectrum, n) * response[np.uint64(n)])
         if smallest == 8:
             _pairs(x, last - PIECE, last)
         size = smallest

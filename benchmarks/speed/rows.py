@@ -1,0 +1,161 @@
+"""One function a part of the benchmark. Each prints its figures beside their targets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+from threadpoolctl import threadpool_limits
+
+from benchmarks.speed.links import FAR_LOSS_DB, FAR_LOSS_KM, Link
+from benchmarks.speed.meter import Cost, command, fft_pass_s, one_more, run, timed
+from rxdsp.packet import Packet
+from rxdsp.stages import STAGE_NAMES, build_stage
+from rxdsp.stages.averager import Averager
+from rxdsp.stages.common import launch_of, pattern_of
+from rxdsp.stages.setup import Setup
+
+RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]
+FEW, MANY = 40, 200
+BLOCKS = "ppe.memory_gb=0.001"
+
+
+def show(name: str, value: float, unit: str, most: float | None = None, least: float | None = None) -> None:
+    missed = not value <= most if most else least and not value >= least
+    target = f"at most {most:g}" if most else f"at least {least:g}" if least else ""
+    print(f"  {name:<58}{value:9.3g} {unit:<8}{target:<13}{'MISSED' if missed else ''}".rstrip(), flush=True)
+
+
+def stage_costs_s(link: Link, count: int, *overrides: str, names: tuple = STAGE_NAMES) -> tuple[dict, Packet]:
+    """The median CPU time of each stage after a first capture, and the last output."""
+    stages, rows = [build_stage(name, link.config(*overrides)) for name in names], []
+    with threadpool_limits(1):
+        for number in range(count + 1):
+            packet = link.packet(number)
+            rows.append([])
+            for stage in stages:
+                cost, packet = timed(lambda stage=stage, packet=packet: stage.process(packet))
+                rows[-1].append(cost.cpu_s)
+    return dict(zip(names, np.median(rows[1:], axis=0), strict=True)), packet
+
+
+def dense_cost(link: Link, number: int) -> tuple[Cost, np.ndarray]:
+    """The dense method on what rxdsp's receiver made of a capture."""
+    from benchmarks.speed.baseline import dense_power_mw
+
+    config, packet = link.config(), link.packet(number)
+    for name in RECEIVER:
+        packet = build_stage(name, config).process(packet)
+    reference, field, meta = pattern_of(config.signal), packet.arrays["field"], packet.meta
+    field = field[:, : fft.prev_fast_len(field.shape[1], real=True)]
+    sent = reference.waveform(launch_of(meta)).take(meta["start"] + np.arange(field.shape[1]), axis=1, mode="wrap")
+    layout = Setup(config, reference).measured_layout(meta["band"], meta["beta2_ps2"])
+    return timed(lambda: dense_power_mw(field, sent, layout, config.signal.baud_hz))
+
+
+@dataclass
+class Rows:
+    work: Path
+    given: dict[str, Path | None]
+    baseline_captures: int
+
+    def link(self, name: str) -> Link:
+        return Link(folder) if (folder := self.given.get(name)) else Link.simulated(name, self.work)
+
+    @cached_property
+    def usual(self) -> Cost:
+        run(self.link("8dbm"), 2)  # compiles the kernels
+        return one_more(self.link("8dbm"), FEW, MANY)
+
+    @cached_property
+    def opticommpy(self) -> tuple[Cost, list[float]]:
+        from benchmarks.speed.baseline import receive, snr_db
+
+        config, samples = self.link("8dbm").config(), self.link("8dbm").packet(0).arrays["samples"]
+        receive(samples[:, :400_000], config)  # compiles its kernels
+        cost, symbols = timed(lambda: receive(samples, config))
+        return cost, snr_db(symbols, pattern_of(config.signal).symbols)
+
+    def stages(self) -> None:
+        """Each stage, on one capture of the 8 dBm link."""
+        unit_s, (costs_s, packet) = fft_pass_s(), stage_costs_s(self.link("8dbm"), 15)
+        averager = Averager(self.link("8dbm").config())
+        with threadpool_limits(1):
+            costs_s["the average and the watch"] = np.median(
+                [timed(lambda: averager.add(packet))[0].cpu_s for _ in range(15)]
+            )
+        show("one FFT pass", unit_s * 1e3, "ms")
+        for name, cost_s in (costs_s | {"all": sum(costs_s.values())}).items():
+            show(name, cost_s / unit_s, "passes")
+
+    def chain(self) -> None:
+        """One more capture through `rxdsp run`."""
+        usual, unit_s, alone = self.usual, fft_pass_s(), one_more(self.link("8dbm"), FEW, MANY, "--in-process")
+        show("as processes, CPU", usual.cpu_s / unit_s, "passes", most=40)
+        show("as processes, wall", usual.wall_s / unit_s, "passes", most=25)
+        show("as processes", 1 / usual.wall_s, "per s")
+        show("in one process, CPU", alone.cpu_s / unit_s, "passes")
+        show("in one process, wall", alone.wall_s / unit_s, "passes")
+
+    def receiver(self) -> None:
+        """The receiver stages against OptiCommPy's."""
+        (theirs, snr_db), (costs_s, packet) = self.opticommpy, stage_costs_s(self.link("8dbm"), 15, names=RECEIVER)
+        show("OptiCommPy", theirs.cpu_s, "CPU s")
+        show("its SNR, on the worse polarisation (locked if above 12)", min(snr_db), "dB", least=12)
+        show("rxdsp's SNR", min(packet.meta["quality"]["snr_db"]), "dB")
+        show("its CPU over rxdsp's", theirs.cpu_s / sum(costs_s.values()), "times", least=15)
+
+    def cells(self) -> None:
+        """One more capture with 1,000 cells against 150."""
+        fine = one_more(
+            self.link("8dbm"), FEW, MANY, "--set", "ppe.step_km=0.15", "--set", "ppe.regularisation=tikhonov"
+        )
+        show("CPU", fine.cpu_s / self.usual.cpu_s, "times", most=1.2)
+        show("wall", fine.wall_s / self.usual.wall_s, "times", most=1.2)
+
+    def whole(self) -> None:
+        """Eight captures of the 15 dBm link, from start to refined profile."""
+        link = self.link("15dbm")
+        ours, profile = run(link, 8, gauge=True)
+        dense_s = np.mean([dense_cost(link, number)[0].wall_s for number in range(self.baseline_captures)])
+        theirs_s = 8 * (dense_s + self.opticommpy[0].wall_s)
+        show("rxdsp" + ("" if profile.refined else " (NOT REFINED)"), ours.wall_s, "s")
+        show(f"the baseline, from {self.baseline_captures} of the 8 captures", theirs_s, "s")
+        show("the baseline over rxdsp", theirs_s / ours.wall_s, "times", least=30)
+        show("memory of all processes", ours.memory_gb, "GB", most=3)
+
+    def blocks(self) -> None:
+        """The block path against a dense G, for one capture and 150 cells."""
+        link = self.link("8dbm")
+        dense, dense_mw = dense_cost(link, 0)
+        block_s = stage_costs_s(link, 2, BLOCKS)[0]["ppe"]
+        cost, profile = run(link, 1, "--in-process", "--set", BLOCKS, gauge=True)
+        show("dense G, first order", dense.cpu_s, "CPU s")
+        show("block path, refined", block_s, "CPU s")
+        show("dense over block", dense.cpu_s / block_s, "times", least=15)
+        show("their profiles differ by (median)", 10 * np.log10(np.median(dense_mw / profile.power_mw)), "dB")
+        show("memory of a whole run in one process", cost.memory_gb, "GB", most=1)
+        show("all stages in blind mode", sum(stage_costs_s(link, 1, "signal.reference=decisions")[0].values()), "CPU s")
+
+    def capture(self) -> None:
+        """One more capture of ten times the length."""
+        long = one_more(link := self.link("long-capture"), FEW // 10, MANY // 10)
+        show("CPU", long.cpu_s / self.usual.cpu_s, "times", most=12)
+        show("wall", long.wall_s / self.usual.wall_s, "times", most=12)
+        show("memory of all processes", run(link, 8, gauge=True)[0].memory_gb, "GB", most=6)
+
+    def distance(self) -> None:
+        """Eight captures of 1,500 km at a 2 km step."""
+        cost, profile = run(self.link("long-link"), 8, gauge=True)
+        losses = [(event["z_km"], event["loss_db"]) for event in profile.events if event["kind"] == "loss"]
+        z_km, loss_db = min(losses, key=lambda loss: abs(loss[0] - FAR_LOSS_KM), default=(np.nan, np.nan))
+        show("wall", cost.wall_s, "s")
+        show("memory of all processes", cost.memory_gb, "GB", most=6)
+        show(f"error in the place of {FAR_LOSS_DB:g} dB at {FAR_LOSS_KM:g} km", abs(z_km - FAR_LOSS_KM), "km", most=2)
+        show("error in its size", abs(loss_db - FAR_LOSS_DB), "dB", most=0.5)
+        show("losses found", len(losses), "", most=1)
+
+    def start(self) -> None:
+        """`rxdsp --help`."""
+        show("wall", np.median([command("--help").wall_s for _ in range(9)]), "s", most=0.3)
