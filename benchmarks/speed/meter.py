@@ -1,6 +1,5 @@
 """Clocks and a memory gauge."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -38,35 +37,53 @@ def fft_pass_s() -> float:
     return float(np.median([timed(lambda: fft.fft(blocks, overwrite_x=True))[0].cpu_s for _ in range(41)]))
 
 
-def command(*words: object, gauge: bool = False) -> Cost:
-    """The cost of an rxdsp command with all its processes. `gauge` samples the sum of their resident memory."""
-    before, start_s, peak = os.times(), time.perf_counter(), 0
+def _family(process: subprocess.Popen) -> list[psutil.Process]:
+    return [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+
+
+def command(*words: object, watch: Callable[[subprocess.Popen], None] | None = None) -> float:
+    """The wall time of an rxdsp command. `watch` is called twenty times a second."""
+    start_s = time.perf_counter()
     with tempfile.TemporaryFile("w+") as printed:
         process = subprocess.Popen([sys.executable, "-m", "rxdsp", *map(str, words)], stdout=printed, stderr=printed)
-        while gauge and process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
+        while watch and process.poll() is None:
+            with suppress(psutil.NoSuchProcess, FileNotFoundError):
+                watch(process)
             time.sleep(0.05)
         if process.wait():
             printed.seek(0)
             raise RuntimeError(printed.read())
-    after = os.times()
-    cpu_s = after.children_user + after.children_system - before.children_user - before.children_system
-    return Cost(cpu_s, time.perf_counter() - start_s, peak / 1e9 if gauge else np.nan)
+    return time.perf_counter() - start_s
 
 
-def run(link: Link, count: int, *options: str, gauge: bool = False) -> tuple[Cost, Profile]:
+def _run(link: Link, count: int, options: tuple, watch: Callable[[subprocess.Popen, Path], None]):
     with tempfile.TemporaryDirectory() as name:
         captures, out = link.repeated(count, Path(name) / "captures"), Path(name) / "out"
-        cost = command("run", link.config_path, captures, "--out", out, *options, gauge=gauge)
+        wall_s = command("run", link.config_path, captures, "--out", out, *options, watch=lambda hub: watch(hub, out))
         profile = Profile.load(out)
     if profile.captures_used != count:
         raise RuntimeError(f"Only {profile.captures_used} of {count} captures were used.")
-    return cost, profile
+    return wall_s, profile
 
 
-def one_more(link: Link, few: int, many: int, *options: str) -> Cost:
-    """The slope between two whole runs. It counts reading, hops, checkpoints and the live profiles."""
-    short, long = (run(link, count, *options)[0] for count in (few, many))
-    return Cost((long.cpu_s - short.cpu_s) / (many - few), (long.wall_s - short.wall_s) / (many - few))
+def run(link: Link, count: int, *options: str) -> tuple[Cost, Profile]:
+    """A whole run, with the highest sum of its processes' resident memory."""
+    sizes = []
+    wall_s, profile = _run(
+        link, count, options, lambda hub, _: sizes.append(sum(p.memory_info().rss for p in _family(hub)))
+    )
+    return Cost(np.nan, wall_s, max(sizes) / 1e9), profile
+
+
+def one_more(link: Link, first: int, last: int, *options: str) -> Cost:
+    """The mean over captures `first` to `last` of a longer run, with reading, hops, checkpoints and live profiles."""
+    marks = []
+
+    def mark(hub: subprocess.Popen, out: Path) -> None:
+        done = (out / "captures.jsonl").read_bytes().count(b"\n")
+        if len(marks) < 2 and done >= (first, last)[len(marks)]:
+            marks.append((done, sum(sum(p.cpu_times()[:2]) for p in _family(hub)), time.perf_counter()))
+
+    _run(link, last + first // 2, options, mark)
+    count, cpu_s, wall_s = np.diff(marks, axis=0)[0]
+    return Cost(cpu_s / count, wall_s / count)

@@ -17,7 +17,7 @@ from rxdsp.stages.common import launch_of, pattern_of
 from rxdsp.stages.setup import Setup
 
 RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]
-FEW, MANY = 40, 200
+FIRST, LAST = 40, 280
 BLOCKS = "ppe.memory_gb=0.001"
 
 
@@ -65,8 +65,7 @@ class Rows:
 
     @cached_property
     def usual(self) -> Cost:
-        run(self.link("8dbm"), 2)  # compiles the kernels
-        return one_more(self.link("8dbm"), FEW, MANY)
+        return one_more(self.link("8dbm"), FIRST, LAST)
 
     @cached_property
     def opticommpy(self) -> tuple[Cost, list[float]]:
@@ -91,7 +90,7 @@ class Rows:
 
     def chain(self) -> None:
         """One more capture through `rxdsp run`."""
-        usual, unit_s, alone = self.usual, fft_pass_s(), one_more(self.link("8dbm"), FEW, MANY, "--in-process")
+        usual, unit_s, alone = self.usual, fft_pass_s(), one_more(self.link("8dbm"), FIRST, LAST, "--in-process")
         show("as processes, CPU", usual.cpu_s / unit_s, "passes", most=40)
         show("as processes, wall", usual.wall_s / unit_s, "passes", most=25)
         show("as processes", 1 / usual.wall_s, "per s")
@@ -109,7 +108,7 @@ class Rows:
     def cells(self) -> None:
         """One more capture with 1,000 cells against 150."""
         fine = one_more(
-            self.link("8dbm"), FEW, MANY, "--set", "ppe.step_km=0.15", "--set", "ppe.regularisation=tikhonov"
+            self.link("8dbm"), FIRST, LAST, "--set", "ppe.step_km=0.15", "--set", "ppe.regularisation=tikhonov"
         )
         show("CPU", fine.cpu_s / self.usual.cpu_s, "times", most=1.2)
         show("wall", fine.wall_s / self.usual.wall_s, "times", most=1.2)
@@ -117,7 +116,8 @@ class Rows:
     def whole(self) -> None:
         """Eight captures of the 15 dBm link, from start to refined profile."""
         link = self.link("15dbm")
-        ours, profile = run(link, 8, gauge=True)
+        run(link, 2)  # compiles the kernels
+        ours, profile = run(link, 8)
         dense_s = np.mean([dense_cost(link, number)[0].wall_s for number in range(self.baseline_captures)])
         theirs_s = 8 * (dense_s + self.opticommpy[0].wall_s)
         show("rxdsp" + ("" if profile.refined else " (NOT REFINED)"), ours.wall_s, "s")
@@ -130,7 +130,7 @@ class Rows:
         link = self.link("8dbm")
         dense, dense_mw = dense_cost(link, 0)
         block_s = stage_costs_s(link, 2, BLOCKS)[0]["ppe"]
-        cost, profile = run(link, 1, "--in-process", "--set", BLOCKS, gauge=True)
+        cost, profile = run(link, 1, "--in-process", "--set", BLOCKS)
         show("dense G, first order", dense.cpu_s, "CPU s")
         show("block path, refined", block_s, "CPU s")
         show("dense over block", dense.cpu_s / block_s, "times", least=15)
@@ -140,14 +140,14 @@ class Rows:
 
     def capture(self) -> None:
         """One more capture of ten times the length."""
-        long = one_more(link := self.link("long-capture"), FEW // 10, MANY // 10)
+        long = one_more(link := self.link("long-capture"), FIRST // 5, LAST // 8)
         show("CPU", long.cpu_s / self.usual.cpu_s, "times", most=12)
         show("wall", long.wall_s / self.usual.wall_s, "times", most=12)
-        show("memory of all processes", run(link, 8, gauge=True)[0].memory_gb, "GB", most=6)
+        show("memory of all processes", run(link, 8)[0].memory_gb, "GB", most=6)
 
     def distance(self) -> None:
         """Eight captures of 1,500 km at a 2 km step."""
-        cost, profile = run(self.link("long-link"), 8, gauge=True)
+        cost, profile = run(self.link("long-link"), 8)
         losses = [(event["z_km"], event["loss_db"]) for event in profile.events if event["kind"] == "loss"]
         z_km, loss_db = min(losses, key=lambda loss: abs(loss[0] - FAR_LOSS_KM), default=(np.nan, np.nan))
         show("wall", cost.wall_s, "s")
@@ -158,4 +158,4 @@ class Rows:
 
     def start(self) -> None:
         """`rxdsp --help`."""
-        show("wall", np.median([command("--help").wall_s for _ in range(9)]), "s", most=0.3)
+        show("wall", np.median([command("--help") for _ in range(9)]), "s", most=0.3)

@@ -36,6 +36,7 @@ class Decided:
     position: float
     error_rate: float
     noise_gain: float
+    hidden_share: float
 
 
 def decide(field: Array, modulation: str, roll_off: float, max_error_rate: float) -> Decided:
@@ -43,7 +44,8 @@ def decide(field: Array, modulation: str, roll_off: float, max_error_rate: float
 
     Wrong decisions follow the perturbation, and so hide a share k of it: the pitch times the density of the soft
     symbols r on the decision boundaries. The symbols returned are d - k / (1 - k) (r - d), against which the
-    perturbation has its full size again.
+    perturbation has its full size again. They also spoil each of the three factors in a column of G, by half the
+    errors' share of the power, and that is made up in the same way.
     """
     side = qam_side(modulation)
     assert side is not None
@@ -58,10 +60,12 @@ def decide(field: Array, modulation: str, roll_off: float, max_error_rate: float
             f"The symbol error rate is {rate}, too high for blind mode: the profile would be biased. Check "
             "signal.modulation, raise the SNR, or give the sent symbols as signal.reference."
         )
-    symbols = (nearest - np.float32(hidden / (1 - hidden)) * (axes - nearest)).view(np.complex64)
+    gain = (1 + 1.5 * error_rate / (2 * np.mean(nearest[:, :SETTLE_SYMBOLS] ** 2))) / (1 - hidden)
+    symbols = (nearest - np.float32(gain - 1) * (axes - nearest)).view(np.complex64)
     middle = symbols.shape[1]
-    noise_gain = (1 - 2 * hidden / (margin**2 + 2)) / (1 - hidden) ** 2
-    return Decided(symbols, timed.first + (middle + TAPS // 2) * timed.stretch, middle, error_rate, noise_gain)
+    noise_gain = (1 - 2 * hidden / (margin**2 + 2)) * float(gain) ** 2
+    anchor = timed.first + (middle + TAPS // 2) * timed.stretch
+    return Decided(symbols, anchor, middle, error_rate, noise_gain, hidden)
 
 
 def _equalised(field: Array, pitches: Array, side: int) -> Array:

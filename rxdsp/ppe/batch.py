@@ -1,21 +1,26 @@
 """The fibre of `propagate` for a batch of short blocks, a block and polarisation to each vector lane.
 
-It applies G and its adjoint without ever holding G.
+It gives the split-step solution, and applies G and its adjoint without ever holding G.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from rxdsp.jit import kernel
-from rxdsp.link import Array, dispersion_phase_rad, phasor
+from rxdsp.link import Array, dispersion_phase_rad, phasor, spread_s
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe import simd, transform
-from rxdsp.ppe.grid import BANDS, Grid
-from rxdsp.ppe.layout import Nodes
+from rxdsp.ppe.grid import BANDS, BOX, Grid, oversampling
+from rxdsp.ppe.layout import Layout, Nodes
 from rxdsp.ppe.propagate import mean_phase
 from rxdsp.ppe.simd import LANES, conj, load, power, store, swapped
+
+MIN_POINTS = 8192
+MIN_GUARDS = 7
 
 
 class BatchFibre:
@@ -73,8 +78,19 @@ class BatchFibre:
         return np.asarray(sums.sum(axis=-1, dtype=float) @ [1, 1j]).T
 
 
-def blocks_per_batch(polarisations: int) -> int:
-    return LANES // polarisations
+def block_grid(layout: Layout, baud_hz: float, roll_off: float, band: float, reach_hz: float) -> tuple[Grid, int]:
+    """A block's grid, and the guard in symbols at each end where treating it as periodic mixes the wrong symbols.
+
+    Frequencies `reach_hz` apart walk that far past each other along the link.
+    """
+    guard = math.ceil(spread_s(float(np.abs(layout.fibre.beta2).max()), reach_hz) * baud_hz) + 16
+    ratio = oversampling(roll_off, band)
+    points = max(MIN_POINTS, 1 << math.ceil(math.log2(MIN_GUARDS * guard * ratio)))
+    return Grid(BOX * fft.prev_fast_len(int(points / ratio / BOX)), baud_hz, roll_off, band), guard
+
+
+def batches(starts: Array, polarisations: int) -> list[Array]:
+    return np.split(starts, range(LANES // polarisations, len(starts), LANES // polarisations))
 
 
 @kernel

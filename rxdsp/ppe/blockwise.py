@@ -14,9 +14,9 @@ from scipy import fft
 
 from rxdsp.config.estimation import Ppe
 from rxdsp.errors import CaptureError
-from rxdsp.link import Array, spread_s
-from rxdsp.ppe.batch import BatchFibre, blocks_per_batch
-from rxdsp.ppe.grid import BANDS, BOX, Grid, oversampling
+from rxdsp.link import Array
+from rxdsp.ppe.batch import BatchFibre, batches, block_grid
+from rxdsp.ppe.grid import BANDS
 from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.refine import Model, Observed, linearised
 from rxdsp.ppe.solve import solve
@@ -24,8 +24,6 @@ from rxdsp.ppe.stability import Spectrum
 from rxdsp.ppe.statistics import DIRECT, IMAGE, Carrier, Columns, LinearTerms, Statistics
 from rxdsp.ppe.transmitter import Transmitter
 
-MIN_BLOCK_POINTS = 8192
-MIN_BLOCK_GUARDS = 8
 GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
 MAX_MATRIX_BYTES = 100e6
 FIRST_GUESS = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
@@ -45,11 +43,10 @@ class Blocks:
     """Overlapping blocks. Treating one as periodic makes its columns wrong in a guard at each end, which is unseen."""
 
     def __init__(self, traffic: Traffic, layout: Layout, spectrum: Spectrum) -> None:
-        spread_symbols = spread_s(float(np.abs(layout.fibre.beta2).max()), spectrum.baud_hz) * spectrum.baud_hz
-        guard, ratio = math.ceil(1.2 * spread_symbols) + 16, oversampling(spectrum.roll_off, spectrum.band)
-        points = max(MIN_BLOCK_POINTS, 1 << math.ceil(math.log2(MIN_BLOCK_GUARDS * guard * ratio)))
-        symbols = BOX * fft.prev_fast_len(int(points / ratio / BOX))
-        self.traffic, self.grid = traffic, Grid(symbols, spectrum.baud_hz, spectrum.roll_off, spectrum.band)
+        # The light from frequencies further apart than the signal is wide is too weak to be worth a longer guard.
+        reach_hz = (1.1 + spectrum.roll_off) * spectrum.baud_hz
+        self.grid, guard = block_grid(layout, spectrum.baud_hz, spectrum.roll_off, spectrum.band, reach_hz)
+        self.traffic, symbols = traffic, self.grid.symbols
         self.starts = np.arange(0, traffic.field.shape[1] - 2 * symbols + 1, 2 * symbols - 4 * guard)
         if not self.starts.size:
             raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
@@ -69,10 +66,6 @@ class Blocks:
         return Observed(seen, self.counts, self.traffic.carrier, self.share)
 
 
-def _in_groups(starts: Array, size: int) -> list[Array]:
-    return [starts[first : first + size] for first in range(0, len(starts), size)]
-
-
 def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:
     """The parts of the statistics that depend on G alone, for one block."""
     grid, rows = blocks.grid, len(blocks.traffic.field)
@@ -84,11 +77,12 @@ def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:
             grid.banded(columns.sent), columns.carrier_terms(blocks.traffic.carrier, blocks.share)
         )
 
-    groups = _in_groups(starts, max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1))
+    size = max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1)
+    groups = np.split(starts, range(size, len(starts), size))
     return reduce(Statistics.__add__, map(of_group, groups)).scaled(1 / len(starts))
 
 
-class _Batches:
+class _BatchFitter:
     def __init__(self, blocks: Blocks, layout: Layout, settings: Ppe) -> None:
         rows, grid = len(blocks.traffic.field), blocks.grid
         self.blocks, self.refine, self.augmented = blocks, settings.refine, settings.method == "augmented"
@@ -98,10 +92,8 @@ class _Batches:
     def statistics(self, starts: Array, power_mw: Array, response: Array) -> Statistics:
         """Those of the data R (A + G p) + r, where r is what the profile p and the response R leave unexplained."""
         grid, sent = self.blocks.grid, self.blocks.sent(starts)
-        terms, propagate = (
-            LinearTerms(grid, sent, self.augmented),
-            self.fibre.split_step if self.refine else self.fibre.first_order,
-        )
+        terms = LinearTerms(grid, sent, self.augmented)
+        propagate = self.fibre.split_step if self.refine else self.fibre.first_order
         spectrum = propagate(sent, power_mw) if power_mw.any() else sent
         model = Model(power_mw, Transmitter.ideal(sent.shape[1]), spectrum, grid.banded(sent))
         rest, coefficients = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
@@ -131,16 +123,13 @@ def _best_so_far(statistics: Statistics, power_mw: Array) -> tuple[Array, Array]
 def accumulate(traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: Ppe) -> Statistics:
     """Each batch is linearised about the profile of those before it, and the first about its own."""
     blocks = Blocks(traffic, layout, spectrum)
-    batches, groups = (
-        _Batches(blocks, layout, settings),
-        _in_groups(blocks.starts, blocks_per_batch(len(traffic.field))),
-    )
+    fitter, groups = _BatchFitter(blocks, layout, settings), batches(blocks.starts, len(traffic.field))
     power_mw, response = np.zeros(layout.size), np.ones(BANDS)
     for _ in range(2):
-        power_mw, response = _best_so_far(batches.statistics(groups[0], power_mw, response), power_mw)
-    total = batches.statistics(groups[0], power_mw, response)
+        power_mw, response = _best_so_far(fitter.statistics(groups[0], power_mw, response), power_mw)
+    total = fitter.statistics(groups[0], power_mw, response)
     for done, starts in enumerate(groups[1:], 1):
         if done.bit_count() == 1:
             power_mw, response = _best_so_far(total, power_mw)
-        total += batches.statistics(starts, power_mw, response)
+        total += fitter.statistics(starts, power_mw, response)
     return total

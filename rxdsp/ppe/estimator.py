@@ -23,9 +23,10 @@ from rxdsp.ppe.theory import Theory
 from rxdsp.ppe.transmitter import Transmitter
 
 SCREEN_CELLS = 24
-# The first-order profile's relative error is about this share of the nonlinear power over the signal's,
-# and changes over about this distance. Both were measured against the refined profile.
-FIRST_ORDER_ERROR, FIRST_ORDER_KM = 0.3, 10.0
+# Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
+# off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
+FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
+ERROR_KM = 10.0
 PLAIN = Ppe()
 
 
@@ -75,7 +76,8 @@ class Estimator:
         solution = solve(statistics := tally.statistics, self.settings)
         transmitter = Transmitter.ideal(len(self.launch.conjugate)).updated(solution, self.band_centres)
         correlation = correlation_profile(statistics, solution.response)
-        return Fit(layout, solution, transmitter, correlation, refined=tally.mean("refined") > 0.999)
+        fit = Fit(layout, solution, transmitter, correlation, refined=tally.mean("refined") > 0.999)
+        return replace(fit, hidden_share=tally.mean("hidden_share"))
 
     def best(self, tally: Tally, quick: Fit) -> Fit:
         return self.fitter(tally, quick.layout).converged(quick) if self.refines(tally) else quick
@@ -104,16 +106,18 @@ class Estimator:
         fine_km, smearing = theory.smearing()
         if fit.solution.blur is not None:
             smearing = fit.solution.blur @ smearing
-        covariance = fit.covariance if fit.refined else fit.covariance + self._first_order_error(fit)
+        covariance = fit.covariance + self._systematic_error(fit)
         fitter, ends_km = LinkFitter(fit.power_mw, covariance, fine_km, smearing), np.array(fit.layout.fibre.ends_km)
         start = fitter.start(ends_km, _first_levels(fit))
         return Reading(fit, covariance, fine_km, smearing, search(fitter, start, self.settings.false_alarm_rate))
 
-    def _first_order_error(self, fit: Fit) -> Array:
-        power, z_km = fit.power_mw, fit.layout.z_km
-        strength = power @ self.spectrum.theory(fit.layout).gram(len(self.launch.conjugate)) @ power
-        size = FIRST_ORDER_ERROR * strength * np.sqrt((power**2 + np.mean(power) ** 2) / 2)
-        shape = np.exp(-abs(z_km[:, None] - z_km) / FIRST_ORDER_KM) + 0.1 * np.eye(len(z_km))
+    def _systematic_error(self, fit: Fit) -> Array:
+        power, z_km, share = fit.power_mw, fit.layout.z_km, CORRECTION_ERROR * fit.hidden_share
+        if not fit.refined:
+            strength = power @ self.spectrum.theory(fit.layout).gram(len(self.launch.conjugate)) @ power
+            share = np.hypot(share, FIRST_ORDER_ERROR * strength)
+        size = share * np.sqrt((power**2 + np.mean(power) ** 2) / 2)
+        shape = np.exp(-abs(z_km[:, None] - z_km) / ERROR_KM) + 0.1 * np.eye(len(z_km))
         return np.asarray(np.outer(size, size) * shape)
 
 

@@ -1,4 +1,4 @@
-"""The nonlinear fibre, seen from the transmitter: its first-order columns, and the full split-step solution.
+"""The nonlinear fibre, seen from the transmitter, and its first-order columns.
 
 With the link's dispersion D taken out, a field of unit power obeys
 
@@ -9,7 +9,6 @@ equations (1), (9) and (16) of Sasai et al., J. Lightwave Technol. 42, 2024, con
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -55,26 +54,6 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array]:
     return matrix, phases
 
 
-def split_step(grid: Grid, nodes: Nodes, sent: Array, power_mw: Array) -> Array:
-    """The spectrum after the link, at two samples a symbol. Its first order is `sent` + G `power_mw` exactly."""
-    wide = grid.widen(sent)
-    kicks = (nodes.phase_per_mw * power_mw[nodes.cell]).astype(np.float32)
-    for kick, step in zip(kicks, _dispersion_steps(grid, nodes), strict=True):
-        wide *= step
-        field = grid.to_time(wide)
-        _kerr(field.view(np.float32), kick, np.float32(mean_phase(sent.shape[1])), np.float32(1 / grid.points))
-        wide = grid.to_spectrum(field)
-    return grid.narrow(wide * grid.dispersion(-nodes.beta2[-1], -nodes.beta3[-1]))
-
-
-def higher_orders(grid: Grid, nodes: Nodes, sent: Array, power_mw: Array) -> Array:
-    """What the split-step solution holds beyond first order."""
-    together = replace(nodes, cell=np.zeros_like(nodes.cell), phase_per_mw=nodes.phase_per_mw * power_mw[nodes.cell])
-    return np.asarray(
-        split_step(grid, nodes, sent, power_mw) - sent - grid.unbanded(columns(grid, together, sent)[0][:, 0])
-    )
-
-
 @kernel
 def _cubic(field: Array, mean: np.float32) -> None:
     for chunk in range(len(field)):
@@ -88,29 +67,6 @@ def _cubic(field: Array, mean: np.float32) -> None:
             a, b, c, d = x[2 * k], x[2 * k + 1], y[2 * k], y[2 * k + 1]
             excess = a * a + b * b + c * c + d * d - mean
             x[2 * k], x[2 * k + 1], y[2 * k], y[2 * k + 1] = a * excess, b * excess, c * excess, d * excess
-
-
-@kernel
-def _kerr(field: Array, kick: np.float32, mean: np.float32, scale: np.float32) -> None:
-    """field *= scale exp(j kick (|field|^2 - mean)), by a Pade form that keeps the power and is exact to 4th order."""
-    one, half, twelfth = np.float32(1), np.float32(0.5), np.float32(1 / 12)
-    turn = np.empty(1024, np.float32)
-    for chunk in range(len(field)):
-        for start in range(0, field.shape[2], 2048):
-            size = min(1024, (field.shape[2] - start) // 2)
-            turn[:] = -mean
-            for row in range(field.shape[1]):
-                x = field[chunk, row, start:]
-                for k in range(size):
-                    turn[k] += x[2 * k] ** 2 + x[2 * k + 1] ** 2
-            for row in range(field.shape[1]):
-                x = field[chunk, row, start:]
-                for k in range(size):
-                    phase = kick * turn[k]
-                    even, odd = one - phase * phase * twelfth, phase * half
-                    norm = scale / (even * even + odd * odd)
-                    cos, sin = (even * even - odd * odd) * norm, (even * odd + even * odd) * norm
-                    x[2 * k], x[2 * k + 1] = x[2 * k] * cos - x[2 * k + 1] * sin, x[2 * k] * sin + x[2 * k + 1] * cos
 
 
 @kernel

@@ -12,7 +12,7 @@ from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.nuisance import Nuisance, compressions, solve_with
-from rxdsp.ppe.propagate import higher_orders, split_step
+from rxdsp.ppe.periodic import PeriodicFibre
 from rxdsp.ppe.solve import Solution
 from rxdsp.ppe.statistics import Carrier, Columns, LinearTerms, Statistics
 from rxdsp.ppe.transmitter import Transmitter
@@ -57,7 +57,10 @@ class Model:
 
 @dataclass(frozen=True)
 class Fit:
-    """`model` is where the last round started from. `faults` are the nuisances that were fitted, by name."""
+    """`model` is where the last round started from. `faults` are the nuisances that were fitted, by name.
+
+    `hidden_share` is the share of the perturbation that wrong decisions hid in blind mode, and that was put back.
+    """
 
     layout: Layout
     solution: Solution
@@ -67,6 +70,7 @@ class Fit:
     refined: bool = False
     faults: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    hidden_share: float = 0.0
 
     @property
     def power_mw(self) -> Array:
@@ -86,8 +90,7 @@ def linear_model(columns: Columns, power_mw: Array | None = None) -> Model:
 def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: Transmitter) -> Model:
     """Droop and delay are divided out again: in the linear part they cannot be told from the receiver's response."""
     launched, droop = transmitter.launch(columns.sent)
-    nodes = layout.nodes(columns.grid.reach_hz, columns.sent.shape[1])
-    spectrum = split_step(columns.grid, nodes, launched, power_mw) / droop
+    spectrum = PeriodicFibre(columns.grid, layout, launched.shape[1]).split_step(launched, power_mw) / droop
     coherence = float(abs(np.vdot(launched / droop, spectrum)) / np.sum(abs(launched / droop) ** 2)) ** 2
     return Model(power_mw, transmitter, spectrum, columns.first_order(power_mw), coherence=coherence)
 
@@ -96,9 +99,9 @@ def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
     """Higher orders reach further in frequency than the first, so at high power they need shorter steps."""
     if model.coherence > STRONG_COHERENCE:
         return 0.0
-    grid, launched = columns.grid, model.transmitter.launch(columns.sent)[0]
-    usual, short = (layout.nodes(grid.reach_hz * factor, columns.sent.shape[1]) for factor in (1, np.sqrt(2)))
-    fine, coarse = (higher_orders(grid, nodes, launched, model.power_mw) for nodes in (short, usual))
+    launched = model.transmitter.launch(columns.sent)[0]
+    fibres = (PeriodicFibre(columns.grid, layout, launched.shape[1], finer) for finer in (np.sqrt(2), 1))
+    fine, coarse = (fibre.higher_orders(launched, model.power_mw) for fibre in fibres)
     return np.asarray(fine - coarse)
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from rxdsp.config.estimation import Ppe
 from rxdsp.link import Array
@@ -92,7 +91,7 @@ def _response(s: Statistics, values: Array, pushed: Array, noise: Array) -> tupl
     stiffness = (
         np.diag(information) + bend.T @ (bend / slack[:, None]) / 2 + slope.T @ slope * (2 if values.any() else 1e4)
     )
-    return linalg.solve(stiffness, (weight * linear + s.cross @ values) / noise), stiffness
+    return np.linalg.solve(stiffness, (weight * linear + s.cross @ values) / noise), stiffness
 
 
 def _response_covariance(inverse: Array, coupling: Array, stiffness: Array) -> Array:

@@ -34,7 +34,7 @@ class Polarisation(ConfiguredStage):
         limit = self.config.receiver.max_symbol_error_rate
         decided = decide(received(packet), self.signal.modulation, self.signal.roll_off, limit)
         meta = {"anchor": decided.anchor, "position": decided.position, "conjugate": [False] * len(decided.symbols)}
-        meta["noise_gain"] = decided.noise_gain
+        meta |= {"noise_gain": decided.noise_gain, "hidden_share": decided.hidden_share}
         return passed_on(packet, meta, {"symbol_error_rate": decided.error_rate}, decisions=decided.symbols)
 
 

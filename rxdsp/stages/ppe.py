@@ -35,6 +35,7 @@ class Ppe(ConfiguredStage):
             sums = {name: packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts")}
         means = {"beta2": meta["beta2_ps2"], "per_window": 1 / meta["window"], "walk": meta["walk"]}
         means["refined"] = float("field" in packet.arrays and self.config.ppe.refine)
+        means["hidden_share"] = meta.get("hidden_share", 0.0)
         tally = Tally.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
         dropped = dict.fromkeys(("field", "decisions", "perturbation", "counts"))
         return passed_on(packet, {"sums": tally.numbers}, {}, **dropped, **{SUM + k: v for k, v in sums.items()})

@@ -7,9 +7,11 @@ import pytest
 
 from rxdsp.config.estimation import Ppe
 from rxdsp.modulation import pulse_spectrum, random_symbols
-from rxdsp.ppe import propagate
+from rxdsp.ppe import propagate, simd, transform
+from rxdsp.ppe.batch import BatchFibre
 from rxdsp.ppe.grid import Grid
 from rxdsp.ppe.layout import Fibre, Layout
+from rxdsp.ppe.periodic import PeriodicFibre
 from rxdsp.ppe.solve import solve
 from rxdsp.ppe.statistics import Columns
 from rxdsp.ppe.theory import Theory
@@ -47,9 +49,9 @@ def test_the_split_step_keeps_energy_and_starts_as_the_columns_do():
     sent, grid, layout = sent_spectrum(8192, 2), Grid(8192, BAUD_HZ, 0.1), Layout(FIBRE, (12,))
     nodes, power_mw = layout.nodes(grid.reach_hz, 2), np.linspace(3, 1, 12)
     first = np.tensordot(power_mw, propagate.columns(grid, nodes, sent)[0], (0, 1))
-    full = propagate.split_step(grid, nodes, sent, power_mw)
+    full = PeriodicFibre(grid, layout, 2).split_step(sent, power_mw)
     assert np.linalg.norm(grid.banded(full - sent) - first) < 0.03 * np.linalg.norm(first)
-    strong = propagate.split_step(grid, nodes, sent, 10 * power_mw)
+    strong = PeriodicFibre(grid, layout, 2).split_step(sent, 10 * power_mw)
     assert np.sum(abs(strong) ** 2) == pytest.approx(np.sum(abs(sent) ** 2), rel=3e-4)
 
 
@@ -57,10 +59,36 @@ def test_without_dispersion_the_split_step_is_self_phase_modulation():
     sent, grid = sent_spectrum(2048, 1, "qpsk"), Grid(2048, BAUD_HZ, 0.1, 0.98)
     layout = Layout(replace(FIBRE, beta2=(0.0, 0.0), beta3=(0.0, 0.0)), (4,))
     field = grid.to_time(grid.widen(sent))
-    expected = grid.narrow(grid.to_spectrum(field * np.exp(1j * 1.3e-3 * 12 * 8 * (abs(field) ** 2 - 2)))) / grid.points
-    np.testing.assert_allclose(
-        propagate.split_step(grid, layout.nodes(1e11, 1), sent, np.full(4, 8.0)), expected, atol=1e-6
-    )
+    expected = grid.narrow(grid.to_spectrum(field * np.exp(1j * 1.3e-3 * 12 * 2 * (abs(field) ** 2 - 2)))) / grid.points
+    found = PeriodicFibre(grid, layout, 1).split_step(sent, np.full(4, 2.0))
+    # The second order, 4% of the change, aliases a little differently on the two grids.
+    assert np.linalg.norm(grid.banded(found - expected)) < 4e-3 * np.linalg.norm(expected - sent)
+
+
+@pytest.mark.parametrize("points", [256, 4096, 8192])
+def test_the_vector_transform_is_the_dft(points):
+    x, table = simd.zeros(points), transform.twiddles(points)
+    x[:] = np.random.default_rng(0).normal(size=x.shape)
+    before, response = x[:, 0] + 1j * x[:, 1], np.exp(0.1j * np.arange(points)).astype(np.complex64)
+    transform.forward(x, table)
+    spectrum = np.fft.fft(before, axis=0)
+    np.testing.assert_allclose(x[:, 0] + 1j * x[:, 1], spectrum[transform.bins(points)], atol=1e-3)
+    transform.inverse(x, response, table, x)
+    spectrum[transform.bins(points)] *= response[:, None]
+    np.testing.assert_allclose((x[:, 0] + 1j * x[:, 1]) / points, np.fft.ifft(spectrum, axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("polarisations", [1, 2])
+def test_a_batch_applies_the_columns_and_their_adjoint(polarisations):
+    grid, layout, rng = Grid(3072, BAUD_HZ, 0.1), Layout(FIBRE, (6,)), np.random.default_rng(0)
+    sent = sent_spectrum(3072, polarisations)
+    sent = np.concatenate([sent, sent[..., ::-1], sent.conj()])
+    columns, power_mw = Columns.build(grid, layout, sent, False), rng.uniform(1, 5, 6)
+    fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, polarisations), polarisations)
+    np.testing.assert_allclose(grid.banded(fibre.first_order(sent, power_mw)), columns.first_order(power_mw), atol=1e-6)
+    data = grid.banded((rng.normal(size=(*sent.shape, 2)) @ [1, 1j]).astype(np.complex64))
+    expected = np.einsum("bcpk,bpk->bc", columns.matrix.conj(), data)
+    np.testing.assert_allclose(fibre.correlate(sent, grid.unbanded(data)), expected, atol=1e-4 * abs(expected).max())
 
 
 @pytest.mark.parametrize("polarisations", [1, 2])

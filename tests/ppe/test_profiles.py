@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import rxdsp
+from rxdsp.modulation import shape_pulses
 from rxdsp.ppe import refine
+from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, measure, rms
 
@@ -75,6 +77,26 @@ def test_the_transmitters_faults_and_the_response_are_fitted(tmp_path):
         assert profile.calibration["transmitter"][key] == pytest.approx(value, abs=0.08)
     response = profile.calibration["response"]
     assert np.interp(40, response["f_ghz"], response["gain_db"]) == pytest.approx(-1.5 * (40 / 48) ** 2, abs=0.1)
+
+
+def test_a_delay_between_the_polarisations_is_told_from_dgd(tmp_path):
+    profile, truth = measure(tmp_path, "simulation.pattern_delay_symbols=137", "simulation.dgd_ps=5")
+    assert abs(profile.receiver["pattern_delay_symbols"] - 137) > 0.1
+    assert profile.calibration["transmitter"]["y_delay_symbols"] == pytest.approx(137, abs=0.02)
+    assert_true_to(profile, truth, 0.15)
+
+
+def test_compression_at_either_end_is_not_taken_for_fibre(tmp_path):
+    simulated = simulate(config := config_in(tmp_path, "simulation.scope.range_rms=2.6", "simulation.snr_db=28"))
+    assert rxdsp.estimate(config, simulated.captures).calibration["transmitter"]["compression"] is None
+    lanes = shape_pulses(simulated.pattern, 0.1, 4 * 8192).astype(np.complex64).view(np.float32)
+    lanes /= lanes.std()
+    bench = Bench(config, (lanes * (1 - 0.005 * lanes**2)).view(np.complex64), 4 * 96e9)
+    profile = rxdsp.estimate(config, [bench.capture(0), bench.capture(1)])
+    assert profile.calibration["transmitter"]["compression"] == pytest.approx(0.005, rel=0.15)
+    assert profile.calibration["receiver_compression"] > 0.005
+    assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]
+    assert abs(error_db(profile, simulated.truth)[[0, 1, -2, -1]]).max() < 0.3
 
 
 @pytest.mark.parametrize(
