@@ -24,7 +24,7 @@ class Runtime(Section):
     max_message_mb: float = Field(4500, gt=0)
 
     when_full: Literal["wait", "drop"] = "wait"
-    in_flight_mb: float = Field(800, gt=0)
+    in_flight_mb: float = Field(1250, gt=0)
 
     silence_s: float = Field(15, ge=0.5, le=3600)
     stage_timeout_s: float = Field(3600, gt=0)
