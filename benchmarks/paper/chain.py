@@ -34,7 +34,8 @@ class Measurement:
             self._packets.append(packet)
 
     def _averager(self, ppe: Tables) -> Averager:
-        return Averager(parse_config(self._tables | {"ppe": self._tables["ppe"] | ppe}))
+        """The paper averages every capture, so the watch for change is set too dull to restart the average."""
+        return Averager(parse_config(self._tables | {"ppe": self._tables["ppe"] | ppe, "watch": {"min_change_db": 99}}))
 
     def profile(self, ppe: Tables) -> Profile:
         """From all captures, with these keys of [ppe]. Whatever the estimator complains of is printed."""

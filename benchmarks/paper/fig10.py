@@ -15,7 +15,7 @@ BEFORE_KM, AFTER_KM, SHOWN_KM = (51, 69), (71, 90), (50, 92)
 BENCH = {
     "captures": 8,
     "samples": 2_500_000,
-    "pattern_symbols": 8192,
+    "pattern_symbols": 32768,
     "linewidth_hz": 2e4,
     "wdm": {"neighbours": 2, "spacing_ghz": 125},
     # Ten times the automatic step, yet under 2 pi of mismatch for any product that lands on the channel.

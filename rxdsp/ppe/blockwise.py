@@ -73,9 +73,8 @@ def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:
 
     def of_group(group: Array) -> Statistics:
         columns = Columns.build(grid, layout, blocks.sent(group), augmented)
-        return columns.statistics(
-            grid.banded(columns.sent), columns.carrier_terms(blocks.traffic.carrier, blocks.share)
-        )
+        nothing = columns.project(np.zeros_like(columns.matrix[:, 0]))
+        return columns.statistics(nothing, columns.carrier_terms(blocks.traffic.carrier, blocks.share))
 
     size = max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1)
     groups = np.split(starts, range(size, len(starts), size))
@@ -90,22 +89,22 @@ class _BatchFitter:
         self.fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, rows), rows)
 
     def statistics(self, starts: Array, power_mw: Array, response: Array) -> Statistics:
-        """Those of the data R (A + G p) + r, where r is what the profile p and the response R leave unexplained."""
+        """Those of the data R G p + r, where r is what the profile p and the response R leave unexplained."""
         grid, sent = self.blocks.grid, self.blocks.sent(starts)
         terms = LinearTerms(grid, sent, self.augmented)
         propagate = self.fibre.split_step if self.refine else self.fibre.first_order
         spectrum = propagate(sent, power_mw) if power_mw.any() else sent
-        model = Model(power_mw, Transmitter.ideal(sent.shape[1]), spectrum, grid.banded(sent))
-        rest, coefficients = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
+        model = Model(power_mw, Transmitter.ideal(sent.shape[1]), spectrum)
+        rest, coefficients = projected = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
         own, cross = self.typical.scaled(len(starts)), self.fibre.correlate(sent, grid.unbanded(rest))
         pushed, linear = own.gram @ power_mw.astype(np.float32), own.linear
-        linear[..., -2] = linear[..., -1] * coefficients[:, :, [DIRECT, IMAGE], 0]
+        linear[..., -2] = linear[..., -1] * (coefficients[:, :, [DIRECT, IMAGE], 0] + response[:, None, None] * [1, 0])
         linear[..., -2] += response[:, None, None] * (linear[..., :-2] @ power_mw)
         explained = (2 * (response.conj()[:, None] * cross).real + abs(response[:, None]) ** 2 * pushed) @ power_mw
         return replace(
             own,
             cross=cross + response[:, None] * pushed,
-            energy=np.sum(rest.view(np.float32) ** 2, axis=(1, 2), dtype=float) + explained,
+            energy=terms.inner(projected, projected).real + explained,
             freedom=rest[0].size - terms.used,
             restored=own.carrier[0] @ power_mw,
         )

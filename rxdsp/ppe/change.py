@@ -1,6 +1,9 @@
 """Noticing that the link has changed, and saying where and by how much."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -15,29 +18,50 @@ from rxdsp.ppe.refine import Fit
 # With about 300 tests a capture, noise passes this about once in a million captures.
 SCREEN_SIGMAS = 6.0
 SCREEN_LENGTHS = (1, 2, 3, 4, 8, 16, 32)
+UNKNOWN_SCATTER, CLEAR_EXCESS = 9.0, 2.5
 LEVEL_SIGMAS = 5.0
 ALARM_RATE = 1e-5
 
 
-def changed_since(profiles: Array, covariances: Array, span: Array, min_change_db: float) -> int | None:
-    """How many of the last coarse `profiles` differ from those before them by a step, or None if none do.
+def _steps(profiles: Array, covariances: Array, span: Array, length: int) -> tuple[Array, Array]:
+    """The relative size of each step from the earlier `profiles` to the last `length`, and the same in sigmas.
 
     A step starts at any cell and lasts to the end of its `span` or of the link, as the amplifiers decide.
     """
-    cells, best = np.arange(len(span)), (SCREEN_SIGMAS, None)
-    after = cells >= cells[:, None]
-    shapes = np.vstack([after, after & (span == span[:, None])])
-    found: list[tuple[float, int | None]] = [best]
+    cells, earlier = np.arange(len(span)), len(profiles) - length
+    after, before = cells >= cells[:, None], profiles[:earlier].mean(axis=0)
+    shapes = np.vstack([after, after & (span == span[:, None])]) * before
+    covariance = covariances[earlier:].mean(axis=0) / length + covariances[:earlier].mean(axis=0) / earlier
+    weights = np.linalg.solve(covariance, shapes.T).T
+    information = np.sum(weights * shapes, axis=1)
+    share = weights @ (profiles[earlier:].mean(axis=0) - before) / information
+    return abs(share), abs(share) * np.sqrt(information)
+
+
+def scatter(profiles: Array, covariances: Array, span: Array) -> float:
+    """The variance of steps between the last two coarse profiles, over what white noise would give.
+
+    Neighbouring channels and unsteady amplifiers move whole spans by more than their share of the noise says.
+    """
+    return float(np.mean(_steps(profiles[-2:], covariances[-2:], span, 1)[1] ** 2))
+
+
+def excess(scatters: Sequence[float]) -> float:
+    """The usual scatter where it is clearly above white noise, else 1. Real changes are outliers, and drop out."""
+    usual = median_low(scatters) if len(scatters) > 1 else 1.0
+    return usual if usual > CLEAR_EXCESS else 1.0
+
+
+def changed_since(
+    profiles: Array, covariances: Array, span: Array, scatters: Sequence[float], min_change_db: float
+) -> int | None:
+    """How many of the last coarse `profiles` differ from those before them by a step, or None if none do."""
+    # Few earlier scatters say little, so they get a margin.
+    variance = max(median_low(scatters) * (1 + 4 / len(scatters)), 1) if scatters else UNKNOWN_SCATTER
+    found: list[tuple[float, int | None]] = [(SCREEN_SIGMAS * math.sqrt(variance), None)]
     for length in (n for n in SCREEN_LENGTHS if n < len(profiles)):
-        before = profiles[:-length].mean(axis=0)
-        covariance = covariances[-length:].mean(axis=0) / length + covariances[:-length].mean(axis=0) / len(
-            profiles[:-length]
-        )
-        weights = np.linalg.solve(covariance, (shapes * before).T).T
-        information = np.sum(weights * shapes * before, axis=1)
-        share = weights @ (profiles[-length:].mean(axis=0) - before) / information
-        sigmas = abs(share) * np.sqrt(information)
-        if abs(share[sigmas.argmax()]) > NEPERS_PER_DB * min_change_db / 2:
+        share, sigmas = _steps(profiles, covariances, span, length)
+        if share[sigmas.argmax()] > NEPERS_PER_DB * min_change_db / 2:
             found.append((float(sigmas.max()), length))
     return max(found, key=lambda item: item[0])[1]
 
@@ -51,11 +75,12 @@ class Changes:
     detectable_db: Array
 
 
-def locate(before: Reading, now: Fit) -> Changes:
+def locate(before: Reading, now: Fit, noise_excess: float) -> Changes:
     """Fit steps to the difference of two profiles, so that whatever is wrong with both alike drops out."""
     base = before.search.fitted.model.mean_power(before.fine_km)
     power_mw = before.smearing @ base + now.power_mw - before.fit.power_mw
-    fitter = LinkFitter(power_mw, now.covariance + before.fit.covariance, before.fine_km, before.smearing, base)
+    covariance = noise_excess * (now.covariance + before.fit.covariance)
+    fitter = LinkFitter(power_mw, covariance, before.fine_km, before.smearing, base)
     ends_km = before.search.fitted.model.ends_km
     result = search(fitter, fitter.start(ends_km, np.zeros(len(ends_km) - 1)), ALARM_RATE)
     model, sigmas = result.fitted.model, result.fitted.sigmas

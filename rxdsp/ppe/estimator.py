@@ -92,12 +92,12 @@ class Estimator:
         assert self.reference is not None
         with self._lock:
             columns = self._coarse(layout)
-        data = columns.grid.banded(columns.sent + folded.perturbation(tally, self.reference, layout.fibre.beta3[-1]))
+        data = columns.grid.banded(folded.perturbation(tally, self.reference, layout.fibre.beta3[-1]))
         carrier = columns.carrier_terms(tally.carrier, tally.symbols / self.reference.count)
-        return solve(columns.statistics(data, carrier), PLAIN, rounds=2)
+        return solve(columns.statistics(columns.project(data), carrier), PLAIN, rounds=2)
 
-    def read(self, fit: Fit) -> Reading:
-        """Fit the link model, and search it for events."""
+    def read(self, fit: Fit, noise_excess: float = 1.0) -> Reading:
+        """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
         weight = abs(fit.solution.response) ** 2 / fit.solution.noise
         spectrum, centres = self.spectrum, self.band_centres
         theory = Theory(
@@ -107,8 +107,8 @@ class Estimator:
         if fit.solution.blur is not None:
             smearing = fit.solution.blur @ smearing
         covariance = fit.covariance + self._systematic_error(fit)
-        fitter, ends_km = LinkFitter(fit.power_mw, covariance, fine_km, smearing), np.array(fit.layout.fibre.ends_km)
-        start = fitter.start(ends_km, _first_levels(fit))
+        fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
+        start = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit))
         return Reading(fit, covariance, fine_km, smearing, search(fitter, start, self.settings.false_alarm_rate))
 
     def _systematic_error(self, fit: Fit) -> Array:

@@ -9,7 +9,7 @@ from rxdsp.config.estimation import Ppe
 from rxdsp.link import Array
 from rxdsp.ppe.layout import Fibre
 from rxdsp.ppe.solve import Solution, solve
-from rxdsp.ppe.statistics import Columns, Statistics
+from rxdsp.ppe.statistics import Columns, Projected, Statistics
 
 COMPRESSION_SIGMA = 0.2
 EVIDENCE_SIGMAS = 5.0
@@ -27,13 +27,13 @@ class Nuisance:
     sigma: float
     optional: bool
     column: Array
-    rest: Array
+    projected: Projected
     own: Statistics
 
     @classmethod
     def of(cls, columns: Columns, name: str, column: Array, sigma: float, optional: bool = False) -> "Nuisance":
-        no_carrier = np.zeros((3, 1, 1))
-        return cls(name, sigma, optional, column, columns.project(column)[0], columns.statistics(column, no_carrier))
+        projected, no_carrier = columns.project(column), np.zeros((3, 1, 1))
+        return cls(name, sigma, optional, column, projected, columns.statistics(projected, no_carrier, removed=0))
 
 
 def compressions(columns: Columns, fibre: Fibre) -> tuple[Nuisance, ...]:
@@ -59,13 +59,13 @@ def compressions(columns: Columns, fibre: Fibre) -> tuple[Nuisance, ...]:
 
 
 def solve_with(
-    nuisances: Sequence[Nuisance], statistics: Statistics, rest: Array, settings: Ppe
+    nuisances: Sequence[Nuisance], columns: Columns, statistics: Statistics, data: Projected, settings: Ppe
 ) -> tuple[Solution, dict[str, float]]:
-    """The solution, and the nuisances that were fitted. `rest` is the projected data behind `statistics`."""
+    """The solution, and the nuisances that were fitted. `statistics` are those of `data`."""
     if not nuisances:
         return solve(statistics, settings), {}
     count, sigmas = len(nuisances), np.array([nuisance.sigma for nuisance in nuisances])
-    solution = solve(statistics := _widened(nuisances, statistics, rest), settings, sigmas)
+    solution = solve(statistics := _widened(nuisances, columns, statistics, data), settings, sigmas)
     weak = abs(solution.values[-count:]) < EVIDENCE_SIGMAS * solution.sigma[-count:]
     held = weak & np.array([nuisance.optional for nuisance in nuisances])
     if held.any():
@@ -73,10 +73,10 @@ def solve_with(
     return solution, {nuisances[k].name: float(solution.values[k - count]) for k in range(count) if not held[k]}
 
 
-def _widened(nuisances: Sequence[Nuisance], statistics: Statistics, rest: Array) -> Statistics:
+def _widened(nuisances: Sequence[Nuisance], columns: Columns, statistics: Statistics, data: Projected) -> Statistics:
     count, more = len(nuisances), ((0, 0), (0, len(nuisances)), (0, len(nuisances)))
-    rests = np.stack([*(nuisance.rest for nuisance in nuisances), rest], axis=1).reshape(len(rest), count + 1, -1)
-    inner = rests[:, :count].conj() @ rests.swapaxes(1, 2)
+    rows = [nuisance.projected for nuisance in nuisances]
+    inner = np.array([[columns.inner(row, other) for other in (*rows, data)] for row in rows]).transpose(2, 0, 1)
     gram = np.pad(statistics.gram, more)
     gram[:, -count:, :-count] = np.stack([nuisance.own.cross.real for nuisance in nuisances], axis=1)
     gram[:, :-count, -count:] = gram[:, -count:, :-count].swapaxes(1, 2)

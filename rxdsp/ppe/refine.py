@@ -23,7 +23,7 @@ SETTLED_SHARE = 1e-3
 SETTLED_DELAY_SYMBOLS = 0.02
 # Fields of Transmitter that only the nonlinearity reveals: the step that probes each, and its expected size.
 HIDDEN = {"droop_db": (0.5, 1.5), "y_delay_symbols": (0.05, 0.2)}
-STRONG_COHERENCE = 0.97
+STRONG_COHERENCE = 0.995
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,16 @@ class Observed:
 
 @dataclass(frozen=True)
 class Model:
-    """The field that a profile and a transmitter predict. `hidden` are its changes with HIDDEN.
+    """The field that a profile and a transmitter predict. `first_order` is its G p, banded.
 
+    `hidden` are its changes with the faults in HIDDEN.
     `step_error` is what the split-step's long steps miss; `coherence` is its power's share in the sent field.
     """
 
     power_mw: Array
     transmitter: Transmitter
     spectrum: Array
-    first_order: Array
+    first_order: Array | None = None
     hidden: tuple[Nuisance, ...] = ()
     step_error: Array | float = 0.0
     coherence: float = 1.0
@@ -83,8 +84,9 @@ class Fit:
 
 def linear_model(columns: Columns, power_mw: Array | None = None) -> Model:
     power_mw = np.zeros(columns.matrix.shape[1]) if power_mw is None else power_mw
-    first_order = columns.first_order(power_mw) if power_mw.any() else columns.grid.banded(columns.sent)
-    return Model(power_mw, Transmitter.ideal(columns.sent.shape[1]), columns.grid.unbanded(first_order), first_order)
+    first_order = columns.first_order(power_mw)
+    spectrum = columns.sent + columns.grid.unbanded(first_order)
+    return Model(power_mw, Transmitter.ideal(columns.sent.shape[1]), spectrum, first_order)
 
 
 def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: Transmitter) -> Model:
@@ -106,7 +108,7 @@ def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
 
 
 def linearised(columns: LinearTerms, observed: Observed, model: Model, response: Array) -> Array:
-    """Banded data that a first-order fibre would have given: R (A + G p) plus what the model leaves unexplained.
+    """The perturbation that a first-order fibre would have given: R G p plus what the model leaves unexplained.
 
     The model goes through the same carrier recovery as the captures did, and counts as often as they do.
     """
@@ -122,7 +124,7 @@ def linearised(columns: LinearTerms, observed: Observed, model: Model, response:
         if not columns.augmented:
             expected /= np.mean(abs(carrier))
     residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
-    return grid.banded(residual + grid.unbanded(model.first_order) * gain)
+    return grid.banded(residual if model.first_order is None else residual + grid.unbanded(model.first_order) * gain)
 
 
 def _along_true_jacobian(solution: Solution, model: Model) -> Solution:
@@ -158,10 +160,11 @@ class Fitter:
         for nuisance in model.hidden:
             size = response * getattr(model.transmitter, nuisance.name)
             data += size.astype(np.complex64)[:, None, None] * nuisance.column
-        statistics = self.columns.statistics(data, self.carrier, model.power_mw)
+        projected = self.columns.project(data)
+        statistics = self.columns.statistics(projected, self.carrier, response, model.power_mw)
         correlation = correlation_profile(statistics, response)
         nuisances = model.hidden + self.compressions
-        solution, faults = solve_with(nuisances, statistics, self.columns.project(data)[0], self.settings)
+        solution, faults = solve_with(nuisances, self.columns, statistics, projected, self.settings)
         solution = _along_true_jacobian(solution, model)
         hidden: dict[str, Any] = {nuisance.name: faults[nuisance.name] for nuisance in model.hidden}
         transmitter = replace(model.transmitter.updated(solution, self.columns.grid.band_centres), **hidden)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rxdsp.config.estimation import Ppe
 from rxdsp.link import Array
@@ -70,6 +71,7 @@ def _floored(noise: Array, calibrated: bool) -> Array:
     """A band that the scope cut off has no noise either, and must not get an endless weight."""
     if not calibrated:
         return np.full(len(noise), max(noise.mean(), 1e-30))
+    noise = np.maximum(noise, median_filter(noise, 3, mode="nearest") / 2)
     return np.asarray(np.maximum(noise, NOISE_FLOOR * np.median(noise[len(noise) // 4 : -len(noise) // 4]) + 1e-30))
 
 

@@ -15,6 +15,8 @@ DIRECT, IMAGE = 0, 4
 RIDGE = 1e-6
 MIN_BAND_POWER = 0.25
 
+Projected = tuple[Array, Array]
+
 
 @dataclass(frozen=True)
 class Carrier:
@@ -26,7 +28,7 @@ class Carrier:
 
 @dataclass(frozen=True)
 class Statistics:
-    """For data y = R G p + (linear terms) + noise in each band, with the linear terms projected out.
+    """For a perturbation y = R G p + (linear terms) + noise in each band, with the linear terms projected out.
 
     gram     (bands, cells, cells)  Re[G'G]
     cross    (bands, cells)         G'y
@@ -78,15 +80,24 @@ class LinearTerms:
         self.terms = _linear_terms(grid, sent) * np.float32(augmented)
         overlap = (self.terms.conj() @ self.terms.swapaxes(2, 3)).astype(complex)
         self.power, terms = overlap[..., DIRECT, DIRECT].real, overlap.shape[-1]
-        self.inverse = np.linalg.inv(overlap + RIDGE * max(self.power.max(), 1e-3 / BANDS) * np.eye(terms))
+        self.ridge = RIDGE * max(self.power.max(), 1e-3 / BANDS)
+        self.inverse = np.linalg.inv(overlap + self.ridge * np.eye(terms))
         self.used = np.einsum("bpij,bpji->b", self.inverse, overlap).real
 
-    def project(self, data: Array) -> tuple[Array, Array]:
-        """Banded data less its linear terms, and their coefficients."""
-        if not self.augmented:
-            data = data - self.grid.banded(self.sent)
+    def project(self, data: Array) -> Projected:
+        """A banded perturbation less its linear terms, and their coefficients."""
         coefficients = self.inverse @ (self.terms @ data.conj()[..., None]).conj()
         return data - (coefficients.swapaxes(2, 3).astype(np.complex64) @ self.terms)[:, :, 0], coefficients
+
+    def inner(self, left: Projected, right: Projected) -> Array:
+        """x'y in each band, for two results of `project`.
+
+        At the signal's edge the ridge leaves part of the linear terms in both, and they must be counted only once.
+        """
+        rests, coefficients = (
+            np.vecdot(x.reshape(BANDS, -1), y.reshape(BANDS, -1)) for x, y in zip(left, right, strict=True)
+        )
+        return np.asarray(rests + self.ridge * coefficients)
 
 
 class Columns(LinearTerms):
@@ -115,21 +126,26 @@ class Columns(LinearTerms):
         return np.asarray(np.einsum("bpjj->bpj", self.inverse).real[..., [DIRECT, IMAGE]])
 
     def first_order(self, power_mw: Array) -> Array:
-        """The banded A + G p."""
+        """The banded G p."""
         flat = self.matrix.reshape(*self.matrix.shape[:2], -1).view(np.float32)
-        sent = self.grid.banded(self.sent)
-        return np.asarray(sent + (power_mw.astype(np.float32) @ flat).view(np.complex64).reshape(sent.shape))
+        return np.asarray(power_mw.astype(np.float32) @ flat).view(np.complex64).reshape(self.matrix[:, 0].shape)
 
-    def statistics(self, data: Array, carrier: Array, restored_mw: Array | None = None) -> Statistics:
-        """`carrier` is from `carrier_terms`. `restored_mw` is the profile whose tracked phase is back in `data`."""
-        rest, coefficients = self.project(data)
-        rest = rest.reshape(BANDS, -1)
+    def statistics(
+        self, projected: Projected, carrier: Array, removed: Array | float = 1.0, restored_mw: Array | None = None
+    ) -> Statistics:
+        """`projected` is from `project`, and `carrier` from `carrier_terms`.
+
+        The sent field was taken out of the data with the gain `removed` in each band. `restored_mw` is the profile
+        whose tracked phase is back in the data.
+        """
+        rest, coefficients = projected[0].reshape(BANDS, -1), projected[1].copy()
+        coefficients[:, :, DIRECT, 0] += np.reshape(removed, (-1, 1))
         cross = (self.matrix.reshape(*self.matrix.shape[:2], -1) @ rest.conj()[..., None])[..., 0].conj()
         both = np.concatenate([self.coefficients, coefficients, np.ones_like(coefficients)], axis=-1)
         return Statistics(
             gram=self.gram,
             cross=cross.astype(complex),
-            energy=np.einsum("bk,bk->b", rest.view(np.float32), rest.view(np.float32)).astype(float),
+            energy=self.inner(projected, projected).real,
             freedom=rest.shape[1] - self.used,
             linear=both[:, :, [DIRECT, IMAGE]] * self.weights[..., None],
             carrier=carrier,

@@ -1,13 +1,15 @@
 """From the averager's state to a published profile."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rxdsp.link import Array, dispersion_ps_nm
-from rxdsp.ppe import describe
+from rxdsp.ppe import change, describe
 from rxdsp.ppe.estimator import Estimator, Reading, regridded
 from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.refine import Fit
@@ -86,7 +88,8 @@ class Analyser:
             return profile
         if _is_ill_posed(estimator, fit):
             return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
-        reading = estimator.read(fit) if settled else self._settled(estimator, tally, fit, final)
+        read = partial(estimator.read, noise_excess=change.excess(state.scatters))
+        reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
         self._live = layout, reading.fit
         profile = replace(
             _with_grid(profile, reading.fit),
@@ -124,16 +127,18 @@ class Analyser:
             return estimator.quick(tally, choose_layout(layout.fibre, spectrum, settings))
         return fit
 
-    def _settled(self, estimator: Estimator, tally: Tally, fit: Fit, final: bool) -> Reading:
+    def _settled(
+        self, estimator: Estimator, read: Callable[[Fit], Reading], tally: Tally, fit: Fit, final: bool
+    ) -> Reading:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
-        reading = estimator.read(fit)
+        reading = read(fit)
         if tally.folded and (layout := regridded(reading)):
-            reading = estimator.read(estimator.quick(tally, layout))
+            reading = read(estimator.quick(tally, layout))
         if not final or not estimator.refines(tally):
             return reading
-        reading = estimator.read(estimator.best(tally, reading.fit))
+        reading = read(estimator.best(tally, reading.fit))
         if layout := regridded(reading):
-            reading = estimator.read(estimator.best(tally, estimator.quick(tally, layout)))
+            reading = read(estimator.best(tally, estimator.quick(tally, layout)))
         return reading
 
     def _baseline_dbm(self, estimator: Estimator, baseline: Tally, layout: Layout) -> Array:

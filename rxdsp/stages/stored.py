@@ -35,7 +35,8 @@ class State:
     """Never changed in place, so it is its own snapshot.
 
     `reference` is what alarms compare with: the baseline, or else the link before its first change. `screens` holds
-    the last coarse profiles, each above its covariance. `blended` says that the average spans a change.
+    the last coarse profiles, each above its covariance, and `scatters` how much they differed.
+    `blended` says that the average spans a change.
     """
 
     frame: Frame | None = None
@@ -43,6 +44,7 @@ class State:
     reference: Tally | None = None
     is_baseline: bool = False
     screens: tuple[Array, ...] = ()
+    scatters: list[float] = field(default_factory=list)
     places: list[dict[str, Any]] = field(default_factory=list)
     blended: bool = False
     used: int = 0
@@ -50,7 +52,7 @@ class State:
     time_unix_s: float | None = None
 
 
-PLAIN_FIELDS = ("is_baseline", "places", "blended", "used", "receiver", "time_unix_s")
+PLAIN_FIELDS = ("is_baseline", "scatters", "places", "blended", "used", "receiver", "time_unix_s")
 
 
 def tally_in(numbers: dict[str, float], arrays: dict[str, Array], prefix: str) -> Tally:

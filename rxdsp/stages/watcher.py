@@ -41,7 +41,7 @@ class Watcher:
             return state, []
         assert state.reference is not None
         before = self._reading(state.reference, estimator, layout)
-        changes = change.locate(before, estimator.quick(now, layout))
+        changes = change.locate(before, estimator.quick(now, layout), change.excess(state.scatters))
         places, news = change.follow(state.places, changes, before, self._watch.min_change_db)
         stamp = {"capture": state.used, "time_unix_s": state.time_unix_s}
         places = [place | stamp if place in news else place for place in places]
@@ -58,8 +58,9 @@ class Watcher:
             solution = estimator.screen(tally, layout)
             screens = (*screens, np.vstack([solution.values, solution.covariance]))[-MAX_SCREENS:]
         table, span = np.array(screens), layout.fibre.span_of(layout.z_km)[groups.argmax(axis=0)]
-        length = change.changed_since(table[:, 0], table[:, 1:], span, self._watch.min_change_db)
-        return replace(state, screens=screens), length
+        length = change.changed_since(table[:, 0], table[:, 1:], span, state.scatters, self._watch.min_change_db)
+        scatters = [*state.scatters, change.scatter(table[:, 0], table[:, 1:], span)][-MAX_SCREENS:]
+        return replace(state, screens=screens, scatters=scatters), length
 
     def _after_change(self, state: State, length: int) -> State:
         kept = min(length, RECENT, state.average.count - 1)

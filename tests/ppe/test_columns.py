@@ -85,7 +85,9 @@ def test_a_batch_applies_the_columns_and_their_adjoint(polarisations):
     sent = np.concatenate([sent, sent[..., ::-1], sent.conj()])
     columns, power_mw = Columns.build(grid, layout, sent, False), rng.uniform(1, 5, 6)
     fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, polarisations), polarisations)
-    np.testing.assert_allclose(grid.banded(fibre.first_order(sent, power_mw)), columns.first_order(power_mw), atol=1e-6)
+    np.testing.assert_allclose(
+        grid.banded(fibre.first_order(sent, power_mw) - sent), columns.first_order(power_mw), atol=1e-6
+    )
     data = grid.banded((rng.normal(size=(*sent.shape, 2)) @ [1, 1j]).astype(np.complex64))
     expected = np.einsum("bcpk,bpk->bc", columns.matrix.conj(), data)
     np.testing.assert_allclose(fibre.correlate(sent, grid.unbanded(data)), expected, atol=1e-4 * abs(expected).max())
@@ -104,7 +106,7 @@ def test_the_paper_method_is_equation_11():
     columns = Columns.build(grid, layout, sent_spectrum(2048, 2), False)
     dense = columns.matrix.transpose(0, 2, 3, 1).reshape(-1, 6).astype(complex)
     perturbation = dense @ rng.uniform(1, 5, 6) + rng.normal(0, 1e-3, (len(dense), 2)) @ [1, 1j]
-    data = grid.banded(columns.sent) + perturbation.reshape(64, 2, -1).astype(np.complex64)
+    data = columns.project(perturbation.reshape(64, 2, -1).astype(np.complex64))
     expected = np.linalg.solve((dense.conj().T @ dense).real, (dense.conj().T @ perturbation).real)
     np.testing.assert_allclose(solve(columns.statistics(data, np.zeros((3, 6, 6))), Ppe()).values, expected, rtol=1e-3)
 
@@ -113,9 +115,10 @@ def test_error_bars_match_the_scatter_behind_an_unknown_response():
     grid, layout, rng = Grid(2048, BAUD_HZ, 0.1), Layout(FIBRE, (12,)), np.random.default_rng(2)
     columns, power_mw = Columns.build(grid, layout, sent_spectrum(2048, 2), True), np.linspace(9, 5, 12)
     response = (1 - 0.4 * grid.band_centres**2) * np.exp(0.3j * grid.band_centres**3)
-    clean, pulls = columns.first_order(power_mw) * response[:, None, None], []
+    sent, pulls = grid.banded(columns.sent), []
+    clean = (sent + columns.first_order(power_mw)) * response[:, None, None] - sent
     for _ in range(60):
-        data = (clean + rng.normal(0, 1e-4, (*clean.shape, 2)) @ [1, 1j]).astype(np.complex64)
+        data = columns.project((clean + rng.normal(0, 1e-4, (*clean.shape, 2)) @ [1, 1j]).astype(np.complex64))
         solution = solve(columns.statistics(data, np.zeros((3, 12, 12))), Ppe())
         pulls.append((solution.values - power_mw) / solution.sigma)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.12)

@@ -27,6 +27,7 @@ BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.laun
         ["signal.reference_rate_gsps=120"],
         ["signal.baud_gbd=120", "simulation.sample_rate_gsps=160", "simulation.scope.bandwidth_ghz=72"],
         ["link.spans.0={length_km=44,dispersion_ps_nm_km=6,gamma_per_w_km=1.6,slope_ps_nm2_km=0.08}", "ppe.step_km=3"],
+        ["simulation.pattern_symbols=1100", "simulation.snr_db=30", "ppe.step_km=4"],
         ["receiver.phase_window_symbols=64"],
         ONCE,
     ],

@@ -126,3 +126,15 @@ def test_block_statistics_merge_into_coarser_cells_and_refuse_finer(tmp_path):
     assert_true_to(solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=4")), simulated.truth, 0.15)
     with pytest.raises(ConfigError, match="block by block"):
         solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=1"))
+
+
+def test_noise_from_neighbours_is_not_taken_for_change(tmp_path):
+    wdm = ("simulation.wdm={neighbours=2,spacing_ghz=125}", "simulation.step_km=0.25", "simulation.launch_dbm=8")
+    simulated = simulate(
+        config := config_in(tmp_path, *wdm, "simulation.pattern_symbols=4096", "simulation.captures=10")
+    )
+    averager, alarms = fed(tmp_path, [through_stages(config, capture) for capture in simulated.captures])
+    assert np.median(averager.snapshot().scatters) > 4
+    assert alarms == []
+    assert final(averager).captures_averaged >= 9
+    assert [event["kind"] for event in final(averager).events] == ["amplifier", "loss"]
