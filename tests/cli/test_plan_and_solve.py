@@ -1,0 +1,46 @@
+"""`rxdsp plan` and `rxdsp solve`, as a user calls them."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rxdsp
+
+STORED = Path(__file__).parents[1] / "stored" / "release-0.1"
+
+
+def call(*words):
+    return subprocess.run([sys.executable, "-m", "rxdsp", *map(str, words)], capture_output=True, text=True)
+
+
+def test_the_plan_gives_the_papers_resolution_and_a_step_that_is_accepted():
+    printed = call("plan", STORED / "link.toml").stdout
+    assert float(re.search(r"\(13\): ([\d.]+) km", printed)[1]) == pytest.approx(1.76, abs=0.06)  # its 64 GBd example
+    finest_km = float(re.search(r"Finest stable step: ([\d.]+) km", printed)[1])
+    assert call("plan", STORED / "link.toml", "--set", f"ppe.step_km={finest_km}").returncode == 0
+    refused = call("plan", STORED / "link.toml", "--set", f"ppe.step_km={0.9 * finest_km}")
+    assert refused.returncode == 2
+    assert f"finest step that works is {finest_km:g} km" in refused.stderr
+
+
+def test_three_db_less_power_takes_four_times_the_captures():
+    def captures(launch_dbm):
+        printed = call(
+            "plan", STORED / "link.toml", "--launch-dbm", launch_dbm, "--snr-db", 12, "--loss-db", 0.2
+        ).stdout
+        return int(re.findall(r"([\d,]+) at \d+ km", printed)[2].replace(",", ""))
+
+    assert captures(-6) / captures(-3) == pytest.approx(4, rel=0.1)
+
+
+def test_solve_needs_no_pattern_and_overwrites_nothing(tmp_path):
+    run = shutil.copytree(STORED / "folded", tmp_path / "run")
+    assert call("solve", run, "--out", tmp_path / "coarse", "--set", "ppe.step_km=10").returncode == 0
+    assert rxdsp.Profile.load(tmp_path / "coarse").power_dbm == pytest.approx([12.04, 10.04, 6.04, 4.04, 2.04], abs=0.2)
+    refused = call("solve", run, "--out", run)
+    assert refused.returncode == 2
+    assert "already holds a profile" in refused.stderr
