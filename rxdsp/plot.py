@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rxdsp.summary import measured
+
 if TYPE_CHECKING:
     from rxdsp.profile import Profile
 
@@ -45,7 +47,8 @@ def _draw_power(profile: "Profile", axes: Axes) -> None:
         is_loss = event["kind"] == "loss"
         axes.axvline(event["z_km"], color=LOSS if is_loss else QUIET, linewidth=0.8, linestyle=":")
         if is_loss:
-            label = f" {event['loss_db']:.2f} ± {event['loss_sigma_db']:.2f} dB\n at {event['z_km']:.1f} km"
+            size = measured(event["loss_db"], event["loss_sigma_db"]).replace("+-", "±")
+            label = f" {size} dB\n at {event['z_km']:.1f} km"
             level_dbm = float(np.interp(event["z_km"], z_km, profile.model_dbm))
             axes.text(event["z_km"], level_dbm + 1.2, label, color=LOSS, fontsize=9)
         elif len(profile.events) <= MAX_LABELS:

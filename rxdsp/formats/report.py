@@ -75,7 +75,7 @@ def as_text(report: dict[str, Any]) -> str:
     if report["segments"] > 1:
         lines.append(f"{report['segments']} segments, each a capture. The values cover {report['values_cover']}.")
     width = max(8, *(len(row["name"]) for row in report["channels"]))
-    lines.append(f"{'channel':{width}} {'points':>12} {'GSa/s':>11} {'type':>8} {'min V':>11} {'max V':>11}")
+    lines.append(f"{'channel':{width}} {'points':>12} {'GSa/s':>11} {'type':>8} {'min':>11} {'max':>11}")
     for row in report["channels"]:
         rate = f"{1e-9 / row['sample_interval_s']:.6g}" if row["sample_interval_s"] else "not stated"
         low, high = ("none" if row[key] is None else f"{row[key]:.5g}" for key in ("min_V", "max_V"))
@@ -83,5 +83,5 @@ def as_text(report: dict[str, Any]) -> str:
     if report["unusable"]:
         lines.append(f"A run will reject this file: {report['unusable']}.")
     if not report["channels"][0]["sample_interval_s"]:
-        lines.append("For a run, give the sample rate as capture.sample_rate_gsps.")
+        lines.append("The file states no sample rate. If it is a capture, give one as capture.sample_rate_gsps.")
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)

@@ -126,7 +126,8 @@ def doubts(reading: Reading) -> list[str]:
     if fitted.misfit > max(MAX_MISFIT, 1 + 5 * np.sqrt(2 / max(fitted.freedom, 1))):
         found.append(
             f"Straight spans and lumped losses fit this profile badly (chi-square {fitted.misfit:.1f} a degree of "
-            "freedom), so distrust the event table. Check the spans, and look for Raman gain or reflections."
+            "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for Raman gain "
+            "or reflections."
         )
     odd = (abs(fitted.model.slopes_db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes_db_per_km).nonzero()[0]
     found += [

@@ -12,7 +12,7 @@ from rxdsp.link import Array
 from rxdsp.ppe import folded
 from rxdsp.ppe.events import Search, search
 from rxdsp.ppe.grid import Grid
-from rxdsp.ppe.layout import Fibre, Layout
+from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.linkmodel import LinkFitter
 from rxdsp.ppe.refine import Fit, Fitter, correlation_profile
 from rxdsp.ppe.solve import Solution, solve
@@ -130,22 +130,3 @@ def _first_levels(fit: Fit) -> Array:
     span, ends_km = fit.layout.fibre.span_of(fit.layout.z_km), np.array(fit.layout.fibre.ends_km)
     shape = 10 ** (-0.02 * (fit.layout.z_km - ends_km[span]))
     return np.asarray(10 * np.log10(np.maximum(np.bincount(span, fit.power_mw) / np.bincount(span, shape), 1e-3)))
-
-
-def regridded(reading: Reading) -> Layout | None:
-    """Cells with edges on the amplifiers as they were found; None if they already are.
-
-    An amplifier that the config places keeps its distance, and the dispersion up to it is corrected instead.
-    """
-    layout, model, sigmas = reading.fit.layout, reading.search.fitted.model, reading.search.fitted.sigmas
-    old, found = layout.fibre, np.isnan(model.stated_km)
-    shift_km = abs(model.ends_km - np.nan_to_num(model.stated_km))
-    moved = ~found & (shift_km > np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * layout.step_km))
-    if not (found.any() or moved.any()):
-        return None
-    beta2 = np.where(moved[~found], old.beta2_at(model.ends_km[~found]), old.beta2)
-    fibre: Fibre = replace(old, beta2=tuple(beta2.tolist()))
-    for z_km in model.ends_km[found]:
-        fibre = fibre.split(float(z_km))
-    middles = (np.array(fibre.ends_km[1:]) + fibre.ends_km[:-1]) / 2
-    return Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)])

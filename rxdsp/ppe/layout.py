@@ -43,6 +43,13 @@ class Fibre:
         )
         return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:k] + self.gamma_per_w_km[k - 1 :])
 
+    def joined(self, end_km: float) -> "Fibre":
+        """The fibre without this span end. The longer of its two spans gives gamma."""
+        k = self.ends_km.index(end_km)
+        ends, beta2, beta3 = ((*values[:k], *values[k + 1 :]) for values in (self.ends_km, self.beta2, self.beta3))
+        shorter = k - 1 + int(np.argmin(np.diff(self.ends_km[k - 1 : k + 2])))
+        return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:shorter] + self.gamma_per_w_km[shorter + 1 :])
+
     def beta2_at(self, z_km: Array) -> Array:
         return np.asarray(np.interp(z_km, self.ends_km, self.beta2))
 

@@ -105,5 +105,5 @@ def write_baseline(folder: Path, baseline: Packet) -> None:
 
 def read_baseline(path: Path) -> Packet:
     """A stored baseline, or the state of the run in a folder."""
-    remedy = f"Set watch.baseline to a {BASELINE} file, or to the --out folder of a run."
+    remedy = f"Set watch.baseline to a {BASELINE} file, or to a run's --out folder, as a path from the config's folder."
     return _read(path / CHECKPOINT if path.is_dir() else path, ("baseline", "checkpoint"), remedy)[1]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array, dispersion_ps_nm
-from rxdsp.ppe import change, describe
-from rxdsp.ppe.estimator import Estimator, Reading, regridded
+from rxdsp.ppe import change, describe, placing
+from rxdsp.ppe.estimator import Estimator, Reading
 from rxdsp.ppe.layout import Layout
 from rxdsp.ppe.refine import Fit
 from rxdsp.ppe.solve import condition_number
@@ -91,12 +91,13 @@ class Analyser:
         read = partial(estimator.read, noise_excess=change.excess(state.scatters))
         reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
         self._live = layout, reading.fit
+        doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
         profile = replace(
             _with_grid(profile, reading.fit),
             **describe.curves(reading),
             events=describe.events(reading.search.fitted),
             spans=describe.spans(reading.search.fitted),
-            warnings=profile.warnings + reading.fit.warnings + describe.doubts(reading),
+            warnings=profile.warnings + reading.fit.warnings + doubts,
             refined=reading.fit.refined,
             resolution_km=describe.achieved_resolution_km(reading.fit),
             false_alarm_rate=settings.false_alarm_rate,
@@ -132,12 +133,12 @@ class Analyser:
     ) -> Reading:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
         reading = read(fit)
-        if tally.folded and (layout := regridded(reading)):
+        if tally.folded and (layout := placing.regridded(reading)):
             reading = read(estimator.quick(tally, layout))
         if not final or not estimator.refines(tally):
             return reading
         reading = read(estimator.best(tally, reading.fit))
-        if layout := regridded(reading):
+        if layout := placing.regridded(reading):
             reading = read(estimator.best(tally, estimator.quick(tally, layout)))
         return reading
 
