@@ -16,8 +16,9 @@ BENCH = {"captures": 4, "samples": 4_200_000, "pattern_symbols": 32768, "noise_f
 
 
 def _whole_link(axes: Axes, profile: Profile, truth: Truth) -> None:
-    first, third = (profile.correlation[between(profile.z_km, (z_km, z_km + 50))].max() for z_km in (0, 100))
-    print(f"  correlation method: the first span peaks {10 * np.log10(first / third):+.2f} dB above the third")
+    """Peaks are sought in the first half of a span, since the next amplifier is smeared into its end."""
+    first, third = (profile.correlation[between(profile.z_km, (z_km, z_km + 25))].max() for z_km in (0, 100))
+    print(f"  correlation method: the first span peaks {10 * np.log10(first / third):+.2f} dB from the third")
     axes.plot(profile.z_km, profile.power_dbm, color=drawing.RED, linewidth=1, label="Equation (11)")
     drawing.draw_truth(axes, truth)
     drawing.draw_correlation(axes, profile)
