@@ -23,6 +23,7 @@ class Cost:
     cpu_s: float
     wall_s: float
     memory_gb: float = np.nan
+    hub_cpu_s: float = np.nan
 
 
 def timed(work: Callable[[], Any]) -> tuple[Cost, Any]:
@@ -82,8 +83,9 @@ def one_more(link: Link, first: int, last: int, *options: str) -> Cost:
     def mark(hub: subprocess.Popen, out: Path) -> None:
         done = (out / "captures.jsonl").read_bytes().count(b"\n")
         if len(marks) < 2 and done >= (first, last)[len(marks)]:
-            marks.append((done, sum(sum(p.cpu_times()[:2]) for p in _family(hub)), time.perf_counter()))
+            cpus_s = [sum(p.cpu_times()[:2]) for p in _family(hub)]
+            marks.append((done, sum(cpus_s), time.perf_counter(), cpus_s[0]))
 
     _run(link, last + first // 2, options, mark)
-    count, cpu_s, wall_s = np.diff(marks, axis=0)[0]
-    return Cost(cpu_s / count, wall_s / count)
+    count, cpu_s, wall_s, hub_cpu_s = np.diff(marks, axis=0)[0]
+    return Cost(cpu_s / count, wall_s / count, hub_cpu_s=hub_cpu_s / count)

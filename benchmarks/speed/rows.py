@@ -93,6 +93,7 @@ class Rows:
         usual, unit_s, alone = self.usual, fft_pass_s(), one_more(self.link("8dbm"), FIRST, LAST, "--in-process")
         show("as processes, CPU", usual.cpu_s / unit_s, "passes", most=40)
         show("as processes, wall", usual.wall_s / unit_s, "passes", most=25)
+        show("the hub's share of that CPU", usual.hub_cpu_s / usual.cpu_s * 100, "%")
         show("as processes", 1 / usual.wall_s, "per s")
         show("in one process, CPU", alone.cpu_s / unit_s, "passes")
         show("in one process, wall", alone.wall_s / unit_s, "passes")
