@@ -19,7 +19,7 @@ from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.settings import given_tables
-from rxdsp.runtime.threads import HUGE_PAGES, ONE_THREAD
+from rxdsp.runtime.threads import ONE_THREAD, REUSED_MEMORY
 from rxdsp.runtime.worker import PATIENCE
 
 CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.child"]
@@ -44,7 +44,7 @@ def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
 
 
 def _spawn(label: str, orders: dict[str, Any]) -> "subprocess.Popen[bytes]":
-    environment = HUGE_PAGES | os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    environment = REUSED_MEMORY | os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
     with sparing_children_ctrl_c():

@@ -3,5 +3,7 @@
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-# ZeroMQ takes fresh memory for every message. In 4 kB pages, faulting it in costs more than the copy.
-HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
+# ZeroMQ takes fresh memory for every message, and faulting that in costs more than the copy. So glibc is told to
+# use huge pages, to serve all threads and sizes from one heap, and to keep 200 MB of what is freed.
+_MALLOC = ("hugetlb=1", "arena_max=1", "mmap_max=0", "top_pad=200000000")
+REUSED_MEMORY = {"GLIBC_TUNABLES": ":".join(f"glibc.malloc.{setting}" for setting in _MALLOC)}
