@@ -1,5 +1,6 @@
 """The picture of a profile."""
 
+import gc
 import io
 from typing import TYPE_CHECKING
 
@@ -63,4 +64,6 @@ def profile_png(profile: "Profile") -> bytes:
     figure.subplots_adjust(left=0.07, right=0.98, top=0.93, bottom=0.11)
     draw_profile(profile, figure.subplots())
     figure.savefig(content, format="png")
+    del figure
+    gc.collect()  # A figure's cycles hold megabytes, which the collector would leave for many drawings.
     return content.getvalue()
