@@ -69,6 +69,11 @@ def end_levels_db(model: LinkModel) -> Array:
     return model.level_db(model.ends_km[1:] - 1e-9)
 
 
+def gains_db(model: LinkModel) -> Array:
+    """At each span end inside the link."""
+    return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
+
+
 def spans(fitted: Fitted) -> list[dict[str, Any]]:
     model, sigmas = fitted.model, fitted.sigmas
     loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
@@ -94,7 +99,7 @@ def events(fitted: Fitted) -> list[dict[str, Any]]:
             model.steps_km, sigmas.steps_km, model.steps_db, sigmas.steps_db, strict=True
         )
     ]
-    gains = with_sigma(fitted, lambda m: m.levels_db[1:] - end_levels_db(m)[:-1])
+    gains = with_sigma(fitted, gains_db)
     for z_km, z_sigma_km, gain_db, sigma_db in zip(model.ends_km[1:-1], sigmas.ends_km[1:-1], *gains, strict=True):
         is_loss = -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB)
         kind = "amplifier" if gain_db > MIN_AMPLIFIER_DB else "loss" if is_loss else "junction"

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.describe import end_levels_db
+from rxdsp.ppe.describe import gains_db
 from rxdsp.ppe.estimator import Reading
 from rxdsp.ppe.events import MIN_AMPLIFIER_DB
 from rxdsp.ppe.layout import Fibre, Layout
@@ -22,8 +22,7 @@ MIN_SPAN_CELLS = 2
 
 def _amplified(reading: Reading) -> Array:
     """For each end of the link model. Any other end is free to slide on to a loss, and so says nothing of places."""
-    model = reading.search.fitted.model
-    return np.asarray(np.r_[False, model.levels_db[1:] - end_levels_db(model)[:-1] > MIN_AMPLIFIER_DB, False])
+    return np.asarray(np.r_[False, gains_db(reading.search.fitted.model) > MIN_AMPLIFIER_DB, False])
 
 
 def _seen_km(reading: Reading) -> Array:
