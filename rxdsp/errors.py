@@ -13,6 +13,10 @@ class CaptureError(RxdspError):
     """One capture cannot be used. A run counts it as rejected and goes on."""
 
 
+class MismatchError(CaptureError):
+    """The capture does not follow its reference. Either may be at fault, so the stage adds how that was read."""
+
+
 def missing_extra(feature: str, extra: str) -> RxdspError:
     """The error for an optional dependency that is not installed."""
     return RxdspError(f'{feature} needs the "{extra}" extra. In the rxdsp folder, run: pip install ".[{extra}]"')

@@ -19,4 +19,4 @@ class Packet:
     def from_capture(cls, capture: Capture) -> "Packet":
         """The input of the first stage."""
         meta = {"source": capture.source, "sample_rate_hz": capture.sample_rate_hz, "time_unix_s": capture.time_unix_s}
-        return cls(meta, {"samples": capture.samples})
+        return cls(meta | {"baud_hz": capture.settings.get("baud_hz")}, {"samples": capture.samples})

@@ -41,6 +41,8 @@ def _receiver(found: dict[str, Any]) -> list[str]:
     notes = [f"Wiring: channels read as {wiring}"]
     if found["conjugate_pattern"]:
         notes.append("the pattern file is conjugated")
+    if found.get("traffic_fraction", 1) < 0.995:
+        notes.append(f"{1 - found['traffic_fraction']:.1%} is not traffic and was left out")
     if found["pattern_delay_symbols"]:
         notes.append(f"Y is {found['pattern_delay_symbols']:.1f} symbols behind X")
     errors = f", symbol error rate {found['symbol_error_rate']:.2%}" if "symbol_error_rate" in found else ""
@@ -49,7 +51,19 @@ def _receiver(found: dict[str, Any]) -> list[str]:
         f"offset {found['offset_hz'] / 1e9:+.2f} GHz, clock {found['clock_ppm']:+.1f} ppm, "
         f"dispersion {found['dispersion_ps_nm']:.0f} ps/nm",
         "; ".join(notes),
+        *([f"Reference: {found['reference']}"] if "reference" in found else []),
+        *([_transmitter(found["transmitter"])] if "transmitter" in found else []),
     ]
+
+
+def _transmitter(faults: dict[str, list[float]]) -> str:
+    def each(key: str, digits: int) -> str:
+        return " and ".join(f"{round(value, digits) + 0:+.{digits}f}" for value in faults[key])
+
+    return (
+        f"Transmitter, Q against I: skew {each('skew_ps', 2)} ps, gain {each('gain_db', 1)} dB, "
+        f"quadrature {each('quadrature_deg', 1)} degrees"
+    )
 
 
 def _link(profile: "Profile") -> list[str]:

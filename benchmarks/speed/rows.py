@@ -13,7 +13,8 @@ from benchmarks.speed.meter import Cost, command, fft_pass_s, one_more, run, tim
 from rxdsp.packet import Packet
 from rxdsp.stages import STAGE_NAMES, build_stage
 from rxdsp.stages.averager import Averager
-from rxdsp.stages.common import launch_of, pattern_of
+from rxdsp.stages.common import launch_of
+from rxdsp.stages.references import pattern_of
 from rxdsp.stages.setup import Setup
 
 RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]

@@ -18,14 +18,15 @@ def command(
 ) -> None:
     """Play the reference on the AWG. A reference file that does not exist yet is drawn and saved."""
     from rxdsp.config import load_config
+    from rxdsp.formats.reference_files import file_to_write
     from rxdsp.instruments.awg import identify, make_pattern, save_array, upload
     from rxdsp.instruments.visa import Connection, InstrumentError
 
     config = load_config(config_path, overrides or ())
-    settings, reference = config.awg, Path(config.signal.reference)
+    settings = config.awg
     if settings is None or not (settings.address if send else settings.model):
         raise ConfigError("Give the config an [awg] table with its address, or with its model and use --no-upload.")
-    if save and save.resolve() == reference.resolve():
+    if save and save.resolve() in [path.resolve() for path in config.signal.reference_paths]:
         raise ConfigError("--save names the reference, which holds symbols. Choose another file.")
     try:
         with ExitStack() as stack:
@@ -36,6 +37,7 @@ def command(
                 )
             pattern = make_pattern(config, settings, identify(link, settings) if link else str(settings.model))
             if pattern.is_new and not config.signal.blind:  # first, so that nothing plays that has no reference
+                reference = file_to_write(config.signal)
                 save_array(reference, config.signal.reference_variable or "symbols", pattern.symbols)
                 print(f"Saved the reference {reference}")
             if save:

@@ -23,16 +23,18 @@ def command(
     launch_dbm: Annotated[
         list[float] | None, typer.Option(help="Start the traces at this power, instead of fitting their levels.")
     ] = None,
+    column: Annotated[int | None, typer.Option(min=1, help="The column of a CSV trace that holds the level.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Lay OTDR traces over a profile, and give the error."""
     from rxdsp.files import write_atomically
-    from rxdsp.formats.otdr import compare, load_traces
+    from rxdsp.formats.otdr import compare, load_traces, signal_wavelength_nm
     from rxdsp.formats.otdr_plot import comparison_png
     from rxdsp.profile import Profile
 
     profile = Profile.load(run)
-    comparison = compare(profile, load_traces(traces), span or (), dead_zone_km, reverse, launch_dbm or ())
+    loaded = load_traces(traces, signal_wavelength_nm(profile) or 1550.0, column)
+    comparison = compare(profile, loaded, span or (), dead_zone_km, reverse, launch_dbm or ())
     result, folder = comparison.to_dict(), out or (run if run.is_dir() else run.parent)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -44,6 +46,7 @@ def command(
         print(json.dumps(result))
         return
     lines = [_line(f"Span {row['span']} ({row['trace']})", row) for row in result["spans"]] + [_line("Link", result)]
+    lines += [f"{row['trace']} was read as {row['read_as']}." for row in result["spans"] if row["read_as"]]
     level = "was fitted, so this compares shapes" if comparison.levels_fitted else "comes from --launch-dbm"
     lines.append(f"Left out: {dead_zone_km:g} km at each end of a span. Each trace's level {level}.")
     print("\n".join([*lines, *(f"Warning: {text}" for text in comparison.warnings), f"Plot: {folder / 'compare.png'}"]))

@@ -51,10 +51,10 @@ def _capture_lines(capture: Path | None, folder: Path) -> tuple[str, str]:
     rate = "# sample_rate_gsps = 160.0       # only for files that do not state it"
     if capture is None:
         return '# paths = ["captures"]           # files or folders; or name them after the config', rate
-    from rxdsp.formats.captures import groups, list_folder
+    from rxdsp.formats.captures import groups, list_captures
     from rxdsp.formats.waveforms import Wanted
 
-    files = list_folder(capture) if capture.is_dir() else [capture]
+    files = list_captures(capture) if capture.is_dir() else [capture]
     if not files:
         raise RxdspError(f"The folder {capture} holds no capture files. Name the one that does.")
     rate_hz = next(groups(files, Wanted())).shot(0).load().sample_rate_hz

@@ -19,9 +19,10 @@ def command(
     from rxdsp.config import parse_config
     from rxdsp.formats.report import as_text, describe
     from rxdsp.formats.waveforms import Wanted
+    from rxdsp.formats.zarr_store import is_zarr
     from rxdsp.profile import plain
 
-    if file.is_dir():
+    if file.is_dir() and not is_zarr(file):
         raise RxdspError(f"{file} is a folder. Name one of its files.")
     any_signal = {"baud_gbd": 1, "roll_off": 0, "carrier_thz": 193, "modulation": "qpsk", "reference": "decisions"}
     settings = parse_config({"signal": any_signal}, overrides=overrides or ()).capture

@@ -1,14 +1,10 @@
 """Where captures come from, and the instruments. The keys are described in docs/files.md and docs/instruments.md."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from rxdsp.config.base import ConfigPath, Section
-
-
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str | int | float) else value
+from rxdsp.config.base import ConfigPath, OneOrMore, Section
 
 
 def _distinct(value: tuple[int, ...]) -> tuple[int, ...]:
@@ -26,13 +22,13 @@ def _visa_address(value: str) -> str:
     return value
 
 
-OneOrMore = BeforeValidator(_as_list)
 Address = Annotated[str, AfterValidator(_visa_address)]
 Channels = Annotated[tuple[int, ...], AfterValidator(_distinct)]
 
 
 class CaptureSettings(Section):
     sample_rate_gsps: float | None = Field(None, gt=0, le=10_000)
+    dispersion_removed_ps_nm: float | None = None
     paths: Annotated[tuple[ConfigPath, ...], OneOrMore] = ()
     watch_folder: ConfigPath | None = None
     pace: Literal["fast", "recorded"] = "fast"

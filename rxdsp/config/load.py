@@ -1,7 +1,7 @@
 """Reading a config, with overrides, and saying what is wrong with it."""
 
 import copy
-import difflib
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -9,22 +9,26 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from rxdsp.config import hints
 from rxdsp.config.schema import Config
 from rxdsp.errors import ConfigError
 from rxdsp.text import decode
+
+MAX_PROBLEMS = 4
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """Read a TOML file. Each override is `KEY=VALUE`, as after `--set`."""
     path = Path(path)
     try:
-        tables = tomllib.loads(decode(path.read_bytes()))
+        tables = tomllib.loads(text := decode(path.read_bytes()))
     except OSError as error:
         raise ConfigError(f"Cannot read the config {path}: {error.strerror}. `rxdsp init` writes one.") from None
     except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()[:100]
         raise ConfigError(
-            f"{path} is not valid TOML: {error}. Write numbers with a decimal point, text in straight quotes, "
-            "and Windows paths in 'single quotes'."
+            f"{path} is not valid TOML: {error}:\n    {line}\n{hints.for_bad_line(line)}".strip()
         ) from None
     return parse_config(tables, path.resolve().parent, overrides)
 
@@ -37,7 +41,7 @@ def parse_config(tables: Mapping[str, Any], folder: Path | None = None, override
     try:
         return Config.model_validate(tables, context={"folder": folder or Path.cwd()})
     except ValidationError as error:
-        raise ConfigError("\n".join(_explain(problem) for problem in error.errors())) from None
+        raise ConfigError(_summary(error.errors())) from None
 
 
 def _apply(tables: dict[str, Any], override: str) -> None:
@@ -73,23 +77,25 @@ def known_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[
             yield from known_keys(inner, f"{prefix}{name}.")
 
 
-def _nearest_key(names: list[str]) -> str:
-    def likeness(key: str) -> float:
-        *table, name = key.split(".")
-        return difflib.SequenceMatcher(None, name, names[-1].lower()).ratio() + 0.2 * (table == names[:-1])
-
-    return max(known_keys(), key=likeness)
+def _summary(problems: Iterable[Mapping[str, Any]]) -> str:
+    """Unknown keys first, since they explain the missing ones. A mistake in every span is told once."""
+    lines: dict[str, str] = {}
+    for problem in sorted(problems, key=lambda problem: problem["type"] != "extra_forbidden"):
+        line = _explain(problem)
+        lines.setdefault(re.sub(r"\.\d+\b", "", line), line)
+    shown, more = list(lines.values())[:MAX_PROBLEMS], len(lines) - MAX_PROBLEMS
+    return "\n".join(shown + [f"And {more} more."] * (more > 0))
 
 
 def _explain(problem: Mapping[str, Any]) -> str:
     key = ".".join(map(str, problem["loc"])) or "config"
     if problem["type"] == "extra_forbidden":
-        nearest = _nearest_key([part for part in problem["loc"] if isinstance(part, str)])
-        return f"{key}: unknown key. Did you mean {nearest}?"
+        names = [part for part in problem["loc"] if isinstance(part, str)]
+        return f"{key}: unknown key. {hints.for_unknown_key(names, problem['input'], list(known_keys()))}"
     if problem["type"] == "missing":
         return f"{key}: missing, and it has no default. Add it to the config."
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}"
     if problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
         return f"{key}: this is a list of tables. Head each one [[{key}]], with double brackets."
-    return f"{key}: {problem['msg']}; got {problem['input']!r}"
+    return f"{key}: {problem['msg']}; got {problem['input']!r:.80}"

@@ -2,11 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from rxdsp.config.base import Section, beside_config
+from rxdsp.config.base import OneOrMore, Section, beside_config
 from rxdsp.link import beta2_ps2, beta3_ps3
 
 BLIND = "decisions"
@@ -23,10 +23,12 @@ class Signal(Section):
     roll_off: float = Field(ge=0, le=1)
     carrier_thz: float
     modulation: str
-    reference: str
+    reference: str | tuple[str, ...]
     reference_variable: str | None = None
+    reference_rows: Annotated[tuple[Annotated[int, Field(ge=1)], ...], OneOrMore] = Field((), max_length=2)
+    reference_mapping: tuple[tuple[float, float], ...] = ()
     reference_rate_gsps: float | None = Field(None, gt=0, le=2000)
-    reference_repeats: bool = True
+    reference_repeats: bool | None = None
 
     @field_validator("baud_gbd")
     @classmethod
@@ -46,10 +48,29 @@ class Signal(Section):
             raise ValueError(f"{value!r} is not known; use qpsk, 16qam, 64qam, pcs64qam, gaussian or the like")
         return name
 
-    @field_validator("reference")
+    @field_validator("reference", mode="before")
     @classmethod
-    def _reference(cls, value: str, info: ValidationInfo) -> str:
-        return value if value == BLIND else str(beside_config(Path(value), info))
+    def _reference(cls, value: Any, info: ValidationInfo) -> str | tuple[str, ...]:
+        names = list(value) if isinstance(value, list | tuple) else [value]
+        if not names or not all(isinstance(name, str | Path) for name in names):
+            raise ValueError('give a file, a list of files, a wildcard such as "tx_*.npy", or "decisions"')
+        paths = tuple(str(beside_config(Path(name), info)) for name in names)
+        if len(paths) > 1:
+            return paths
+        return (
+            BLIND if names[0] == BLIND or (str(names[0]).lower() == BLIND and not Path(paths[0]).exists()) else paths[0]
+        )
+
+    @field_validator("reference_variable", mode="before")
+    @classmethod
+    def _names_with_commas(cls, value: Any) -> Any:
+        return ", ".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+    @property
+    def reference_paths(self) -> list[Path]:
+        """As they were given, wildcards and all."""
+        names = [self.reference] if isinstance(self.reference, str) else self.reference
+        return [] if self.blind else list(map(Path, names))
 
     @property
     def baud_hz(self) -> float:
@@ -65,6 +86,7 @@ class Span(Section):
     dispersion_ps_nm_km: float = Field(ge=-400, le=400)
     gamma_per_w_km: float
     slope_ps_nm2_km: float | None = Field(None, ge=-5, le=5)
+    count: int = Field(1, ge=1, le=1000, exclude=True)
 
     @field_validator("length_km")
     @classmethod
@@ -89,6 +111,12 @@ class Span(Section):
 
 class Link(Section):
     spans: tuple[Span, ...] = ()
+    precompensation_ps_nm: float = 0.0
+
+    @field_validator("spans")
+    @classmethod
+    def _one_by_one(cls, spans: tuple[Span, ...]) -> tuple[Span, ...]:
+        return tuple(span.model_copy(update={"count": 1}) for span in spans for _ in range(span.count))
 
     @model_validator(mode="after")
     def _no_metres(self) -> Self:

@@ -4,8 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rxdsp.config.base import Section
-from rxdsp.config.bench import OneOrMore
+from rxdsp.config.base import OneOrMore, Section
 
 LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
 LossDbPerKm = Annotated[float, Field(ge=0, le=5)]

@@ -70,6 +70,8 @@ def receiver_table(quality: Row) -> Table:
         ["Clock offset", number(quality.get("clock_ppm"), 1, unit="ppm")],
         ["DGD", number(quality.get("dgd_ps"), 1, unit="ps")],
         ["Linewidth", number(quality.get("linewidth_hz"), 1, 1e-3, "kHz")],
+        ["Transmitter skew", number(quality.get("transmitter", {}).get("skew_ps"), 2, unit="ps")],
+        ["Reference", str(quality.get("reference", UNKNOWN))],
         ["Symbol errors", number(quality.get("symbol_error_rate"), 2, 100, "%")],
     ]
     return Table([], [row for row in rows if row[1] != UNKNOWN])

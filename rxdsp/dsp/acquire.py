@@ -5,6 +5,7 @@ and that channel's response to each polarisation.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,7 +57,7 @@ def _coherence(response: Array) -> float:
     return float(abs(_steps(response).mean()))
 
 
-class _Correlator:
+class Correlator:
     """The lanes, less their frequency offset, held against the pattern near one place. Time is in samples."""
 
     def __init__(self, lanes: Array, reference: Reference, place: Place, beta3: float) -> None:
@@ -68,6 +69,12 @@ class _Correlator:
         self.f = _in_band(np.fft.fftfreq(self.points))
         self.centres = self.f.mean(axis=1)
         self.curve_per_ps2 = (4e-12 * np.pi * reference.baud_hz) ** 2 / 2
+        self.gate: float | None = None
+        self.first = self.focus()
+
+    @property
+    def coherence(self) -> float:
+        return _coherence(self.first)
 
     def _sent(self, row: int, conjugate: bool, position: float) -> Array:
         waveform = self.reference.dispersed(row, conjugate, self.place.beta2, self.beta3)
@@ -79,7 +86,19 @@ class _Correlator:
         sent = _in_band(fft.fft(self._sent(row, conjugate, position), norm="forward"))
         curve = (self.beta2 - self.place.beta2) * self.curve_per_ps2
         sent *= phasor((2 * np.pi * (position - round(position)) + curve * self.f) * self.f)
-        return np.asarray(np.sum(self.spectra * sent.conj(), axis=2) * BANDS / np.sum(abs(sent) ** 2))
+        return np.asarray(np.sum(self._gated(self.spectra * sent.conj()), axis=2) * BANDS / np.sum(abs(sent) ** 2))
+
+    def _gated(self, product: Array) -> Array:
+        """Only what comes within `gate` samples. A delayed copy of the row would alias into the bands' phases."""
+        if self.gate is None:
+            return product
+        flat = product.reshape(len(product), -1)
+        near = abs(np.fft.fftfreq(flat.shape[1], 1 / self.points)) < self.gate
+        return np.asarray(fft.fft(fft.ifft(flat) * near).reshape(product.shape))
+
+    def lateness(self, response: Array) -> float:
+        """In samples."""
+        return float(-np.angle(_steps(response).mean()) / (2 * np.pi * (self.centres[1] - self.centres[0])))
 
     def focus(self) -> Array:
         """Fit the position and the dispersion, and return the response to the first row."""
@@ -106,55 +125,84 @@ class _Correlator:
         return float(power.max()), float(peak_position(power)) + self.position - start
 
 
-class Acquirer:
-    """Finds a pattern behind about `beta2` ps^2 of dispersion. `copies` lets one row serve both polarisations."""
+@dataclass(frozen=True)
+class Match:
+    """The lanes' `response` (lanes, polarisations, BANDS) to a pattern whose second row comes `delay` samples late."""
 
-    def __init__(self, reference: Reference, beta2: float, beta3: float, copies: bool = True) -> None:
-        self.reference, self.beta3, self.copies = reference, beta3, copies
-        self.search = PowerSearch(reference, beta2, beta3)
+    correlator: Correlator
+    conjugate: tuple[bool, ...]
+    delay: float
+    response: Array
 
-    def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
-        """`lanes` are real, of unit power, at two samples a symbol. None if the pattern is not in them."""
-        for place in self.search.places(lanes):
-            correlator = _Correlator(lanes, self.reference, place, self.beta3)
-            response = correlator.focus()
-            if _coherence(response) > MIN_COHERENCE:
-                return self._complete(correlator, response, wiring)
-        return None
+    @property
+    def explained(self) -> float:
+        """The share of the lanes' power."""
+        return 2 * sum(map(_coherence, self.response.swapaxes(0, 1)))
 
-    def _complete(self, correlator: _Correlator, first: Array, wiring: tuple[int, ...] | None) -> Lock:
-        rate_hz, position = 2 * self.reference.baud_hz, correlator.position
-        conjugate, delay, responses = [correlator.place.conjugate], 0.0, [first]
-        if second := self._second_polarisation(correlator, _coherence(first)):
-            conjugate, delay, responses = [*conjugate, second[0]], second[1], [first, second[2]]
-        elif self.reference.rows == 2:
-            raise CaptureError(
-                "Only the first row of the pattern is in the capture. Check the Y half of signal.reference; "
-                "for one polarisation, give a pattern of one row."
-            )
-        if len(responses) == 2 and len(first) == 2:
-            raise CaptureError("The signal has two polarisations and the capture two channels. Save all four.")
-        if self.reference.rows == 1 and delay < 0:
+    def lock(self, wiring: tuple[int, ...] | None = None) -> Lock:
+        """Raises CaptureError if the channels cannot carry these polarisations."""
+        correlator, conjugate, delay, response = self.correlator, self.conjugate, self.delay, self.response
+        rate_hz, position = 2 * correlator.reference.baud_hz, correlator.position
+        if len(conjugate) == 2 and len(response) == 2:
+            raise CaptureError("The signal has two polarisations and the capture two live channels. Save all four.")
+        if correlator.reference.rows == 1 and delay < 0:
             conjugate, position, delay = conjugate[::-1], position - delay, -delay
-        response = np.stack(responses, axis=1)
         f_hz = (correlator.centres + correlator.offset) * rate_hz
         pairs = find_pairs(self._widened(response), self._widened(f_hz), wiring)
-        lock = Lock(Launch(tuple(conjugate), delay / 2), position, correlator.offset * rate_hz, correlator.beta2, pairs)
-        if len(pairs) > len(responses):
-            gains = np.array([first[pair.i].mean() for pair in pairs])
+        lock = Lock(Launch(conjugate, delay / 2), position, correlator.offset * rate_hz, correlator.beta2, pairs)
+        if len(pairs) > len(conjugate):
+            gains = np.array([response[pair.i, 0].mean() for pair in pairs])
             return replace(lock, combiner=gains.conj() / np.maximum(0.5 - abs(gains) ** 2, 0.02))
-        return replace(lock, pairs=_with_delays(pairs, response, correlator.centres, rate_hz))
+        # Unequal cables between X and Y are taken out here only when they are too much for the equaliser.
+        delays = [correlator.lateness(response[pair.i]) for pair in pairs]
+        if np.ptp(delays) < MAX_EQUALISED_SKEW:
+            return lock
+        return replace(lock, pairs=tuple(replace(p, delay_s=d / rate_hz) for p, d in zip(pairs, delays, strict=True)))
 
     def _widened(self, banded: Array) -> Array:
         """A short pattern has too few spectral lines in a band to tell a lane's field from its mirror image."""
-        size = 1 << max(math.ceil(math.log2(MIN_LINES * BANDS / self.reference.count)), 0)
+        size = 1 << max(math.ceil(math.log2(MIN_LINES * BANDS / self.correlator.reference.count)), 0)
         return np.asarray(banded.reshape(*banded.shape[:-1], -1, size).mean(axis=-1))
 
-    def _second_polarisation(self, correlator: _Correlator, coherence: float) -> tuple[bool, float, Array] | None:
+
+class Acquirer:
+    """Finds a pattern behind one of the given dispersions. `copies` lets one row serve both polarisations.
+
+    `lanes` are real, of unit power, at two samples a symbol.
+    """
+
+    def __init__(self, reference: Reference, beta3: float, copies: bool = True) -> None:
+        self.reference, self.beta3, self.copies = reference, beta3, copies
+        self.search = PowerSearch(reference, beta3)
+
+    def find(self, lanes: Array, dispersions: Iterable[float]) -> Correlator | None:
+        """The first row alone."""
+        found = (
+            Correlator(lanes, self.reference, place, self.beta3) for place in self.search.places(lanes, dispersions)
+        )
+        return next((correlator for correlator in found if correlator.coherence > MIN_COHERENCE), None)
+
+    def match(self, lanes: Array, dispersions: Iterable[float]) -> Match | None:
+        """None unless all rows are in the lanes."""
+        if (correlator := self.find(lanes, dispersions)) is None:
+            return None
+        first = correlator.place.conjugate
+        if (second := self._second_polarisation(correlator)) is None:
+            return Match(correlator, (first,), 0.0, correlator.first[:, None]) if self.reference.rows == 1 else None
+        conjugate, delay, response = second
+        if self.reference.rows == 1:
+            correlator.gate = abs(delay) / 2
+            correlator.first = correlator.focus()
+            delay = correlator.find_delay(1, conjugate)[1]
+            delay += correlator.lateness(correlator.response(1, conjugate, delay))
+            response = correlator.response(1, conjugate, delay)
+        return Match(correlator, (first, conjugate), delay, np.stack([correlator.first, response], axis=1))
+
+    def _second_polarisation(self, correlator: Correlator) -> tuple[bool, float, Array] | None:
         """Whether it is conjugated, its delay, and the lanes' response to it."""
         if self.reference.rows == 1 and not self.copies:
             return None
-        like_first = correlator.place.conjugate
+        like_first, coherence = correlator.place.conjugate, correlator.coherence
         if self.reference.rows == 2 and _coherence(response := correlator.response(1, like_first)) > 0.7 * coherence:
             return like_first, 0.0, response
         same, other = correlator.find_delay(1, like_first), correlator.find_delay(1, not like_first)
@@ -164,11 +212,3 @@ class Acquirer:
         if self.reference.rows == 2 and abs(delay) < MIN_COPY_DELAY:
             delay = 0.0
         return conjugate, delay, correlator.response(1, conjugate, delay)
-
-
-def _with_delays(pairs: tuple[Pair, ...], response: Array, f: Array, rate_hz: float) -> tuple[Pair, ...]:
-    """Unequal cables between X and Y are taken out here only when they are too much for the equaliser."""
-    delays = [-np.angle(_steps(response[pair.i]).mean()) / (2 * np.pi * (f[1] - f[0])) for pair in pairs]
-    if np.ptp(delays) < MAX_EQUALISED_SKEW:
-        return pairs
-    return tuple(replace(pair, delay_s=float(delay) / rate_hz) for pair, delay in zip(pairs, delays, strict=True))

@@ -13,6 +13,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from rxdsp.config.optics import Signal
+from rxdsp.dsp import traffic
 from rxdsp.dsp.acquire import Acquirer, Lock
 from rxdsp.dsp.decisions import decide
 from rxdsp.dsp.lanes import allowed_pairings, peak_position
@@ -22,8 +23,7 @@ from rxdsp.link import Array, dispersion_phase_rad, phasor
 MAX_OFFSET_HZ = 5.5e9
 MAX_CLOCK_ERROR = 6e-5
 MIN_PEAK = 5.0
-# The first decisions need only be mostly right.
-MAX_ERROR_RATE = 0.25
+MIN_LIT = 0.2
 
 
 @dataclass(frozen=True)
@@ -42,33 +42,45 @@ class BlindAcquirer:
     def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
         """`lanes` are real, of unit power, at two samples a symbol. None if no symbol clock shows in them."""
         signal, points = self.signal, lanes.shape[1] // 4 * 4
-        spectra = fft.fft(lanes[:, :points])
-        if (skirts := self._find_skirts(spectra)) is None:
+        lanes = (lanes * traffic.by_spectrum(lanes))[:, :points]
+        if (found := self._paired(fft.fft(lanes), wiring)) is None:
             return None
+        fields, skirts = found
         beta2 = -skirts.delay / (2e-24 * np.pi * signal.baud_hz**2)
         f_hz = np.fft.fftfreq(points, 0.5 / signal.baud_hz)
-        if abs(skirts.delay) > 4 / max(signal.roll_off, 0.02):
-            fields = _fields(spectra, skirts.shared, wiring)
-        else:
-            fields = _fields_as_wired(spectra, wiring)
         field = fft.ifft(
             np.roll(fields, -skirts.offset_bins, axis=1) * phasor(-dispersion_phase_rad(f_hz, beta2, self.beta3))
         )
-        decided = decide(field.astype(np.complex64), signal.modulation, signal.roll_off, MAX_ERROR_RATE)
-        reference = Reference(decided.symbols, signal.baud_hz, signal.roll_off)
+        symbols = decide(field.astype(np.complex64), signal.modulation, signal.roll_off).symbols
+        if beta2 * self.beta2 < 0:  # the wiring mirrors the field
+            symbols, beta2 = symbols.conj(), -beta2
         # A short piece, since the clock drifts against the decisions.
         middle = np.ascontiguousarray(lanes[:, 3 * points // 8 : 5 * points // 8])
-        lock = Acquirer(reference, beta2, self.beta3, copies=False).lock(middle, wiring)
-        return lock and replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
+        acquirer = Acquirer(Reference(symbols, signal.baud_hz, signal.roll_off), self.beta3, copies=False)
+        if (match := acquirer.match(middle, [beta2])) is None:
+            return None
+        lock = match.lock(wiring)
+        return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
 
-    def _find_skirts(self, spectra: Array) -> _Skirts | None:
+    def _paired(self, spectra: Array, wiring: tuple[int, ...] | None) -> tuple[Array, _Skirts] | None:
+        """The spectra of the lit polarisations, and their skirts."""
+        # A real channel's mirror image has the opposite delay. The link's known sign of dispersion picks the field.
+        skirts = self._find_skirts(spectra, -1 if self.beta2 > 0 else 1)
+        if skirts and abs(skirts.delay) > 4 / max(self.signal.roll_off, 0.02):
+            fields = _fields(spectra, skirts.shared, wiring)
+        else:
+            fields = _fields_as_wired(spectra, wiring)
+        skirts = self._find_skirts(fields, 0)
+        return (_lit(fields, skirts.shared), skirts) if skirts else None
+
+    def _find_skirts(self, spectra: Array, sign: int) -> _Skirts | None:
+        """At a delay of this `sign`, or of either if it is 0."""
         signal, count = self.signal, spectra.shape[1] // 2
         half = min(int((signal.roll_off / 2 + MAX_OFFSET_HZ / signal.baud_hz) * count), count // 2 - 64)
         near, size = np.arange(-half, half), fft.next_fast_len(4 * half)
         lower = spectra[:, near - count // 2].conj()
         delays = np.fft.fftfreq(size, 1 / count)
-        # The mirror image has the opposite delay. The link's known sign of dispersion picks the field.
-        allowed = (delays * (-1 if self.beta2 > 0 else 1) > -2) & (abs(delays) < count / 8)
+        allowed = (delays * sign > -2) & (abs(delays) < count / 8)
         best: tuple[float, Array, Array] | None = None
         for clock_bins in range(-int(MAX_CLOCK_ERROR * count) - 1, int(MAX_CLOCK_ERROR * count) + 2):
             product = spectra[:, None, near + count // 2 + clock_bins] * lower
@@ -76,7 +88,7 @@ class BlindAcquirer:
             peak = float(np.max(power * allowed) / np.median(power))
             best = (peak, product, power) if best is None or peak > best[0] else best
         assert best is not None
-        if best[0] < MIN_PEAK * (2 if len(spectra) == 2 else 1):
+        if best[0] < MIN_PEAK * 4 / len(spectra):
             return None
         delay = float(peak_position(best[2] * allowed)) * count / size
         product = best[1] * phasor(2 * np.pi * near * delay / count)
@@ -85,6 +97,12 @@ class BlindAcquirer:
         width = max(int(signal.roll_off * count / 2), 16)
         centre = int(np.argmax(uniform_filter1d(uniform_filter1d(along, width), width)))
         return _Skirts(product[..., max(centre - width, 0) : centre + width].sum(axis=2), delay, int(near[centre]))
+
+
+def _lit(fields: Array, shared: Array) -> Array:
+    """Both fields, or their best mix if only one polarisation has a symbol clock."""
+    axes, strengths, _ = np.linalg.svd(shared)
+    return fields if strengths[-1] > MIN_LIT * strengths[0] else np.asarray(axes[:, :1].conj().T @ fields)
 
 
 def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Array:

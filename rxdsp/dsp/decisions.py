@@ -8,19 +8,14 @@ from scipy import fft
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from rxdsp.dsp import lattice
+from rxdsp.dsp import lattice, traffic
 from rxdsp.dsp.timing import recover_timing
+from rxdsp.dsp.tracking import LEAD, SETTLE_SYMBOLS, equalised, nearest_levels
 from rxdsp.errors import CaptureError
-from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.modulation import qam_side
 
-TAPS = 32
-START_SYMBOLS = 1 << 14
-SETTLE_SYMBOLS = 40_000
-CARRIER_WINDOW = 256
-SETTLING_STEP, TRACKING_STEP = 1e-3, 2e-4
-LOOP_GAIN = 0.012
+MAX_ERROR_RATE = 0.25
 BOUNDARY_WIDTH = 0.05
 
 
@@ -28,10 +23,12 @@ BOUNDARY_WIDTH = 0.05
 class Decided:
     """Input sample `anchor` lies at sample `position` of the waveform that `symbols` make.
 
-    Noise measured against `symbols` reads high by `noise_gain`, since their correction magnifies it too.
+    Noise measured against `symbols` reads high by `noise_gain`, since their correction magnifies it too. Where
+    `traffic` is false nothing was decided, and `symbols` are as they were received.
     """
 
     symbols: Array
+    traffic: Array
     anchor: float
     position: float
     error_rate: float
@@ -39,7 +36,7 @@ class Decided:
     hidden_share: float
 
 
-def decide(field: Array, modulation: str, roll_off: float, max_error_rate: float) -> Decided:
+def decide(field: Array, modulation: str, roll_off: float) -> Decided:
     """Symbols from a field at two samples a symbol, free of dispersion and of most frequency offset.
 
     Wrong decisions follow the perturbation, and so hide a share k of it: the pitch times the density of the soft
@@ -49,87 +46,25 @@ def decide(field: Array, modulation: str, roll_off: float, max_error_rate: float
     """
     side = qam_side(modulation)
     assert side is not None
-    timed = recover_timing(field, roll_off)
-    soft = _equalised(timed.field, lattice.pitches(side, modulation.startswith("pcs")), side)
+    plain = traffic.by_spectrum(field)
+    timed = recover_timing(field, roll_off, plain)
+    count = fft.prev_fast_len((timed.field.shape[1] - 2 * LEAD) // 2)  # later stages transform all symbols at once
+    plain = plain.take((timed.first + (2 * np.arange(count) + LEAD) * timed.stretch).astype(np.int64), mode="clip")
+    soft, plain = equalised(timed.field, lattice.pitches(side, modulation.startswith("pcs")), side, plain)
     axes = soft.view(np.float32)
-    nearest = _nearest(axes, side)
-    hidden, error_rate, margin = _boundary_statistics(axes, nearest, side)
-    if not error_rate <= max_error_rate:
-        rate = f"about {error_rate:.1%}" if error_rate < 0.3 else "above 30%"
+    nearest, counted = nearest_levels(axes, side), np.repeat(plain, 2)
+    kept = slice(None) if plain.all() else counted
+    hidden, error_rate, margin = _boundary_statistics(axes[:, kept], nearest[:, kept], side)
+    if not error_rate <= MAX_ERROR_RATE:
         raise CaptureError(
-            f"The symbol error rate is {rate}, too high for blind mode: the profile would be biased. Check "
+            f"The symbol error rate is above {MAX_ERROR_RATE:.0%}, so no symbols can be decided. Check "
             "signal.modulation, raise the SNR, or give the sent symbols as signal.reference."
         )
-    gain = (1 + 1.5 * error_rate / (2 * np.mean(nearest[:, :SETTLE_SYMBOLS] ** 2))) / (1 - hidden)
-    symbols = (nearest - np.float32(gain - 1) * (axes - nearest)).view(np.complex64)
-    middle = symbols.shape[1]
+    power = np.mean(nearest[:, :SETTLE_SYMBOLS][:, counted[:SETTLE_SYMBOLS]] ** 2)
+    gain = (1 + 1.5 * error_rate / (2 * power)) / (1 - hidden)
+    symbols = np.where(counted, nearest - np.float32(gain - 1) * (axes - nearest), axes).view(np.complex64)
     noise_gain = (1 - 2 * hidden / (margin**2 + 2)) * float(gain) ** 2
-    anchor = timed.first + (middle + TAPS // 2) * timed.stretch
-    return Decided(symbols, anchor, middle, error_rate, noise_gain, hidden)
-
-
-def _equalised(field: Array, pitches: Array, side: int) -> Array:
-    """Soft symbols on a lattice of pitch 1. Symbol n is centred on sample 2 n + TAPS / 2."""
-    count = fft.prev_fast_len((field.shape[1] - TAPS) // 2)  # later stages transform all the symbols at once
-    first = field[:, TAPS // 2 :: 2][:, :START_SYMBOLS]
-    matrix, pitch = lattice.find_state(first, pitches)
-    turn_rad, phases_rad = lattice.find_carrier(matrix @ first, pitch, CARRIER_WINDOW)
-    taps = np.zeros((len(field), len(field), TAPS), np.complex64)
-    taps[:, :, TAPS // 2] = np.exp(-1j * phases_rad)[:, None] * matrix / pitch
-    loop, soft = np.array([0.0, turn_rad]), np.empty((len(field), count), np.complex64)
-    settle = min(SETTLE_SYMBOLS, count)
-    # Out and back, so that the equaliser has settled when the first symbol is decided.
-    for start, stop, step in (
-        (0, settle, SETTLING_STEP),
-        (settle - 1, -1, SETTLING_STEP / 2),
-        (0, count, TRACKING_STEP),
-    ):
-        _track(field, taps, loop, start, stop, np.float32(step), np.float32((side - 1) / 2), np.float32(pitch**2), soft)
-    # Least squares shrinks the symbols by the noise's share of their power.
-    some = soft[:, :SETTLE_SYMBOLS].view(np.float32)
-    nearest = _nearest(some, side)
-    return np.asarray(soft * np.float32(np.sum(nearest**2) / np.sum(nearest * some)))
-
-
-def _nearest(axes: Array, side: int) -> Array:
-    return np.asarray(np.clip(np.floor(axes) + np.float32(0.5), (1 - side) / 2, (side - 1) / 2))
-
-
-@kernel
-def _track(
-    field: Array,
-    taps: Array,
-    loop: Array,
-    start: int,
-    stop: int,
-    step: np.float32,
-    top: np.float32,
-    scale: np.float32,
-    soft: Array,
-) -> None:
-    """Decision-directed LMS, with one second-order phase loop for both polarisations, so that they slip together."""
-    rows, direction = len(field), 1 if stop > start else -1
-    phase, turn, half = loop[0], loop[1], np.float32(0.5)
-    for n in range(start, stop, direction):
-        carrier, lead = np.complex64(np.exp(1j * phase)), np.float32(0)
-        for row in range(rows):
-            total = np.complex64(0)
-            for source in range(rows):
-                w, x = taps[row, source], field[source, 2 * n :]
-                for k in range(TAPS):
-                    total += w[k] * x[k]
-            r = soft[row, n] = total * np.conj(carrier)
-            d = complex(min(max(np.floor(r.real) + half, -top), top), min(max(np.floor(r.imag) + half, -top), top))
-            lead += (r * np.conj(d)).imag
-            push = np.complex64((d - r) * carrier * step)
-            for source in range(rows):
-                w, x = taps[row, source], field[source, 2 * n :]
-                for k in range(TAPS):
-                    w[k] += push * np.conj(x[k])
-        error = LOOP_GAIN * lead * scale / rows
-        turn += direction * error * LOOP_GAIN / 64
-        phase += direction * turn + error
-    loop[0], loop[1] = phase - direction * turn, turn
+    return Decided(symbols, plain, timed.first + (count + LEAD) * timed.stretch, count, error_rate, noise_gain, hidden)
 
 
 def _boundary_statistics(axes: Array, nearest: Array, side: int) -> tuple[float, float, float]:

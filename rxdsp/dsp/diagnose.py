@@ -1,43 +1,49 @@
 """Why a capture did not lock."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
-from rxdsp.dsp.lanes import Levels, peak_position
+from rxdsp.dsp.lanes import peak_position
+from rxdsp.dsp.samples import Levels
 from rxdsp.link import Array
 
 MAX_POINTS = 1 << 21
 SPECTRUM_POINTS = 1024
 
 
-def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, pattern_symbols: int | None) -> str:
-    """The likeliest cause and its remedy, from the capture's own repetition and spectrum."""
+def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str) -> str:
+    """The likeliest cause and its remedy, from the capture's own repetition and spectrum.
+
+    `periods` are the lengths in symbols that the pattern may have. `note` says how it was read; blind mode has none.
+    """
     lanes = ((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None]).astype(np.float32)
-    width = _spectral_width(lanes)
-    period = _period(lanes) if pattern_symbols else None
-    if period and pattern_symbols and abs(pattern_symbols / period * rate_hz / baud_hz - 1) > 1e-4:
-        per_sample, symbols = pattern_symbols / period, period * baud_hz / rate_hz
+    width, period = _spectral_width(lanes), _period(lanes) if periods else None
+    symbols = (period or 0) * baud_hz / rate_hz
+    count = min(periods, key=lambda count: abs(count - symbols), default=0)
+    if period and abs(count / symbols - 1) > 1e-4:
+        per_sample = count / period
         if width is None or abs(width / per_sample - 1) < 0.25:
             digits = 4 if abs(per_sample * rate_hz / baud_hz - 1) > 2e-3 else 6
             return _wrong_rate(per_sample, rate_hz, baud_hz, f"The capture repeats every {period:.0f} samples", digits)
         if abs(width * rate_hz / baud_hz - 1) < 0.25:
             return (
                 f"The capture is from another pattern: it repeats every {symbols:.0f} symbols, and signal.reference "
-                f"has {pattern_symbols}. Give the pattern that was sent."
+                f"has {count}. Give the pattern that was sent. {note}"
             )
     if width is None and period is None:
         return (
-            "The capture looks like noise: it shows no signal. Check the light, the local oscillator and its frequency."
+            "The capture looks like noise: it shows no signal. Check the light, the local oscillator and its "
+            "frequency, and the sample type and byte order that it was saved with."
         )
     if width and not period and abs(width * rate_hz / baud_hz - 1) > 0.12:
         return _wrong_rate(width, rate_hz, baud_hz, "Judging by the width of the spectrum", 2)
-    if pattern_symbols is None:
+    if not note:
         return "No symbols could be decided. Check signal.modulation, the symbol and sample rates, and the spans."
-    return "There is a signal, but it seems to be from another pattern. Check signal.reference" + (
-        ", then the spans: a length_km in metres makes the dispersion too wrong to lock."
-        if period
-        else ", then the symbol rate (signal.baud_gbd) and the sample rate."
-    )
+    then = "the spans" if period else "the symbol rate (signal.baud_gbd) and the sample rate"
+    return f"There is a signal, but it seems to be from another pattern. Check signal.reference, then {then}. {note}"
 
 
 def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evidence: str, digits: int) -> str:
@@ -67,12 +73,14 @@ def _spectral_width(lanes: Array) -> float | None:
 
 
 def _period(lanes: Array) -> float | None:
-    """The shortest lag at which the power repeats."""
-    power = np.sum(lanes**2, axis=0)
+    """The shortest lag at which the power repeats. It is smoothed first, so that no peak falls between samples."""
+    power = uniform_filter1d(np.sum(lanes**2, axis=0), 3)
     size = fft.next_fast_len(2 * len(power), real=True)
     correlation = fft.irfft(abs(fft.rfft(power - power.mean(), size)) ** 2, size)[: len(power) - 10_000]
     likeness = correlation / correlation[0] / (1 - np.arange(len(correlation)) / len(power))
-    found = np.flatnonzero(likeness[500:] > 0.2) + 500
-    if not found.size:
+    if not np.any(likeness[500:] > 0.2):
         return None
-    return float(found[0] + peak_position(np.roll(likeness[found[0] - 20 : found[0] + 20], -20)))
+    # Where one polarisation is a delayed copy of the other, lower peaks stand beside the period's.
+    near = np.flatnonzero(likeness[500:] > 0.75 * likeness[500:].max())[0] + 500
+    top = near + int(likeness[near : near + 20].argmax())
+    return float(top + peak_position(np.roll(np.pad(likeness, 20)[top : top + 40], -20)))

@@ -1,4 +1,4 @@
-"""The scope's channels: whether they are usable, and how they pair into complex fields."""
+"""The scope's channels: how they pair into complex fields."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,14 +10,8 @@ from rxdsp.errors import CaptureError
 from rxdsp.link import Array
 
 PAIRINGS = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))
-LEVEL_SLICES, LEVEL_POINTS = 8, 1 << 14
-
-
-@dataclass(frozen=True)
-class Levels:
-    mean: Array
-    rms: Array
-    clipped_fraction: float
+# A pair with less of the pattern than this share of the other's is dark, and says nothing of its own faults.
+DARK = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,23 +24,6 @@ class Pair:
     skew_s: float
     quadrature_rad: float
     delay_s: float = 0.0
-
-
-def measure_levels(samples: Array) -> Levels:
-    """DC, RMS and clipping of each channel, from slices spread over the capture."""
-    if samples.dtype.kind == "f" and not np.isfinite(samples.sum(dtype=np.float64)):
-        raise CaptureError("The capture holds NaN or infinite samples. Save it again, or cut that part out.")
-    starts = np.linspace(0, max(samples.shape[1] - LEVEL_POINTS, 0), LEVEL_SLICES).astype(int)
-    part = np.concatenate([samples[:, start : start + LEVEL_POINTS] for start in starts], axis=1)
-    low, high = part.min(axis=1, keepdims=True), part.max(axis=1, keepdims=True)
-    if (flat := np.flatnonzero(low == high)).size == len(samples):
-        raise CaptureError("Every channel is constant (all zeros, or DC). Check the light, the trigger and the export.")
-    if flat.size:
-        raise dead_channel(flat[0])
-    clipped = (np.count_nonzero(part == low) + np.count_nonzero(part == high)) / part.size
-    mean = part.mean(axis=1, dtype=np.float64)
-    centred = part - mean[:, None]
-    return Levels(mean, np.sqrt(np.einsum("ij,ij->i", centred, centred) / part.shape[1]), clipped)
 
 
 def dead_channel(index: int) -> CaptureError:
@@ -95,7 +72,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
             "The channels do not pair into I and Q. Check that each output of the receiver is on a channel "
             "of its own, and remove receiver.wiring if it is set."
         )
-    return tuple(_pair(i, q, *fits[i, q]) for i, q in best)
+    return tuple(_pair(i, q, *fits[i, q]) if power[i] > DARK * power.max() else Pair(i, q, 1, 0, 0) for i, q in best)
 
 
 def allowed_pairings(channels: int, wiring: tuple[int, ...] | None) -> list[tuple[tuple[int, int], ...]]:

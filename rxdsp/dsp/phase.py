@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxdsp.errors import CaptureError
+from rxdsp.errors import MismatchError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 
@@ -46,7 +46,7 @@ def recover(field: Array, waveform: Array, start: int, window: float | None = No
     sums, power = np.empty(field.shape[1] // BLOCK, np.complex64), np.empty(field.shape[1] // BLOCK, np.float32)
     wrapped = np.concatenate([waveform, waveform[:, :BLOCK]], axis=1)
     _correlate(field, wrapped, start % waveform.shape[1], sums, power)
-    _check_steady(sums)
+    _check_steady(sums, power)
     turn_rad, walk = _frequency_and_walk(sums)
     steps = sums[1:] * sums[:-1].conj()
     scatter = float(np.var(steps.imag) / steps.real.mean() ** 2)
@@ -63,14 +63,17 @@ def _grouped(sums: Array, size: int) -> Array:
     return np.asarray(sums[: len(sums) // size * size].reshape(-1, size).sum(axis=1))
 
 
-def _check_steady(sums: Array) -> None:
-    steps = _grouped((sums[1:] * sums[:-1].conj()).real, 128)
+def _check_steady(sums: Array, power: Array) -> None:
+    """Against the power that was sent, since a frame may have gaps."""
+    sent = _grouped(power[1:] * power[:-1], 128)
+    steps = np.where(sent > 0.1 * np.median(sent), _grouped((sums[1:] * sums[:-1].conj()).real, 128), np.nan) / sent
+    steps = np.nan_to_num(steps, nan=np.nanmedian(steps))
     lost = steps < 0.25 * np.percentile(steps, 90)
     if lost.any() or not steps.min() > 0:
-        raise CaptureError(
+        raise MismatchError(
             f"The pattern is missing from {max(lost.mean(), 0.01):.0%} of the capture, first "
             f"{lost.argmax() / len(lost):.0%} of the way in. Check that the file is whole, the light steady, and "
-            "signal.reference one full period."
+            "signal.reference one full period. For symbols that were sent once, set signal.reference_repeats = false."
         )
 
 

@@ -53,6 +53,7 @@ class Aligned:
     clock_ppm: float
     dgd_samples: float
     curve_rad: float
+    missing_symbols: int
 
 
 def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -> Aligned:
@@ -70,14 +71,15 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
         clock_ppm=float(-drift * 1e6),
         dgd_samples=float(np.average([np.ptp(s.channel.delays) for s in segments], weights=lengths)),
         curve_rad=float(np.average([s.channel.phase[2] for s in segments], weights=lengths)),
+        missing_symbols=0 if clock.is_even else training.missing_symbols(field, waveform, clock),
     )
 
 
 def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -> list[Segment]:
     """One segment, or several if the polarisation turns too far for one."""
-    starts = training.spread_starts(first, last, TRAINING_BLOCKS)
+    response, starts = training.measure(field, waveform, training.spread_starts(first, last, TRAINING_BLOCKS), clock)
     time = 2 * (starts + POINTS / 2 - first) / (last - first) - 1
-    response, mean, delay = _average(training.measure(field, waveform, starts, clock), time)
+    response, mean, delay = _average(response, time)
     turned = np.einsum("bkij,klj->bil", response, mean.conj(), optimize=True)
     turns = logarithm(turned @ np.linalg.inv(np.sum(mean @ adjoint(mean), axis=0))).imag
     if np.percentile(np.linalg.norm(turns, axis=1), 90) > MAX_TURN_RAD and last - first >= 2 * MIN_SEGMENT:

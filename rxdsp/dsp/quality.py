@@ -1,8 +1,11 @@
 """What an ordinary receiver would show of an aligned capture: its constellation, SNR and spectrum."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp.iq_faults import IqFaults
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins, rrc_response
 
@@ -10,6 +13,13 @@ SYMBOLS = 1 << 14
 EDGE_SYMBOLS = 128
 BANDS = 64
 SPECTRUM_POINTS = 256
+
+
+@dataclass(frozen=True)
+class Constellation:
+    symbols: Array
+    snr_db: Array
+    transmitter: IqFaults
 
 
 def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) -> Array:
@@ -22,25 +32,55 @@ def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) 
     return np.asarray(spectrum[:, :count] + spectrum[:, count:])
 
 
-def constellation(
-    field: Array, waveform: Array, start: int, roll_off: float, delay_symbols: float
-) -> tuple[Array, Array]:
-    """Received symbols from mid-capture, and the SNR of each polarisation in dB.
+def mirrored(spectrum: Array) -> Array:
+    """conj A(-f), the spectrum of the conjugate."""
+    return np.asarray(np.roll(spectrum[..., ::-1], 1, axis=-1).conj())
 
-    A zero-forcing 2x2 equaliser, fitted in BANDS bands, removes the response that the estimator's path keeps.
+
+def fit_bands(got: Array, known: Array, bands: int) -> tuple[Array, Array]:
+    """The least-squares matrix (bands, got, known) in each band, and the spectra that it explains.
+
+    `known` starts with what was sent. A ridge keeps its further rows out where they only repeat that.
     """
-    count = min(SYMBOLS, field.shape[1] // (4 * BANDS) * (2 * BANDS) - 2 * BANDS)
-    first = field.shape[1] // 2 - count
-    first += (start + first) % 2
-    sent = waveform.take(np.arange(2 * count) + (start + first) % waveform.shape[1], axis=1, mode="wrap")
-    y, a = (matched_spectrum(x, roll_off, delay_symbols) for x in (field[:, first : first + 2 * count], sent))
-    y_bands, a_bands = (x.reshape(len(x), BANDS, -1).transpose(1, 0, 2) for x in (y, a))
-    a_adjoint = a_bands.conj().transpose(0, 2, 1)
-    equalised = a_bands @ a_adjoint @ np.linalg.pinv(y_bands @ a_adjoint) @ y_bands
-    received = fft.ifft(equalised.transpose(1, 0, 2).reshape(y.shape))[:, EDGE_SYMBOLS:-EDGE_SYMBOLS]
-    symbols = fft.ifft(a)[:, EDGE_SYMBOLS:-EDGE_SYMBOLS]
-    error = np.mean(abs(received - symbols) ** 2, axis=1) / (1 - len(y) * BANDS / count)
-    return received, 10 * np.log10(np.mean(abs(symbols) ** 2, axis=1) / error)
+    y, a = (x.reshape(len(x), bands, -1).transpose(1, 0, 2).astype(complex) for x in (got, known))
+    a_adjoint = a.conj().transpose(0, 2, 1)
+    gram = a @ a_adjoint
+    ridge = np.diag(np.where(np.arange(len(known)) < len(got), 1e-9, 1e-4))
+    ridge = ridge * np.trace(gram, axis1=1, axis2=2).real[:, None, None]
+    matrix = y @ a_adjoint @ np.linalg.inv(gram + ridge + 1e-30 * np.eye(len(known)))
+    return matrix, (matrix @ a).transpose(1, 0, 2).reshape(got.shape)
+
+
+def middle(points: int, start: int, symbols: int) -> Array:
+    """The samples of a stretch from mid-capture, which begins on a symbol of the pattern."""
+    count = min(symbols, points // (4 * BANDS) * (2 * BANDS) - 2 * BANDS)
+    first = points // 2 - count
+    return np.arange(2 * count) + first + (start + first) % 2
+
+
+def constellation(
+    field: Array, sent: Array, baud_hz: float, roll_off: float, delay_symbols: float, traffic: Array | None = None
+) -> Constellation:
+    """The received symbols, and the SNR of each polarisation over the symbols that `traffic` marks.
+
+    A zero-forcing 2x2 equaliser, fitted in BANDS bands, removes the response that the estimator's path keeps. The
+    mirror image and the carrier that a transmitter's IQ faults add are measured with it, and taken out.
+    """
+    y, a = (matched_spectrum(x, roll_off, delay_symbols) for x in (field, sent))
+    rows, count = y.shape
+    y[:, 0] = a[:, 0] = 0
+    matrix, explained = fit_bands(y, np.concatenate([a, mirrored(a)]), BANDS)
+    inverse = np.linalg.pinv(matrix[..., :rows])
+    error = (inverse @ (y - explained).reshape(rows, BANDS, -1).transpose(1, 0, 2)).transpose(1, 0, 2).reshape(y.shape)
+    used = np.ones(count, bool) if traffic is None else traffic.copy()
+    used[:EDGE_SYMBOLS] = used[-EDGE_SYMBOLS:] = False
+    symbols, errors = fft.ifft(a)[:, used], fft.ifft(error)[:, used]
+    noise = np.mean(abs(errors) ** 2, axis=1) / (1 - 2 * rows * BANDS / count) + 1e-30
+    f_baud = fft.fftshift(fft.fftfreq(BANDS) + 0.5 / BANDS)
+    image = fft.fftshift(np.einsum("bij,bji->ib", inverse, matrix[..., rows:]), axes=1)
+    flat = abs(f_baud) < max(0.48 - roll_off / 2, 0.2)
+    faults = IqFaults.fitted(image[:, flat], f_baud[flat] * baud_hz)
+    return Constellation(symbols + errors, 10 * np.log10(np.mean(abs(symbols) ** 2, axis=1) / noise), faults)
 
 
 def spectrum_db(field: Array, baud_hz: float) -> tuple[Array, Array]:

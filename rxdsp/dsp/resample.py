@@ -7,7 +7,8 @@ import numpy as np
 from scipy import fft
 
 from rxdsp.dsp.blocks import Blocks, fill_ramp, filter_blocks
-from rxdsp.dsp.lanes import Levels, Pair
+from rxdsp.dsp.lanes import Pair
+from rxdsp.dsp.samples import Levels
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 

@@ -3,9 +3,8 @@
 The summed power of all channels does not depend on wiring, polarisation or carrier.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -32,37 +31,33 @@ class Place:
     band: float
 
 
-class PowerSearch:
-    def __init__(self, reference: Reference, beta2: float, beta3: float) -> None:
-        self.reference, self.beta2, self.beta3 = reference, beta2, beta3
-        self._sent_spectrum = lru_cache(2)(self._sent_power_spectrum)
+def dispersions_around(beta2: float, reference: Reference) -> Iterator[float]:
+    """Outward from `beta2`, in steps that the narrowest band forgives."""
+    step = 1e24 / reference.baud_hz**2 * min(4, reference.count / 4096)
+    steps = min(max(1.5 * abs(beta2), 10_000) / step, 150, SCAN_SYMBOLS / reference.count)
+    sign = 1 if beta2 > 0 else -1
+    for k in range(1, int(steps) + 2):
+        # Dispersion of the other sign looks like the conjugate pattern, so it need not be tried.
+        yield from (b for b in (beta2 - k * step, beta2 + k * step) if b * sign > -step / 2)
 
-    def places(self, lanes: Array) -> Iterator[Place]:
+
+class PowerSearch:
+    def __init__(self, reference: Reference, beta3: float) -> None:
+        self.reference, self.beta3 = reference, beta3
+
+    def places(self, lanes: Array, dispersions: Iterable[float]) -> Iterator[Place]:
         """Candidates, the likeliest first."""
         power = np.sum(lanes**2, axis=0)
         spectrum = fft.rfft(fold(power - power.mean(), self.reference.points)).conj()
-        for beta2 in self._dispersions():
+        for beta2 in dispersions:
             found = [self._best(spectrum, conjugate, beta2) for conjugate in (False, True)]
             # With little dispersion both fit, and the plain pattern is the natural reading.
             found.sort(key=lambda place: -place.sigmas * (0.8 if place.conjugate else 1))
             yield from (place for place in found if place.sigmas > MIN_PEAK_SIGMAS)
 
-    def _dispersions(self) -> Iterator[float]:
-        """The configured dispersion, then others outward from it, so that a wrong config can be named as such."""
-        yield self.beta2
-        step = 1e24 / self.reference.baud_hz**2 * min(4, self.reference.count / 4096)
-        steps = min(max(1.5 * abs(self.beta2), 10_000) / step, 150, SCAN_SYMBOLS / self.reference.count)
-        sign = 1 if self.beta2 > 0 else -1
-        for k in range(1, int(steps) + 2):
-            # Dispersion of the other sign looks like the conjugate pattern, so it need not be tried.
-            yield from (b for b in (self.beta2 - k * step, self.beta2 + k * step) if b * sign > -step / 2)
-
-    def _sent_power_spectrum(self, conjugate: bool, beta2: float) -> Array:
-        return np.asarray(fft.rfft(abs(self.reference.dispersed(0, conjugate, beta2, self.beta3)) ** 2))
-
     def _best(self, spectrum: Array, conjugate: bool, beta2: float) -> Place:
         points, places = self.reference.points, []
-        product = self._sent_spectrum(conjugate, beta2) * spectrum
+        product = self.reference.power_spectrum(conjugate, beta2, self.beta3) * spectrum
         product[0] = 0
         for band in POWER_BANDS:
             size = fft.next_fast_len(int(4 * band * points), real=True)

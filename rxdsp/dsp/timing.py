@@ -27,14 +27,16 @@ class Timed:
     stretch: float
 
 
-def recover_timing(field: Array, roll_off: float) -> Timed:
+def recover_timing(field: Array, roll_off: float, traffic: Array) -> Timed:
     """Filter, remove first-order DGD, and resample, all from the correlation of the spectrum's two skirts.
 
     That is exp(-j 2 pi delay) for a delay in symbols, and for two polarisations a matrix whose eigenvalues are those
-    of the principal states (Sun and Wu, OFC 2011).
+    of the principal states (Sun and Wu, OFC 2011). Only the samples that `traffic` marks are measured.
     """
     groups = field.shape[1] // (GROUP * POINTS)
-    spectra = fft.fft(field[:, : groups * GROUP * POINTS].reshape(len(field), -1, POINTS))
+    spectra = fft.fft(
+        (field if traffic.all() else field * traffic)[:, : groups * GROUP * POINTS].reshape(len(field), -1, POINTS)
+    )
     f_baud = np.fft.fftfreq(POINTS, 0.5)
     pulse = rrc_response(f_baud, roll_off)
     overlap = pulse[: POINTS // 2] * pulse[POINTS // 2 :]
@@ -86,4 +88,4 @@ def _resampled(field: Array, filters: Array, first: float, stretch: float) -> Ti
 
     blocks = Blocks(len(starts), POINTS, POINTS, GUARD)
     timed = filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
-    return Timed(timed / np.sqrt(np.mean(abs(timed[:, : 1 << 17 : 2]) ** 2)), first + GUARD * stretch, stretch)
+    return Timed(timed, first + GUARD * stretch, stretch)

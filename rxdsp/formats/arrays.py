@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from rxdsp.formats.names import tokens
 from rxdsp.formats.selection import select
 from rxdsp.formats.variables import (
+    Container,
     Variable,
     find_interval_s,
     listing,
     named,
     recognised,
     sibling,
+    stated_baud_hz,
     time_axis_interval_s,
 )
 from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, axis_interval_s, lane_names, real_lanes
@@ -53,39 +54,33 @@ class _Layout:
         return values.swapaxes(0, self.channel_axis).reshape(shape[self.channel_axis], -1)
 
 
-def from_variables(
-    kind: str, variables: Sequence[Variable], wanted: Wanted, details: dict[str, Any] | None = None
-) -> Waveforms:
+def from_container(container: Container, wanted: Wanted) -> Waveforms:
+    variables = container.variables
     chosen = named(variables, wanted.names)
     if not chosen and any(isinstance(name, str) for name in wanted.names):
         try:
-            return select(_waveforms(kind, variables, recognised(variables, wanted), wanted, details), wanted)
+            return select(_waveforms(container, recognised(variables), wanted), wanted)
         except FormatError:
             raise FormatError(
-                f"{wanted.key} names {list(wanted.names)}, but it holds {listing(variables)}. Correct the key"
+                f"capture.channels names {list(wanted.names)}, but it holds {listing(variables)}. Correct the key"
             ) from None
-    waveforms = _waveforms(kind, variables, chosen or recognised(variables, wanted), wanted, details)
+    waveforms = _waveforms(container, chosen or recognised(variables), wanted)
     return waveforms if chosen else select(waveforms, wanted)
 
 
-def _waveforms(
-    kind: str,
-    variables: Sequence[Variable],
-    chosen: Sequence[Variable],
-    wanted: Wanted,
-    details: dict[str, Any] | None,
-) -> Waveforms:
+def _waveforms(container: Container, chosen: Sequence[Variable], wanted: Wanted) -> Waveforms:
     for variable in chosen:
         wanted.check_size(variable.points)
     layouts = [_with_time_row(_layout(variable, wanted, len(chosen))) for variable in chosen]
     if len({layout.segments for layout in layouts}) > 1:
-        raise FormatError(f"{listing(chosen)} differ in shape. Name those of one capture in {wanted.key}")
+        raise FormatError(f"{listing(chosen)} differ in shape. Name those of one capture in capture.channels")
     names = [name for one in layouts for label in one.labels for name in lane_names(label, one.variable.kind == "c")]
 
     def read(segment: int) -> list[Channel]:
-        return [channel for layout in layouts for channel in _channels(layout, segment, variables)]
+        return [channel for layout in layouts for channel in _channels(layout, segment, container.variables)]
 
-    return Waveforms(kind, names, read, layouts[0].segments, details or {})
+    details = {"baud_hz": baud_hz} if (baud_hz := stated_baud_hz(container.variables, chosen[0])) else {}
+    return Waveforms(container.kind, names, read, layouts[0].segments, details, unusable=container.unusable)
 
 
 def _channels(layout: _Layout, segment: int, variables: Sequence[Variable]) -> list[Channel]:

@@ -13,9 +13,10 @@ import numpy as np
 from rxdsp.capture import Capture, Shot
 from rxdsp.errors import CaptureError
 from rxdsp.formats.names import Token, channel_number, natural_key, tokens
-from rxdsp.formats.readers import blaming, open_waveforms
+from rxdsp.formats.readers import open_waveforms
 from rxdsp.formats.selection import positions
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
+from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, blaming
+from rxdsp.formats.zarr_store import captures_in, is_zarr
 
 _NO_CAPTURE = re.compile(
     r"[.~].*|.*~|thumbs\.db|profile\.csv|(readme|notes?|copying|licen[cs]e)([._ -].*)?(?<!npy)(?<!mat)"
@@ -25,12 +26,22 @@ _NO_CAPTURE = re.compile(
 _SPARE_POINTS = 16  # channels of one shot may differ by a few points at the end
 
 
-def list_folder(folder: Path, skip: Iterable[Path] = ()) -> list[Path]:
-    """The files in natural order, without hidden and unfinished ones, notes, pictures, settings and `skip`."""
+def list_folder(folder: Path, skip: Iterable[Path] = (), wildcard: str = "*") -> list[Path]:
+    """Files and Zarr groups in natural order, without hidden and unfinished ones, notes, pictures and settings."""
     skipped = {path.resolve() for path in skip}
     names = {path.name for path in skipped}
-    files = (path for path in folder.iterdir() if not _NO_CAPTURE.fullmatch(path.name.lower()) and path.is_file())
-    return natural_order(path for path in files if path.name not in names or path.resolve() not in skipped)
+    members = [
+        path for path in folder.iterdir() if path.match(wildcard) and not _NO_CAPTURE.fullmatch(path.name.lower())
+    ]
+    kept = natural_order(path for path in members if path.name not in names or path.resolve() not in skipped)
+    return [file for path in kept for file in (captures_in(path) if is_zarr(path) else [path] * path.is_file())]
+
+
+def list_captures(path: Path, skip: Iterable[Path] = ()) -> list[Path]:
+    """What a folder, a Zarr group or a wildcard stands for. The Windows shell leaves wildcards to the program."""
+    if is_zarr(path):
+        return captures_in(path)
+    return list_folder(path, skip) if path.is_dir() else list_folder(path.parent, skip, path.name)
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:

@@ -3,17 +3,15 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from rxdsp.formats.arrays import from_variables
 from rxdsp.formats.names import natural_key
 from rxdsp.formats.selection import select
-from rxdsp.formats.variables import Variable
+from rxdsp.formats.variables import Container, Variable
 from rxdsp.formats.waveforms import ENVELOPE, Channel, FormatError, Wanted, Waveforms, c_string, stated_interval_s
 from rxdsp.link import Array
 
@@ -40,7 +38,7 @@ def _load(path: Path, name: str, index: Any) -> Array:
 def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
     stored, dtype, shape = dataset.name, dataset.dtype, dataset.shape
     matlab_class = dataset.attrs.get("MATLAB_class")
-    if shape is None or "MATLAB_empty" in dataset.attrs or matlab_class in (b"char", b"logical"):
+    if shape is None or "MATLAB_empty" in dataset.attrs or matlab_class == b"char":
         return
     turned = matlab_class is not None  # MATLAB stores its axes in reverse
 
@@ -60,8 +58,8 @@ def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
         yield Variable(name, shape, "c", joined)
     elif dtype.names:
         yield from (column(key) for key in dtype.names if dtype[key].kind in "iufc")
-    elif dtype.kind in "iufc":
-        yield Variable(name, shape, dtype.kind, load)
+    elif dtype.kind in "biufc":
+        yield Variable(name, shape, "b" if matlab_class == b"logical" else dtype.kind, load)
     elif matlab_class == b"cell" and dataset.size <= 64:
         for number, reference in enumerate(dataset[()].ravel(), 1):
             item = dataset.file[reference]
@@ -91,7 +89,7 @@ def _variables(path: Path, file: Any) -> list[Variable]:
     return variables
 
 
-def read(path: Path, wanted: Wanted) -> Waveforms:
+def read(path: Path, wanted: Wanted) -> Waveforms | Container:
     with _open(path) as file:
         if "FileType/KeysightH5FileType" in file or "FileType/AgilentH5FileType" in file or _has_channels(file):
             return select(_keysight(path, file, wanted), wanted)
@@ -103,7 +101,7 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
         ]
         envelope = any(t.size < 64 and b"PEAK" in t[()].astype(np.uint8).tobytes().upper() for t in types)
         variables = _variables(path, file)
-    return replace(from_variables(kind, variables, wanted), unusable=ENVELOPE if envelope else None)
+    return Container(kind, variables, ENVELOPE if envelope else None)
 
 
 def _has_channels(file: Any) -> bool:

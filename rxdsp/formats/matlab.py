@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import io
 
-from rxdsp.formats.arrays import from_variables
-from rxdsp.formats.variables import Variable
-from rxdsp.formats.waveforms import FormatError, Wanted, Waveforms, read_bytes, require_bytes
+from rxdsp.formats.variables import Container, Variable
+from rxdsp.formats.waveforms import FormatError, Wanted, read_bytes, require_bytes
 from rxdsp.link import Array
 
-_NUMERIC = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _COMPRESSED, _COMPLEX_FLAG = 15, 0x800
 _BYTES_A_POINT = 40  # four lanes and a time axis, as doubles
 
@@ -61,16 +60,15 @@ def _lazy(path: Path, name: str, shape: tuple[int, ...], kind: str, wanted: Want
     return Variable(name, shape, kind, lambda index: np.asarray(values()[index]))
 
 
-def read(path: Path, wanted: Wanted) -> Waveforms:
+def read(path: Path, wanted: Wanted) -> Container:
     elements, variables = list(_elements(path)), []
     for element, (name, shape, kind) in zip(elements, io.whosmat(path, appendmat=False), strict=False):
         if kind in _NUMERIC and not name.startswith("__"):
-            variables.append(
-                _lazy(path, name, shape, "c" if element.is_complex else "i" if "int" in kind else "f", wanted)
-            )
+            letter = "c" if element.is_complex else "i" if "int" in kind else "b" if kind == "logical" else "f"
+            variables.append(_lazy(path, name, shape, letter, wanted))
         elif kind in ("struct", "cell"):
             if max(element.unpacked_bytes, 8 * math.prod(shape)) > max(_BYTES_A_POINT * wanted.max_points, 1 << 20):
                 raise FormatError(f"{name} claims more than the size limit. If that is right, raise capture.max_points")
             content = io.loadmat(path, variable_names=[name], simplify_cells=True, appendmat=False)
             variables += _flatten(name, content[name])
-    return from_variables("MATLAB v5", variables, wanted)
+    return Container("MATLAB v5", variables)

@@ -10,9 +10,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from rxdsp.formats.arrays import from_variables
-from rxdsp.formats.variables import Variable
-from rxdsp.formats.waveforms import FormatError, Wanted, Waveforms, damaged, require_bytes
+from rxdsp.formats.variables import Container, Variable
+from rxdsp.formats.waveforms import FormatError, Wanted, damaged, require_bytes
 from rxdsp.link import Array
 
 
@@ -29,10 +28,10 @@ def _variables(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], load: Ca
         return Variable(f"{name}/{key}".lstrip("/"), shape, dtype[key].kind, lambda index: load(index)[key])
 
     found = [column(key) for key in dtype.names] if dtype.names else [Variable(name, shape, dtype.kind, load)]
-    return [variable for variable in found if variable.kind in "iufc"]
+    return [variable for variable in found if variable.kind in "biufc"]
 
 
-def read_npy(path: Path, wanted: Wanted) -> Waveforms:
+def read_npy(path: Path, wanted: Wanted) -> Container:
     with path.open("rb") as stream:
         shape, dtype = _header(stream)
         start = stream.tell()
@@ -45,10 +44,10 @@ def read_npy(path: Path, wanted: Wanted) -> Waveforms:
         whole = sum(size > 1 for size in shape) < 3
         return np.asarray(np.load(path)[index]) if whole else np.array(np.load(path, mmap_mode="r")[index])
 
-    return from_variables("NumPy .npy", _variables("", shape, dtype, load), wanted)
+    return Container("NumPy .npy", _variables("", shape, dtype, load))
 
 
-def read_npz(path: Path, wanted: Wanted) -> Waveforms:
+def read_npz(path: Path, wanted: Wanted) -> Container:
     if not zipfile.is_zipfile(path):
         raise FormatError("it is cut short: the end of the .npz archive is missing. Save or copy it again")
     with zipfile.ZipFile(path) as archive:
@@ -56,7 +55,7 @@ def read_npz(path: Path, wanted: Wanted) -> Waveforms:
         if not members:
             raise FormatError("it is a ZIP archive or a workbook, with no NumPy arrays. Unpack it, or save it as CSV")
         variables = [variable for member in members for variable in _member(path, archive, member, wanted)]
-    return from_variables("NumPy .npz", variables, wanted)
+    return Container("NumPy .npz", variables)
 
 
 def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, wanted: Wanted) -> list[Variable]:

@@ -1,6 +1,5 @@
 """OTDR traces, one a span, laid over a profile."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,44 +10,35 @@ from scipy import ndimage
 
 from rxdsp.errors import RxdspError
 from rxdsp.formats.captures import natural_order
-from rxdsp.formats.readers import blaming
+from rxdsp.formats.otdr_csv import read_csv
+from rxdsp.formats.otdr_end import with_end
 from rxdsp.formats.sor import Trace, is_sor, read_sor
-from rxdsp.formats.table import open_table
-from rxdsp.formats.waveforms import FormatError, Wanted
+from rxdsp.formats.waveforms import blaming
 from rxdsp.link import C_NM_THZ, Array
 from rxdsp.profile import Profile, plain
 
 DEAD_ZONE_KM = 1.0  # Sasai et al. leave out 1 km at each end of a fibre
 _REFLECTION_KM = 0.5  # a running median this long removes reflections and keeps steps and slopes
 _POINTS_A_CELL = 32
-_UNITS_KM = {"km": 1.0, "m": 1e-3, "meters": 1e-3, "metres": 1e-3, "ft": 3.048e-4, "kft": 0.3048, "mi": 1.609344}
 
 
-def _read_csv(path: Path) -> Trace:
-    table = open_table(path)
-    columns = table.load(Wanted()).real
-    if len(columns) > 2 and np.all(np.diff(columns[0]) == 1):
-        columns = columns[1:]
-    first = len(table.columns) - len(columns)
-    if len(columns) < 2 or not np.all(np.diff(columns[0]) >= 0) or columns[0][0] == columns[0][-1]:
-        raise FormatError("it is no OTDR trace. Give a .sor file, or two columns: rising distance, and level in dB")
-    titles = [table.cells(row)[first].lower() for row in table.header if any(row)][-2:]
-    unit = next((word for title in titles for word in re.findall("[a-z]+", title) if word in _UNITS_KM), None)
-    z_km = columns[0] * _UNITS_KM[unit or ("m" if columns[0][-1] > 1000 else "km")]
-    level_db = np.where(np.isfinite(columns[1]), columns[1], np.nan)
-    falls = np.nanmedian(level_db[: len(z_km) // 4 + 1]) >= np.nanmedian(level_db[len(z_km) // 4 : len(z_km) // 2 + 1])
-    return Trace(path.name, z_km, level_db if falls else -level_db)
+def load_traces(paths: Sequence[Path], wavelength_nm: float = 1550.0, column: int | None = None) -> list[Trace]:
+    """From .sor or CSV files, in the order given. A folder gives its traces in natural order.
 
-
-def load_traces(paths: Sequence[Path]) -> list[Trace]:
-    """From .sor or CSV files, in the order given. A folder gives its traces in natural order."""
+    A table's level is its `column`, counted from 1, or else the one whose title is nearest `wavelength_nm`.
+    """
     traces = []
     for given in map(Path, paths):
         inside = natural_order(given.iterdir()) if given.is_dir() else None
         for path in [given] if inside is None else [p for p in inside if p.suffix.lower() in (".sor", ".csv")]:
             with blaming(path):
-                traces.append(read_sor(path) if is_sor(path) else _read_csv(path))
+                traces.append(with_end(read_sor(path) if is_sor(path) else read_csv(path, wavelength_nm, column)))
     return traces
+
+
+def signal_wavelength_nm(profile: Profile) -> float | None:
+    carrier_thz = profile.settings.get("signal", {}).get("carrier_thz")
+    return C_NM_THZ / carrier_thz if carrier_thz else None
 
 
 @dataclass(frozen=True)
@@ -64,6 +54,7 @@ class SpanComparison:
     error_db: Array
     trace_z_km: Array
     trace_dbm: Array
+    reading: str | None
 
 
 def _errors(error_db: Array) -> dict[str, Any]:
@@ -80,7 +71,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         rows = [
-            {"span": s.span, "trace": s.name, **_errors(s.error_db)}
+            {"span": s.span, "trace": s.name, "read_as": s.reading, **_errors(s.error_db)}
             | {"z_km": s.z_km, "otdr_dbm": s.otdr_dbm, "error_db": s.error_db}
             for s in self.spans
         ]
@@ -100,7 +91,13 @@ def span_edges_km(profile: Profile) -> Array:
 
 def _along_span(trace: Trace, length_km: float, reverse: bool) -> tuple[Array, Array]:
     """The part of a trace that lies in the span, in the signal's direction."""
-    kept = np.isfinite(trace.level_db) & (trace.z_km >= 0) & (trace.z_km <= min(length_km, trace.end_km or np.inf))
+    end_km = length_km if trace.end_km is None else min(length_km, trace.end_km)
+    if end_km < min(DEAD_ZONE_KM, length_km / 2):
+        raise RxdspError(
+            f"{trace.name} ends at {max(end_km, 0):.2f} km: beyond that it shows noise, not fibre. Check the OTDR's "
+            "connector, and shoot the span again."
+        )
+    kept = np.isfinite(trace.level_db) & (trace.z_km >= 0) & (trace.z_km <= end_km)
     if kept.sum() < 2:
         raise RxdspError(f"{trace.name} has no points in the first {length_km:g} km. Check the trace and its units.")
     z_km, level_db = trace.z_km[kept], trace.level_db[kept]
@@ -132,6 +129,7 @@ def _compare_span(
         raise RxdspError(
             f"{trace.name} and span {span} share fewer than two cells outside the dead zones. "
             f"The trace covers {z_km[-1] - z_km[0]:.1f} km and the span {end_km - start_km:.1f} km. Check the order."
+            + (f" It was read as {trace.reading}." if trace.reading else "")
         )
     if launch_dbm is None:
         shift_db = float(difference_db[used].mean())
@@ -141,23 +139,24 @@ def _compare_span(
         shift_db = launch_dbm - np.median(cell_db[first] - slope * (profile.z_km[cells][first] - start_km))
     return SpanComparison(
         *(span, trace.name, start_km, end_km, profile.z_km[cells], cell_db + shift_db, difference_db - shift_db),
-        *(z_km + start_km, level_db + shift_db),
+        *(z_km + start_km, level_db + shift_db, trace.reading),
     )
 
 
 def _warnings(profile: Profile, trace: Trace, result: SpanComparison) -> list[str]:
-    warnings, length_km = [], result.end_km - result.start_km
-    fibre_km = trace.end_km or min(length_km, float(trace.z_km[-1]))
+    warnings, length_km = [f"{trace.name}: {trace.doubt}"] if trace.doubt else [], result.end_km - result.start_km
+    fibre_km = min(length_km, float(trace.z_km[-1])) if trace.end_km is None else trace.end_km
     if abs(fibre_km - length_km) > max(0.5, 0.01 * length_km):
         warnings.append(
             f"{trace.name} ends at {fibre_km:.2f} km and span {result.span} is {length_km:.2f} km long. "
             "Check the order of the traces, the OTDR's group index and length_km."
+            + (f" It was read as {trace.reading}." if trace.reading else "")
         )
-    carrier_thz = profile.settings.get("signal", {}).get("carrier_thz")
-    if trace.wavelength_nm and carrier_thz and abs(trace.wavelength_nm - C_NM_THZ / carrier_thz) > 40:
+    signal_nm = signal_wavelength_nm(profile)
+    if trace.wavelength_nm and signal_nm and abs(trace.wavelength_nm - signal_nm) > 40:
         warnings.append(
             f"{trace.name} was taken at {trace.wavelength_nm:.0f} nm and the signal is at "
-            f"{C_NM_THZ / carrier_thz:.0f} nm. The fibre's loss differs between them."
+            f"{signal_nm:.0f} nm. The fibre's loss differs between them."
         )
     if unknown := int(np.isnan(profile.power_dbm[np.isin(profile.z_km, result.z_km)]).sum()):
         warnings.append(f"Span {result.span} has {unknown} cells with no positive estimate, which flatters its error.")

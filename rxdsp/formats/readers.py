@@ -1,15 +1,14 @@
 """Choosing a reader by what a file holds, whatever it is called."""
 
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from rxdsp.errors import CaptureError
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, read_head
+from rxdsp.formats.arrays import from_container
+from rxdsp.formats.variables import Container
+from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, blaming, read_head
+from rxdsp.formats.zarr_store import is_zarr
 
 # Imported on first use: h5py and scipy.io take longer to load than most files do.
 _SIGNATURES = (
@@ -24,25 +23,9 @@ _SIGNATURES = (
 )
 
 
-@contextmanager
-def blaming(name: object) -> Iterator[None]:
-    """Put the file's name to whatever goes wrong. Libraries raise every kind of exception on a damaged file."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except FormatError as error:
-        raise CaptureError(f"{name}: {error}.") from None
-    except CaptureError:
-        raise
-    except MemoryError:
-        raise CaptureError(f"{name}: it does not fit in memory. Save a shorter record.") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno and error.filename:
-            raise CaptureError(f"{name}: cannot read {error.filename}: {error.strerror}. Check the path.") from None
-        raise CaptureError(f"{name}: it is damaged or cut short ({error}). Save or copy it again.") from error
-
-
 def _reader_name(path: Path) -> str:
+    if is_zarr(path):
+        return "zarr_store.open_store"
     if path.suffix.lower() in (".sigmf", ".sigmf-meta", ".sigmf-data"):
         return "sigmf.read"
     head = read_head(path, 1024)
@@ -51,11 +34,18 @@ def _reader_name(path: Path) -> str:
     return next((name for pattern, name in _SIGNATURES if re.match(pattern, head, re.DOTALL)), "scope_csv.read")
 
 
+def open_file(path: Path, wanted: Wanted) -> Waveforms | Container:
+    """A scope's channels, or named arrays that may be anything. Call it, and load from it, inside `blaming`."""
+    module, function = _reader_name(path).split(".")
+    opened: Waveforms | Container = getattr(import_module(f"rxdsp.formats.{module}"), function)(path, wanted)
+    return opened
+
+
 def open_waveforms(path: Path, wanted: Wanted | None = None) -> Waveforms:
     """Read a file's headers. This and the result's `read` raise CaptureError, naming the file and the cause."""
     with blaming(path):
-        module, function = _reader_name(path).split(".")
-        opened: Waveforms = getattr(import_module(f"rxdsp.formats.{module}"), function)(path, wanted or Wanted())
+        found = open_file(path, wanted := wanted or Wanted())
+        opened = from_container(found, wanted) if isinstance(found, Container) else found
 
     def read(segment: int) -> list[Channel]:
         with blaming(path):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.formats.readers import blaming, open_waveforms
+from rxdsp.formats.readers import open_waveforms
 from rxdsp.formats.sor import is_sor, read_sor
-from rxdsp.formats.waveforms import Channel, Wanted
+from rxdsp.formats.waveforms import Channel, Wanted, blaming
 
 
 def _channel(channel: Channel, earlier: dict[str, Any] | None) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def _trace(path: Path) -> dict[str, Any]:
 def describe(path: Path, wanted: Wanted) -> dict[str, Any]:
     """The values cover all segments of a sequence, and the first frame of a FastFrame set."""
     with blaming(path):
-        if is_sor(path):
+        if not path.is_dir() and is_sor(path):
             return _trace(path)
     opened = open_waveforms(path, wanted)
     rows: list[Any] = [None] * len(opened.names)

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rxdsp.formats.cells import number
 from rxdsp.formats.names import channel_number, squashed, tokens
 from rxdsp.formats.selection import select
-from rxdsp.formats.table import Table, number, open_table
+from rxdsp.formats.table import Table, open_table
 from rxdsp.formats.variables import SECONDS, interval_of
 from rxdsp.formats.waveforms import (
     ENVELOPE,

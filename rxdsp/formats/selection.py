@@ -7,11 +7,11 @@ from rxdsp.formats.names import channel_number, squashed
 from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
 
 
-def select(waveforms: Waveforms, wanted: Wanted) -> Waveforms:
+def select(waveforms: Waveforms, wanted: Wanted, key: str = "capture.channels") -> Waveforms:
     """A file of one channel is left alone: the choice is then among the files of its group."""
     if not wanted.names or len(waveforms.names) == 1:
         return waveforms
-    places = positions(waveforms.names, wanted)
+    places = positions(waveforms.names, wanted, key)
 
     def read(segment: int) -> list[Channel]:
         channels = waveforms.read(segment)
@@ -20,7 +20,7 @@ def select(waveforms: Waveforms, wanted: Wanted) -> Waveforms:
     return replace(waveforms, names=[waveforms.names[place] for place in places], read=read)
 
 
-def positions(names: Sequence[str], wanted: Wanted) -> list[int]:
+def positions(names: Sequence[str], wanted: Wanted, key: str = "capture.channels") -> list[int]:
     """A number is the scope's channel number where the file has those, and otherwise counts from 1."""
     numbers = [channel_number(name) for name in names]
     if None in numbers:
@@ -30,6 +30,6 @@ def positions(names: Sequence[str], wanted: Wanted) -> list[int]:
         found = [place for place, known in enumerate(names) if squashed(known) == squashed(name)]
         found = found or [place for place, number in enumerate(numbers) if number == channel_number(name)]
         if not found:
-            raise FormatError(f"{wanted.key} names {name}, but it holds {', '.join(names)}. Correct the key")
+            raise FormatError(f"{key} names {name}, but it holds {', '.join(names)}. Correct the key")
         places.append(found[0])
     return places

@@ -17,7 +17,10 @@ _MAX_BYTES = 1 << 26
 
 @dataclass(frozen=True)
 class Trace:
-    """One-way level against distance from the start of the fibre under test; NaN at the instrument's floor."""
+    """One-way level against distance from the start of the fibre under test; NaN at the instrument's floor.
+
+    For a table, `reading` says which columns were taken, and `doubt` why that may be wrong.
+    """
 
     name: str
     z_km: Array
@@ -27,6 +30,8 @@ class Trace:
     events_km: tuple[float, ...] = ()
     group_index: float | None = None
     format_version: int | None = None
+    reading: str | None = None
+    doubt: str | None = None
 
 
 class _Block(io.BytesIO):
@@ -83,7 +88,7 @@ def _events(block: _Block | None, version: int) -> list[tuple[int, bytes]]:
     events = []
     for _ in range(block.take("H")[0] if block else 0):
         assert block is not None
-        events.append(block.take("2xI8x8s" if version == 1 else "2xI8x8s20x"))
+        events.append(block.take("2xi8x8s" if version == 1 else "2xi8x8s20x"))
         block.text()
     return events
 

@@ -1,79 +1,55 @@
-"""Columns of numbers in a text file, as scopes, scripts and spreadsheets save them."""
+"""Numbers in a text file, in columns or in rows, as scopes, scripts and spreadsheets save them."""
 
-import csv
+import io
 import itertools
 import re
-import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from rxdsp.formats.waveforms import FormatError, Wanted, read_head
+from rxdsp.formats.cells import CLEAN, MISSING, find_delimiter, is_printed, number, plainly, split
+from rxdsp.formats.waveforms import FormatError, Wanted, axis_interval_s, read_head
 from rxdsp.link import Array
 from rxdsp.text import decode, encoding_of
 
 FOREIGN = (
-    "it is in no format that rxdsp knows: not NumPy, MATLAB, HDF5, SigMF, Keysight .bin, Tektronix .wfm or .isf, "
-    "LeCroy .trc, or a table of numbers. Save it as one of these"
+    "it is in no format that rxdsp knows: not NumPy, MATLAB, HDF5, Zarr, SigMF, Keysight .bin, Tektronix .wfm or "
+    ".isf, LeCroy .trc, or a table of numbers. Save it as one of these"
 )
 _HEAD_BYTES = (1 << 16, 1 << 22)  # the second holds the header of a long sequence, which has a line a segment
 _CHUNK_LINES = 1 << 15
-_CLEAN = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": None, "\u202f": None, "\u200b": None, "\ufeff": None, "\x1a": None}
-)
+_MAX_ROWS = 64  # a file with no more lines than this, and more numbers in each, holds its records in rows
 
 
-def number(cell: str) -> float | complex | None:
-    """A real or complex number, with a decimal point or comma."""
-    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_CLEAN))).strip().lstrip("'")
-    if "_" in text:
-        return None
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        text = text.replace(" ", "").replace(",", ".").removeprefix("(").removesuffix(")")
-    try:
-        return complex(text[:-1] + "j") if text[1:] and text[-1] in "ij" else None
-    except ValueError:
-        return None
+@dataclass(frozen=True)
+class _Text:
+    """A file, or its `rewritten` text. If that was turned, the file's columns start after line `turned_after`."""
 
+    path: Path
+    encoding: str
+    rewritten: str | None = None
+    turned_after: int | None = None
 
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return line.replace('"', "").split()
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else line.split(delimiter)
-    )
-    return [cell.strip() for cell in cells]
+    def open(self) -> IO[str]:
+        if self.rewritten is None:
+            return self.path.open(encoding=self.encoding, errors="replace")
+        return io.StringIO(self.rewritten)
 
-
-def _delimiter(lines: list[str]) -> str | None:
-    """The first under which most lines are numbers. None stands for blanks."""
-
-    def numeric(delimiter: str) -> bool:
-        rows = [[cell for cell in _split(line, delimiter) if cell] for line in lines if delimiter in line]
-        return 2 * sum(any(number(cell) is not None for cell in row) and _unbroken(row) for row in rows) > len(lines)
-
-    found = next((delimiter for delimiter in ";\t|," if numeric(delimiter)), None)
-    pairs = [re.fullmatch(r"\s*([+-]?\d+),(\d+)([eE][+-]?\d+)?\s*", line) for line in lines]
-    if found == "," and any(pair and (pair[1] == "-0" or pair[3] or re.match(r"0\d", pair[2])) for pair in pairs):
-        return None  # one column with decimal commas
-    return found
-
-
-def _unbroken(row: list[str]) -> bool:
-    return not any(re.fullmatch(r"[-+\d.eE]+\s+[-+\d.eE]+", cell) for cell in row)
+    def broken(self, line: int, count: int, content: str) -> FormatError:
+        place = (
+            f"line {line} is not a row" if self.turned_after is None else f"column {line - self.turned_after} is not"
+        )
+        return FormatError(f"{place} of {count} numbers: {content.strip()[:60]!r}. Mend it, or save the file again")
 
 
 @dataclass(frozen=True)
 class Table:
     """`header` has the rows above the numbers and `first_rows` the first of those, as text. `head` is their values."""
 
-    path: Path
-    encoding: str
+    text: _Text
     delimiter: str | None
     columns: list[int]
     header: list[list[str]]
@@ -88,7 +64,7 @@ class Table:
         """All the numbers, one row a column of the file. Empty lines, and notes after the last row, are skipped."""
         chunks, line, count = [], len(self.header), 0
         gap: tuple[int, str] | None = None
-        with self.path.open(encoding=self.encoding, errors="replace") as stream:
+        with self.text.open() as stream:
             lines = itertools.islice(stream, line, None)
             while chunk := list(itertools.islice(lines, _CHUNK_LINES)):
                 values = None if gap else self._quickly(chunk)
@@ -113,39 +89,83 @@ class Table:
         """`gap` is the first line that was no row of numbers, which is an error only if rows follow it."""
         rows = []
         for place, line in enumerate(lines, before + 1):
-            cells = self.cells(_split(line.translate(_CLEAN), self.delimiter))
+            cells = self.cells(split(line.translate(CLEAN), self.delimiter))
             values = [number(cell) for cell in cells]
             if None not in values:
                 if gap:
-                    raise FormatError(f"line {gap[0]} is not a row of {len(cells)} numbers: {gap[1]!r}. Save it again")
+                    raise self.text.broken(gap[0], len(cells), gap[1])
                 rows.append(values)
             elif values[0] is not None and not line.endswith("\n"):
                 raise FormatError(f"it is cut short, in line {place}. Save or copy it again")
+            elif _has_holes(cells) and not line.startswith("#"):
+                place, line = gap or (place, line)
+                raise self.text.broken(place, len(cells), line)
             elif any(cells) and not line.startswith("#"):
-                gap = gap or (place, line.strip()[:60])
+                gap = gap or (place, line)
         return np.array(rows, self.head.dtype).reshape(-1, len(self.columns)), gap
+
+
+def _has_holes(cells: list[str]) -> bool:
+    """Whether a line is a row of numbers with some missing, and so neither a title nor a note."""
+    others = [cell for cell in cells if number(cell) is None]
+    return all(map(MISSING.fullmatch, others)) and (
+        len(others) < len(cells) or (len(cells) == 1 and cells[0].isalnum())
+    )
 
 
 def open_table(path: Path) -> Table:
     for size in _HEAD_BYTES:
         raw = read_head(path, size)
-        text = decode(raw)
-        if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 2:
+        head = decode(raw)
+        if len(re.findall(r"[\x00-\x08\x0e-\x19]", head[:4096])) > 2:
             break
-        lines = text.translate(_CLEAN).split("\n")
-        table = _find_table(path, encoding_of(raw), lines if len(raw) < size else lines[:-1])
-        if table and (len(raw) < size or len(table.head) > 100 or size == _HEAD_BYTES[-1]):
+        text = _in_columns(path, encoding_of(raw), head)
+        head, whole = (head, len(raw) < size) if text.rewritten is None else (text.rewritten[:size], False)
+        lines = head.translate(CLEAN).split("\n")
+        whole = whole or head == text.rewritten
+        table = _find_table(text, lines if whole else lines[:-1])
+        if table and (whole or len(table.head) > 100 or size == _HEAD_BYTES[-1]):
             return table
     raise FormatError(FOREIGN)
 
 
-def _find_table(path: Path, encoding: str, lines: list[str]) -> Table | None:
+def _in_columns(path: Path, encoding: str, head: str) -> _Text:
+    """Plain columns are read as a stream. Only printed arrays and long rows are read whole, and rewritten."""
+    printed = is_printed(head[: _HEAD_BYTES[0]])
+    if not printed and max(len(re.findall(r"\d+", line[:4096])) for line in head.split("\n")[:200]) <= _MAX_ROWS:
+        return _Text(path, encoding)
+    whole = decode(path.read_bytes())
+    whole = plainly(whole) if printed else whole
+    return _Text(path, encoding, *(_turned(whole) or (whole if printed else None, None)))
+
+
+def _turned(text: str) -> tuple[str, int] | None:
+    """The text with its long rows as columns, and the number of title lines above them. None if it has columns."""
+    lines = text.split("\n", 4 * _MAX_ROWS)
+    longest = max(lines, key=len)
+    if "\n" in lines[-1].strip():
+        return None
+    delimiter = find_delimiter([longest[:2000].translate(CLEAN)])
+    rows = [split(line.strip(" ").rstrip(delimiter), delimiter) for line in lines]
+    width = max(map(len, rows))
+    long = [at for at, row in enumerate(rows) if len(row) > _MAX_ROWS]
+    if not 0 < len(long) <= _MAX_ROWS:
+        return None
+    for at in range(long[0], long[-1] + 1):
+        if len(rows[at]) != width and any(rows[at]) and not lines[at].startswith("#"):
+            raise FormatError(f"line {at + 1} has {len(rows[at]):,} values and another has {width:,}. Save it again")
+    titles = [";".join(row) if delimiter else line for line, row in zip(lines[: long[0]], rows, strict=False)]
+    columns = map(";".join, zip(*(rows[at] for at in long if len(rows[at]) == width), strict=True))
+    return "".join(f"{line};\n" for line in (*titles, *columns)), len(titles)
+
+
+def _find_table(text: _Text, lines: list[str]) -> Table | None:
     filled = [line for line in lines if re.search(r"\d", line)]
     sample = filled[-max(1, min(60, len(filled) // 2)) :]
-    delimiter = _delimiter(sample)
-    hits = Counter(at for line in sample for at, cell in enumerate(_split(line, delimiter)) if number(cell) is not None)
+    delimiter = find_delimiter(sample)
+    hits = Counter(at for line in sample for at, cell in enumerate(split(line, delimiter)) if number(cell) is not None)
     columns = sorted(at for at, count in hits.items() if count > 0.6 * len(sample))
-    rows = [_split(line, delimiter) for line in lines]
+    rows = [split(line, delimiter) for line in lines]
 
     def values(row: list[str]) -> list[Any] | None:
         found = [number(row[at]) if at < len(row) else None for at in columns]
@@ -154,16 +174,24 @@ def _find_table(path: Path, encoding: str, lines: list[str]) -> Table | None:
     start = next((at for at, row in enumerate(rows) if values(row) and not lines[at].startswith("#")), None)
     if start is None:
         return None
-    above = [rows[start - 1][at] for at in columns if at < len(rows[start - 1])] if start else []
-    if any(above[1:]) and number(above[0]) is not None and not lines[start - 1].startswith("#"):
-        raise FormatError(
-            f"line {start} is not a row of {len(columns)} numbers: {lines[start - 1][:60]!r}. Save it again"
-        )
-    start += _counts_columns([rows[start][at] for at in columns], sample[-1])
-    head = [found for row in rows[start : start + 4000] if (found := values(row))]
-    if len(head) < 2 or 2 * len(head) < sum(any(row) for row in rows[start : start + 4000]):
+    first = start + _counts_columns([rows[start][at] for at in columns], sample[-1])
+    head = [found for row in rows[first : first + 4000] if (found := values(row))]
+    if len(head) < 2 or 2 * len(head) < sum(any(row) for row in rows[first : first + 4000]):
         return None
-    return Table(path, encoding, delimiter, columns, rows[:start], rows[start : start + 40], np.array(head))
+    table = Table(text, delimiter, columns, rows[:first], rows[first : first + 40], np.array(head))
+    above = next((at for at in reversed(range(start)) if any(rows[at])), None)
+    if above is not None and not lines[above].startswith("# ") and _is_broken_row(table, rows[above]):
+        raise text.broken(above + 1, len(columns), lines[above])
+    return table
+
+
+def _is_broken_row(table: Table, row: list[str]) -> bool:
+    """For the line above the first whole row. Dropping it as a title would make a pattern one symbol short."""
+    cells = table.cells(row)
+    if not any(cells[1:]):  # scopes start with times that have no samples yet
+        timed = len(cells) > 1 and axis_interval_s(table.head[:, 0].real) is not None
+        return not timed and _has_holes(cells)
+    return number(cells[0]) is not None or (_has_holes(cells) and not _counts_columns(cells[1:], "."))
 
 
 def _counts_columns(cells: list[str], later_line: str) -> bool:

@@ -1,4 +1,4 @@
-"""Finding the waveforms among the named arrays of a NumPy, MATLAB or HDF5 file."""
+"""Finding the waveforms among the named arrays of a NumPy, MATLAB, HDF5 or Zarr file."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.formats.names import Token, natural_key, squashed, tokens
-from rxdsp.formats.waveforms import FormatError, Wanted, axis_interval_s, stated_interval_s
+from rxdsp.formats.waveforms import FormatError, axis_interval_s, stated_interval_s
 from rxdsp.link import Array
 
 MIN_POINTS = 9  # anything shorter is a setting, or the channel axis of an array
@@ -18,7 +18,7 @@ MIN_POINTS = 9  # anything shorter is a setting, or the channel axis of an array
 _TIME = re.compile(r"(t|time|times|timebase|timeaxis|timevector|tvec|xdata)(s|ns|ps)?\d?")
 _PLAIN = re.compile(r"data|ydata|values?|samples|volts|voltage")
 _SENT = re.compile(r"tx|ref|sym|pattern|sent|transmit")
-_RECEIVED = re.compile(r"rx|receiv|capt|scope|dso|adc")
+_RECEIVED = re.compile(r"rx|receiv|recv|capt|scope|dso|adc")
 _USUAL = re.compile(r"(iq|raw)?(data|samples|sig|signal|waveforms?|wfm|traces?|channels|lanes|field|volts|iq|y|e)")
 _RATES_HZ = {"": 1.0, "hz": 1.0, "sps": 1.0, "mhz": 1e6, "msps": 1e6, "ghz": 1e9, "gsps": 1e9, "gsas": 1e9, "gs": 1e9}
 _RATE = re.compile(
@@ -64,14 +64,31 @@ class Variable:
     def is_vector(self) -> bool:
         return math.prod(self.shape) == self.points
 
+    @property
+    def is_sent(self) -> bool:
+        return bool(_SENT.search(self.name.lower()))
+
+    @property
+    def is_received(self) -> bool:
+        return bool(_RECEIVED.search(self.name.lower()))
+
     def scalar(self) -> float:
         return float(np.real(self.load(...)).ravel()[0])
 
 
+@dataclass(frozen=True)
+class Container:
+    """An opened file of named arrays. `unusable` says why they are no capture."""
+
+    kind: str
+    variables: Sequence[Variable]
+    unusable: str | None = None
+
+
 def listing(variables: Sequence[Variable]) -> str:
     ordered = sorted(variables, key=lambda variable: -variable.points)
-    shown = [f"{v.name} ({' x '.join(map(str, v.shape)) or 1}{' complex' * (v.kind == 'c')})" for v in ordered[:12]]
-    return ", ".join(shown + [f"{len(ordered) - 12} more"] * (len(ordered) > 12)) or "no numeric array"
+    shown = [f"{v.name} ({' x '.join(map(str, v.shape)) or 1}{' complex' * (v.kind == 'c')})" for v in ordered[:8]]
+    return ", ".join(shown + [f"{len(ordered) - 8} more"] * (len(ordered) > 8)) or "no numeric array"
 
 
 def named(variables: Sequence[Variable], names: Sequence[int | str]) -> list[Variable]:
@@ -89,23 +106,39 @@ def named(variables: Sequence[Variable], names: Sequence[int | str]) -> list[Var
     return chosen
 
 
-def recognised(variables: Sequence[Variable], wanted: Wanted) -> list[Variable]:
-    """The one array, or set of arrays, that can be the capture or the reference."""
+def candidates(variables: Sequence[Variable]) -> list[list[Variable]]:
+    """The arrays that are long enough to be a signal, those that belong together by name in one list."""
     long = [v for v in variables if v.points >= MIN_POINTS and not (v.is_vector and _TIME.fullmatch(v.leaf))]
     sets = _sets(long)
     grouped = {v.name for members in sets for v in members}
-    options = sets + [[v] for v in long if v.name not in grouped]
-    best = max((_likelihood(option, wanted) for option in options), default=0)
-    options = [option for option in options if _likelihood(option, wanted) == best]
-    if len(options) == 1:
-        return options[0]
+    return sets + [[v] for v in long if v.name not in grouped]
+
+
+def recognised(variables: Sequence[Variable]) -> list[Variable]:
+    """The one array, or set of arrays, that can be the capture."""
+    options = candidates([v for v in variables if v.kind != "b"])
     if not options:
         raise FormatError(f"it holds no waveform, only {listing(variables)}. Check that it is the right file")
-    names = [v.name for v in options[0]]
+    best = max(map(_likelihood, options))
+    options = [option for option in options if _likelihood(option) == best]
+    tied = [v for option in options for v in option]
+    # Half a capture would be read as one polarisation, so vectors that make a whole one go together.
+    whole = (
+        len({(v.shape, v.kind) for v in tied}) == 1 and tied[0].is_vector and len(tied) == (2, 4)[tied[0].kind != "c"]
+    )
+    if len(options) == 1 or (whole and _named_alike([v.name for v in tied])):
+        return tied
+    names = [v.name for v in (tied if whole else options[0])]
     raise FormatError(
         f"it is not clear which variable to read. It holds {listing(variables)}. "
-        f"Name it in the config, as in {wanted.key} = {','.join(names) if wanted.reference else names!r}"
+        f"Name all that make up the capture, as in capture.channels = {names!r}"
     )
+
+
+def _named_alike(names: Sequence[str]) -> bool:
+    """As rxx and rxy are, or I1, Q1, I2 and Q2."""
+    differing = sum(len(set(letters)) > 1 for letters in zip(*names, strict=False))
+    return len(set(map(len, names))) == 1 and differing <= len(names) // 2
 
 
 def _readings(variable: Variable) -> list[Token]:
@@ -122,21 +155,18 @@ def _sets(variables: Sequence[Variable]) -> list[list[Variable]]:
     sets: list[list[Variable]] = []
     for _, members in sorted(families.items(), key=lambda item: (-len(item[1]), item[0][0] == "number")):
         free = not {v.name for _, v in members} & {v.name for found in sets for v in found}
-        if free and len({order for order, _ in members}) == len(members) > 1:
+        sizes = [v.points for _, v in members]  # x and y may also be what was sent and what came
+        if free and len({order for order, _ in members}) == len(members) > 1 and max(sizes) < 1.5 * min(sizes):
             sets.append([v for _, v in sorted(members, key=lambda member: member[0])])
     return sets
 
 
-def _likelihood(option: Sequence[Variable], wanted: Wanted) -> int:
+def _likelihood(option: Sequence[Variable]) -> int:
     first = option[0]
-    own, other = (_SENT, _RECEIVED) if wanted.reference else (_RECEIVED, _SENT)
-    name = first.name.lower()
-    if (other.search(name) and not own.search(name)) or "bit" in name:
+    if (first.is_sent and not first.is_received) or "bit" in first.name.lower():
         return 0
     lanes = any(token.kind in ("channel", "lane") for token in tokens(first.label))
-    if wanted.reference and own.search(name):
-        return 4 if "sym" in name else 3
-    usual = lanes or own.search(name) or _USUAL.fullmatch(first.leaf) or (len(option) > 1 and tokens(first.label))
+    usual = lanes or first.is_received or _USUAL.fullmatch(first.leaf) or (len(option) > 1 and tokens(first.label))
     return 2 if usual else 1
 
 
@@ -144,6 +174,11 @@ def sibling(variables: Sequence[Variable], owner: Variable, *leaves: str) -> flo
     """A number stored beside an array, or as its attribute."""
     near = (v for v in variables if v.points == 1 and v.leaf in leaves and v.parent in (owner.name, owner.parent))
     return next((v.scalar() for v in near), None)
+
+
+def stated_baud_hz(variables: Sequence[Variable], owner: Variable) -> float | None:
+    baud_hz = sibling(variables, owner, "baudrate", "baud", "symbolrate", "symrate", "rs")
+    return baud_hz if baud_hz and baud_hz > 1e6 else None
 
 
 def interval_of(key: str, value: float) -> float | None:

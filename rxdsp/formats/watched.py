@@ -10,6 +10,7 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.captures import Group, groups, list_folder
+from rxdsp.formats.reference import references_only
 from rxdsp.formats.waveforms import Wanted
 
 
@@ -40,7 +41,7 @@ class WatchedFolder:
         if config.record.folder and config.record.folder.resolve() == folder.resolve():
             raise ConfigError("record.folder is the watched folder, so each capture would come again. Choose another.")
         self._folder, self._settings, self._wanted = folder, config.capture, Wanted.of(config.capture)
-        self._skip = [Path(config.signal.reference)]
+        self._signal = config.signal
         self._seen: dict[Path, _Seen] = {}
 
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
@@ -66,7 +67,7 @@ class WatchedFolder:
 
     def _look(self, now_s: float) -> None:
         try:
-            stamps = {path: _stamp(path) for path in list_folder(self._folder, self._skip)}
+            stamps = {path: _stamp(path) for path in list_folder(self._folder, references_only(self._signal))}
         except OSError:  # a share that has dropped out, or a file renamed just now
             return
         known = {path: seen for path, seen in self._seen.items() if stamps.get(path) == seen.stamp}

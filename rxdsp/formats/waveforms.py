@@ -2,7 +2,9 @@
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.config.bench import CaptureSettings
-from rxdsp.errors import CaptureError
+from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.link import Array
 
 ENVELOPE = "it holds envelope (peak detect) data, pairs of minima and maxima. Capture again in sample mode"
@@ -18,6 +20,24 @@ ENVELOPE = "it holds envelope (peak detect) data, pairs of minima and maxima. Ca
 
 class FormatError(CaptureError):
     """What is wrong with a file. Whoever opened it adds the name."""
+
+
+@contextmanager
+def blaming(name: object) -> Iterator[None]:
+    """Put the file's name to whatever goes wrong. Libraries raise every kind of exception on a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except FormatError as error:
+        raise CaptureError(f"{name}: {error}.") from None
+    except RxdspError:
+        raise
+    except MemoryError:
+        raise CaptureError(f"{name}: it does not fit in memory. Save a shorter record.") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.filename:
+            raise CaptureError(f"{name}: cannot read {error.filename}: {error.strerror}. Check the path.") from None
+        raise CaptureError(f"{name}: it is damaged or cut short ({error}). Save or copy it again.") from error
 
 
 @dataclass(frozen=True)
@@ -59,15 +79,10 @@ class Wanted:
     names: tuple[int | str, ...] = ()
     channel_axis: int | None = None
     max_points: int = CaptureSettings().max_points
-    reference: bool = False
 
     @classmethod
     def of(cls, settings: CaptureSettings) -> "Wanted":
         return cls(settings.channels, settings.channel_axis, settings.max_points)
-
-    @property
-    def key(self) -> str:
-        return "signal.reference_variable" if self.reference else "capture.channels"
 
     def check_size(self, points: int) -> None:
         if points < 1:

@@ -13,6 +13,7 @@ from rxdsp.config.bench import Awg
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file
 from rxdsp.formats.reference import load_reference
+from rxdsp.formats.reference_files import reference_files
 from rxdsp.instruments.visa import Connection, InstrumentError, SettingError, scpi_errors
 from rxdsp.instruments.waveform import Fit, dac_codes, fit, limits_of
 from rxdsp.link import Array
@@ -45,15 +46,15 @@ def _drawn(config: Config, settings: Awg, count: int) -> Array:
 
 
 def _existing(config: Config, settings: Awg) -> Array | None:
-    signal, path = config.signal, Path(config.signal.reference)
-    if signal.reference_rate_gsps or not signal.reference_repeats:
+    signal, files = config.signal, reference_files(config.signal)
+    if signal.reference_rate_gsps or signal.reference_repeats is False:
         raise ConfigError("The AWG loops symbols. Remove signal.reference_rate_gsps and signal.reference_repeats.")
-    if signal.blind or not path.exists():
+    if not files:
         return None
-    symbols = load_reference(path, signal.reference_variable)
+    symbols = load_reference(files, signal.reference_variable)
     if symbols.shape != (len(settings.channels) // 2, settings.symbols or symbols.shape[1]):
         raise ConfigError(
-            f"{path} holds {len(symbols)} x {symbols.shape[1]:,} symbols, which is not what awg.channels and "
+            f"{files[0]} holds {len(symbols)} x {symbols.shape[1]:,} symbols, which is not what awg.channels and "
             "awg.symbols ask for. Earlier captures need that file, so name a new one in signal.reference."
         )
     return symbols

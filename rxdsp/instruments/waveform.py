@@ -11,9 +11,8 @@ from scipy import fft
 from rxdsp.config.bench import Awg
 from rxdsp.config.optics import Signal
 from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.formats.readers import blaming
 from rxdsp.formats.table import open_table
-from rxdsp.formats.waveforms import FormatError, Wanted
+from rxdsp.formats.waveforms import FormatError, Wanted, blaming
 from rxdsp.link import Array
 from rxdsp.modulation import pulse_spectrum
 

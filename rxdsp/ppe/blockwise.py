@@ -25,18 +25,23 @@ from rxdsp.ppe.statistics import DIRECT, IMAGE, Carrier, Columns, LinearTerms, S
 from rxdsp.ppe.transmitter import Transmitter
 
 GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
+MIN_PLAIN_SHARE = 0.3
 MAX_MATRIX_BYTES = 100e6
 FIRST_GUESS = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
 
 
 @dataclass(frozen=True)
 class Traffic:
-    """An aligned `field` whose first sample is sample `start` of the sent `waveform`, both at unit power a row."""
+    """An aligned `field` whose first sample is sample `start` of the sent `waveform`, both at unit power a row.
+
+    `plain` marks the waveform's symbols that are traffic. The others are propagated, but not measured.
+    """
 
     field: Array
     waveform: Array
     start: int
     carrier: Carrier
+    plain: Array | None = None
 
 
 class Blocks:
@@ -52,6 +57,15 @@ class Blocks:
             raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
         self.share, self.counts = 1 - 2 * guard / symbols, np.zeros(2 * symbols, np.float32)
         self.counts[2 * guard : -2 * guard] = 1 / self.share
+        if traffic.plain is not None and not traffic.plain.all():
+            # G'G is measured on the first blocks, so those with the most traffic go first.
+            shares = np.array([self._plain(start[None]).mean() for start in self.starts])
+            self.starts = self.starts[np.argsort(-shares, kind="stable")][: max(np.sum(shares > MIN_PLAIN_SHARE), 1)]
+
+    def _plain(self, starts: Array) -> Array:
+        assert self.traffic.plain is not None
+        places = (starts[:, None, None] + self.traffic.start + np.arange(len(self.counts))) // 2
+        return np.asarray(self.traffic.plain.take(places, mode="wrap"))
 
     def _cut(self, stream: Array, starts: Array) -> Array:
         places = (starts[:, None] + np.arange(len(self.counts))) % stream.shape[1]
@@ -62,8 +76,11 @@ class Blocks:
         return np.ascontiguousarray(fft.fft(waveforms, norm="forward", overwrite_x=True))
 
     def observed(self, starts: Array) -> Observed:
-        seen = self._cut(self.traffic.field, starts) * self.counts
-        return Observed(seen, self.counts, self.traffic.carrier, self.share)
+        counts = self.counts
+        if self.traffic.plain is not None:
+            counts = counts * self._plain(starts)
+            counts /= counts.mean()
+        return Observed(self._cut(self.traffic.field, starts) * counts, counts, self.traffic.carrier, self.share)
 
 
 def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from rxdsp.config.optics import Link
-from rxdsp.link import Array
+from rxdsp.link import Array, beta2_ps2
 
 MANAKOV = 8 / 9
 MAX_NODE_PHASE_RAD = 5.5
@@ -15,7 +15,10 @@ MAX_NODE_PHASE_RAD = 5.5
 
 @dataclass(frozen=True)
 class Fibre:
-    """Spans. `beta2` (ps^2) and `beta3` (ps^3) are accumulated up to each of `ends_km`, which starts with 0."""
+    """Spans. `beta2` (ps^2) and `beta3` (ps^3) are accumulated up to each of `ends_km`, which starts with 0.
+
+    `beta2` starts with any pre-compensation.
+    """
 
     ends_km: tuple[float, ...]
     beta2: tuple[float, ...]
@@ -27,7 +30,8 @@ class Fibre:
         spans = [(1, span.beta2_ps2_km(carrier_thz), span.beta3_ps3_km(carrier_thz)) for span in link.spans]
         lengths = [span.length_km for span in link.spans]
         ends, beta2, beta3 = ((0.0, *np.cumsum(column * lengths).tolist()) for column in np.array(spans).T)
-        return cls(ends, beta2, beta3, tuple(span.gamma_per_w_km for span in link.spans))
+        ahead = beta2_ps2(link.precompensation_ps_nm, carrier_thz)
+        return cls(ends, tuple(ahead + b for b in beta2), beta3, tuple(span.gamma_per_w_km for span in link.spans))
 
     def measured(self, total_beta2: float) -> "Fibre":
         """Trust the lengths, and share the datasheets' error among the spans by their dispersion."""

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from rxdsp import stages
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, RxdspError
@@ -39,6 +41,6 @@ class Chain:
     def process(self, packet: Packet) -> Packet:
         """Raises CaptureError, and no other error."""
         for name, stage in self._stages.items():
-            with rejecting(f"The {name} stage"):
+            with rejecting(f"The {name} stage"), np.errstate(all="ignore"):  # a bad capture has a reason instead
                 packet = stage.process(packet)
         return packet

@@ -29,19 +29,19 @@ def _flatten(value: Any, key: str) -> Iterator[tuple[str, str]]:
         yield key, repr(value)
 
 
-def _content_name(path: str) -> str:
+def _content_name(path: Path) -> str:
     try:
-        with Path(path).open("rb") as stream:
+        with path.open("rb") as stream:
             return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
     except OSError:
-        return Path(path).name  # Whoever needs the file reports that it is missing.
+        return path.name  # A wildcard, a folder, or a file that whoever needs it reports as missing.
 
 
 def stage_settings(config: Config) -> dict[str, str]:
     """What a stage's output depends on, in a form that is the same on every host."""
     tables = result_tables(config)
-    tables["signal"]["reference"] = _content_name(config.signal.reference)
-    tables["capture"] = {"sample_rate_gsps": config.capture.sample_rate_gsps}
+    tables["signal"]["reference"] = [_content_name(path) for path in config.signal.reference_paths]
+    tables["capture"] = config.capture.model_dump(include={"sample_rate_gsps", "dispersion_removed_ps_nm"})
     del tables["watch"]
     pairs = (pair for name, table in tables.items() for pair in _flatten(table, name))
     return {"the rxdsp version": __version__, **dict(pairs)}

@@ -11,7 +11,7 @@ from rxdsp.capture import Capture
 from rxdsp.config import Config
 from rxdsp.config.simulation import Loss, Simulation
 from rxdsp.errors import ConfigError
-from rxdsp.link import Array, beta2_ps2, spread_s
+from rxdsp.link import Array, beta2_ps2, dispersion_phase_rad, phasor, spread_s
 from rxdsp.modulation import pulse_spectrum
 from rxdsp.sim import frontend, transmitter
 from rxdsp.sim.fibre import propagate
@@ -83,7 +83,7 @@ class Bench:
 
     def _start_s(self, period_s: float, samples: int, rng: np.random.Generator) -> float:
         """Anywhere in a repeating pattern; clear of the ends of one that does not repeat."""
-        if self.pattern is None or self.signal.reference_repeats:
+        if self.pattern is None or self.signal.reference_repeats is not False:
             return rng.uniform(0, period_s) * self.settings.scramble
         room_s = period_s - 1.001 * samples / self.sample_rate_hz - 2 * self._margin_s()
         if room_s < 0:
@@ -99,7 +99,7 @@ class Bench:
             return None
         usual = (
             DEFAULT_PATTERN_SYMBOLS
-            if self.signal.reference_repeats
+            if self.signal.reference_repeats is not False
             else self._symbols_to_fill(2 * self.settings.samples)
         )
         return transmitter.draw_symbols(self.signal, self.settings, count or usual, self._rng(PATTERN))
@@ -123,6 +123,9 @@ class Bench:
             spectrum = transmitter.resize_spectrum(fft.fft(pattern), points)
         else:
             spectrum = pulse_spectrum(pattern, self.signal.roll_off, points)
+        if ahead_ps_nm := self.config.link.precompensation_ps_nm:
+            beta2 = beta2_ps2(ahead_ps_nm, self.signal.carrier_thz)
+            spectrum *= phasor(dispersion_phase_rad(fft.fftfreq(points, period_s / points), beta2))
         spectrum = transmitter.modulate(spectrum, points / period_s, self.signal.baud_hz, self.settings.transmitter)
         spectrum += transmitter.neighbours(self.signal, self.settings, period_s, points, self._rng(NEIGHBOURS, draw))
         return spectrum

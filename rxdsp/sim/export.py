@@ -10,6 +10,7 @@ import numpy as np
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file, write_atomically
+from rxdsp.formats.reference_files import reference_files
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import draw_reference, open_bench, save_pattern
 
@@ -50,7 +51,7 @@ def _truth(bench: Bench) -> dict[str, Any]:
 def export(config: Config, folder: Path) -> Iterator[Path]:
     """Write captures/, pattern.npy, truth.json and config.toml, yielding each capture's path as it is done."""
     signal = config.signal
-    if signal.blind or Path(signal.reference).exists():
+    if signal.blind or reference_files(signal):
         bench = open_bench(config)
     else:  # unlike a run, this writes nothing beside the config
         bench = Bench(config, draw_reference(config), signal.reference_rate_gsps and signal.reference_rate_gsps * 1e9)

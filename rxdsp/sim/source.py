@@ -14,6 +14,8 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file
+from rxdsp.formats.reference import load_reference
+from rxdsp.formats.reference_files import file_to_write, reference_files
 from rxdsp.link import Array
 from rxdsp.modulation import shape_pulses
 from rxdsp.sim.bench import Bench
@@ -46,15 +48,13 @@ def draw_reference(config: Config) -> Array:
 
 def open_bench(config: Config) -> Bench:
     """The bench that sends the file signal.reference names. A missing file is drawn and saved."""
-    signal, path = config.signal, Path(config.signal.reference)
+    signal = config.signal
     if signal.blind:
         return Bench(config)
     rate_hz = signal.reference_rate_gsps and signal.reference_rate_gsps * 1e9
-    if path.exists():
-        from rxdsp.formats.reference import load_reference
-
-        return Bench(config, load_reference(path, signal.reference_variable), rate_hz)
-    if path.suffix != ".npy":
+    if files := reference_files(signal):
+        return Bench(config, load_reference(files, signal.reference_variable), rate_hz)
+    if (path := file_to_write(signal)).suffix != ".npy":
         raise ConfigError(f"There is no pattern {path}. Name a .npy file in signal.reference to have one drawn.")
     pattern = draw_reference(config)
     save_pattern(path, pattern)

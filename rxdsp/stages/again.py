@@ -5,7 +5,6 @@ from dataclasses import fields, replace
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.dsp.reference import Reference
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
@@ -19,15 +18,16 @@ from rxdsp.stages.setup import Setup
 
 def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     """A folded average takes any [ppe] and corrected spans. Block statistics take only cells that merge their own."""
-    state, pattern = stored.unpack(packet), packet.arrays.get("pattern")
+    state, reference = stored.unpack(packet), stored.reference_in(packet, now.signal)
     if state.frame is None or not state.average.count:
         raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
     if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:
         raise ConfigError(f"[{fixed[0]}] acts on the captures themselves. Only ppe and link keys can change here.")
+    if len({(one.link.precompensation_ps_nm, one.capture.dispersion_removed_ps_nm) for one in (then, now)}) > 1:
+        raise ConfigError("Dispersion that was removed or pre-compensated acts on the captures. Run them again.")
     if not now.link.spans:
         raise ConfigError("There is no profile without link.spans.")
     check_total(now.link, state.receiver["dispersion_ps_nm"], now.signal.baud_hz)
-    reference = None if pattern is None else Reference(pattern, now.signal.baud_hz, now.signal.roll_off)
     setup = Setup(now, reference)
     if not state.average.total(then.watch).folded:
         groups = _merging(Setup(then, reference), setup, state.frame.band)

@@ -25,6 +25,11 @@ MAX_CLIPPED = 0.005
 MAX_DISPERSION_ERROR = 0.03
 # The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
 ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
+NEGATIVE_SIGMAS = 5.0
+NEGATIVE = (
+    "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
+    "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
+)
 
 
 def alarm_of(place: dict[str, Any]) -> dict[str, Any]:
@@ -67,6 +72,10 @@ class Analyser:
             alarms=[alarm_of(place) for place in state.places if place["state"] != "cleared"],
             warnings=self._receiver_doubts(state),
         )
+        if not config.link.spans and "transmitter" in state.receiver:
+            return replace(
+                profile, calibration={key: state.receiver[key] for key in ("dispersion_ps_nm", "transmitter")}
+            )
         if state.frame is None or not (state.average.count or state.reference):
             return profile
         if not state.average.count and state.reference and state.is_baseline and state.used:
@@ -88,6 +97,8 @@ class Analyser:
             return profile
         if _is_ill_posed(estimator, fit):
             return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
+        if _is_negative(fit):
+            return replace(profile, warnings=[*profile.warnings, NEGATIVE])
         read = partial(estimator.read, noise_excess=change.excess(state.scatters))
         reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
         self._live = layout, reading.fit
@@ -101,7 +112,7 @@ class Analyser:
             refined=reading.fit.refined,
             resolution_km=describe.achieved_resolution_km(reading.fit),
             false_alarm_rate=settings.false_alarm_rate,
-            calibration=self._calibration(estimator, reading.fit, tally),
+            calibration=self._calibration(estimator, reading.fit, tally, state.receiver),
         )
         if state.reference is None or not state.is_baseline:
             return profile
@@ -157,9 +168,12 @@ class Analyser:
             "or more; `rxdsp solve` does that without the captures."
         )
 
-    def _calibration(self, estimator: Estimator, fit: Fit, tally: Tally) -> dict[str, Any]:
+    def _calibration(self, estimator: Estimator, fit: Fit, tally: Tally, receiver: dict[str, Any]) -> dict[str, Any]:
         signal, response = self.setup.config.signal, fit.solution.response
-        found: dict[str, Any] = {"dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)}
+        found: dict[str, Any] = {
+            "dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)
+            - self.setup.config.link.precompensation_ps_nm
+        }
         if estimator.settings.method != "augmented":
             return found
         delay_symbols = fit.faults.get("y_delay_symbols")
@@ -169,7 +183,10 @@ class Analyser:
             "compression": fit.faults.get("transmitter_compression"),
         }
         return found | {
-            "transmitter": fit.transmitter.describe(signal.baud_hz) | faults,
+            # The block path has the IQ faults in its reference, as the receiver measured them, and fits only the rest.
+            "transmitter": fit.transmitter.describe(signal.baud_hz)
+            | ({} if tally.folded else receiver.get("transmitter", {}))
+            | faults,
             "receiver_compression": fit.faults.get("receiver_compression"),
             "response": {
                 "f_ghz": (estimator.band_centres * signal.baud_gbd).tolist(),
@@ -179,7 +196,7 @@ class Analyser:
         }
 
     def _receiver_doubts(self, state: State) -> list[str]:
-        found, link = [], self.setup.config.link
+        found, link = list(state.receiver.get("doubts", {}).values()), self.setup.config.link
         if (clipped := state.receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
             found.append(f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range.")
         size = sum(abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans)
@@ -196,6 +213,10 @@ class Analyser:
 
 def _condition(fit: Fit) -> float:
     return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
+
+
+def _is_negative(fit: Fit) -> bool:
+    return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
 
 
 def _is_ill_posed(estimator: Estimator, fit: Fit) -> bool:

@@ -4,14 +4,16 @@ It is fed in capture order, and what it decides depends on the count of captures
 """
 
 import hashlib
-import json
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from rxdsp.config import Config
+from rxdsp.dsp.reference import Reference
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
+from rxdsp.formats.reference_files import reference_files
 from rxdsp.link import phasor
 from rxdsp.modulation import fft_bins, qam_side
 from rxdsp.packet import Packet
@@ -19,7 +21,7 @@ from rxdsp.ppe.tally import Average, Tally
 from rxdsp.profile import Profile
 from rxdsp.stages import stored
 from rxdsp.stages.analyser import Analyser
-from rxdsp.stages.common import pattern_of
+from rxdsp.stages.references import shared_readings
 from rxdsp.stages.setup import Setup
 from rxdsp.stages.stored import Frame, State
 from rxdsp.stages.watcher import Watcher, is_due
@@ -37,21 +39,38 @@ class Averager:
                 f'Blind mode decides square QAM, shaped or not, and not "{config.signal.modulation}". '
                 "Give the sent symbols as signal.reference."
             )
-        self._config, self._setup = config, Setup(config, None if config.signal.blind else pattern_of(config.signal))
-        self._identity = _identity(self._setup)
-        self._analyser = Analyser(self._setup)
-        self._watcher = Watcher(self._analyser)
+        self._config, self._readings = config, None if config.signal.blind else shared_readings(config.signal)
+        self._take_rows(self._readings.likeliest if self._readings else None)
         self._state = State() if state is None else self._opened(state, "stored run", ())
 
-    @property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(json.dumps(self._identity, sort_keys=True).encode()).hexdigest()[:16]
+    def _take_rows(self, rows: tuple[int, ...] | None) -> None:
+        """Of the reference; None if each capture brings its own. The first capture, or a stored average, settles it."""
+        setup = Setup(self._config, self._readings.reference(rows) if self._readings and rows else None)
+        self._identity, self._analyser = _identity(setup), Analyser(setup)
+        self._rows, self._setup, self._watcher = rows, setup, Watcher(self._analyser)
+
+    def _follow_reading(self, meta: dict[str, Any]) -> None:
+        rows = tuple(meta["rows"]) if "rows" in meta else None
+        if rows == self._rows:
+            return
+        if self._state.frame is not None:
+            raise CaptureError(
+                f"This capture locks on {meta['quality']['reference']}, and the earlier ones on another part of "
+                "signal.reference, so they cannot be averaged. Start a new run for it."
+            )
+        try:
+            self._take_rows(rows)
+        except ConfigError as error:
+            raise CaptureError(str(error)) from None
 
     def add(self, packet: Packet) -> list[dict[str, Any]]:
         """Count in the output of the `ppe` stage, and return the alarms that it raises."""
         meta, state, alarms = packet.meta, self._state, list[dict[str, Any]]()
-        state = replace(state, used=state.used + 1, receiver=meta["quality"], time_unix_s=meta.get("time_unix_s"))
+        # A doubt about any capture is one about the average.
+        receiver = meta["quality"] | {"doubts": state.receiver.get("doubts", {}) | meta["quality"]["doubts"]}
+        state = replace(state, used=state.used + 1, receiver=receiver, time_unix_s=meta.get("time_unix_s"))
         if self._config.link.spans:
+            self._follow_reading(meta)
             own = Frame(tuple(meta["conjugate"]), meta["delay_symbols"], meta["band"], meta["beta2_ps2"])
             frame = state.frame or own
             tally = _in_frame(stored.tally_in(meta["sums"], packet.arrays, stored.SUM), own, frame)
@@ -80,11 +99,12 @@ class Averager:
         return self._packed(self._state)
 
     def _packed(self, state: State) -> Packet:
-        reference = self._setup.reference
-        return stored.pack(state, self._identity, None if reference is None else reference.symbols)
+        return stored.pack(state, self._identity, self._setup.reference)
 
     def restart_average(self) -> None:
         self._state = replace(self._state, average=Average(), screens=(), blended=False)
+        if self._state.receiver:
+            self._state = replace(self._state, receiver=self._state.receiver | {"doubts": {}})
 
     def set_baseline(self) -> Packet:
         """Make the present average the baseline, and start a new one so that the two share no noise."""
@@ -106,6 +126,13 @@ class Averager:
 
     def _opened(self, packet: Packet, what: str, ignored: tuple[str, ...]) -> State:
         state, theirs = stored.unpack(packet), packet.meta["identity"]
+        then = stored.reference_in(packet, self._config.signal)
+        if self._readings and then and (rows := self._readings.like(then.symbols)):
+            self._take_rows(rows)
+            if theirs["signal.reference"] != self._identity["signal.reference"]:
+                state, ignored = self._rebased(state, then), (*ignored, "signal.reference")
+        elif self._readings and not then and len(reference_files(self._config.signal)) > 1:
+            self._take_rows(None)
         if differences := [k for k, value in self._identity.items() if theirs.get(k) != value and k not in ignored]:
             raise ConfigError(
                 f"The {what} is from another link or pattern: it differs in {', '.join(differences)}. "
@@ -113,12 +140,31 @@ class Averager:
             )
         return state
 
+    def _rebased(self, state: State, then: Reference) -> State:
+        """A stored average whose reference was read otherwise, as with its mean, against today's reading."""
+        now, frame = self._setup.reference, state.frame
+        if now is None or frame is None:
+            return state
+        change = then.waveform(frame.launch) - now.waveform(frame.launch)
+
+        def rebased(tally: Tally) -> Tally:
+            if not tally.folded:
+                return tally
+            spectrum = fft.fft(change * tally.arrays["counts"]) * now.fibre(tally.beta2, self._setup.fibre.beta3[-1])
+            return Tally(tally.numbers, tally.arrays | {"perturbation": tally.arrays["perturbation"] + spectrum})
+
+        average = state.average
+        average = Average(average.older and rebased(average.older), tuple(map(rebased, average.recent)), average.count)
+        return replace(state, average=average, reference=state.reference and rebased(state.reference), screens=())
+
 
 def _identity(setup: Setup) -> dict[str, Any]:
     """All that must stay the same for statistics to add up."""
     config, reference = setup.config, setup.reference
     identity = {f"signal.{name}": getattr(config.signal, name) for name in ("baud_gbd", "roll_off", "carrier_thz")}
-    identity["signal.reference"] = reference and hashlib.sha256(reference.symbols.tobytes()).hexdigest()
+    sent = reference and (reference.symbols if reference.samples is None else reference.samples).tobytes()
+    identity["signal.reference"] = sent and hashlib.sha256(sent).hexdigest()
+    identity["link.precompensation_ps_nm"] = config.link.precompensation_ps_nm or None
     identity["link.spans"] = [list(span.model_dump().values()) for span in config.link.spans]
     identity["watch.average"] = config.watch.average
     if config.link.spans:

@@ -1,31 +1,36 @@
 """What the stages share: the pattern, and how a packet is passed on."""
 
-from functools import lru_cache
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.config.optics import Signal
-from rxdsp.dsp.reference import Launch, Reference, checked_symbols, symbols_from_waveform
-from rxdsp.formats.reference import load_reference
+from rxdsp.dsp.reference import Launch, Reference
+from rxdsp.errors import CaptureError, MismatchError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
+from rxdsp.stages.references import pattern_of
+
+# A reference that is not the run's one pattern travels with its capture, as these arrays.
+OWN_REFERENCE = ("sent", "waveform", "traffic")
 
 
-def pattern_of(signal: Signal) -> Reference:
-    """The pattern that the config names. Stages in one process share it, until the file changes."""
-    path = Path(signal.reference)
-    return _load(signal, (path.stat().st_mtime_ns, path.stat().st_size) if path.exists() else None)
+def reference_note(description: str, hint: str) -> str:
+    return f"The reference was read from {description}. {hint}".strip()
 
 
-@lru_cache(1)
-def _load(signal: Signal, version: object) -> Reference:
-    symbols = load_reference(Path(signal.reference), signal.reference_variable)
-    if signal.reference_rate_gsps:
-        symbols = symbols_from_waveform(symbols, signal.reference_rate_gsps * 1e9, signal.baud_hz, signal.roll_off)
-    return Reference(checked_symbols(symbols), signal.baud_hz, signal.roll_off)
+@contextmanager
+def naming_reference(packet: Packet) -> Iterator[None]:
+    """Say how the reference was read, where it may be at fault."""
+    try:
+        yield
+    except MismatchError as error:
+        description = packet.meta["quality"].get("reference")
+        raise CaptureError(
+            f"{error} {reference_note(description, packet.meta['hint'])}" if description else str(error)
+        ) from None
 
 
 def launch_of(meta: dict[str, Any]) -> Launch:
@@ -40,9 +45,11 @@ def received(packet: Packet, name: str = "field") -> Array:
 
 
 def passed_on(packet: Packet, meta: dict[str, Any], quality: dict[str, Any], **arrays: Array | None) -> Packet:
-    """`packet` with more findings, and with arrays replaced, or dropped where None."""
+    """`packet` with more findings and doubts, and with arrays replaced, or dropped where None."""
     merged = {name: array for name, array in (packet.arrays | arrays).items() if array is not None}
-    return Packet(packet.meta | meta | {"quality": packet.meta.get("quality", {}) | quality}, merged)
+    earlier = packet.meta.get("quality", {})
+    doubts = earlier.get("doubts", {}) | quality.get("doubts", {})
+    return Packet(packet.meta | meta | {"quality": earlier | quality | {"doubts": doubts}}, merged)
 
 
 def quiet_field(points: int = 1 << 16) -> Array:
@@ -61,7 +68,8 @@ class ConfiguredStage:
         """Nothing to compile."""
 
     def reference(self, packet: Packet) -> Reference:
-        """The pattern, or in blind mode the decisions that travel with the capture."""
-        if self.signal.blind:
-            return Reference(packet.arrays["decisions"], self.baud_hz, self.signal.roll_off)
-        return pattern_of(self.signal)
+        """The rows of the pattern that the capture chose, or the symbols that travel with it."""
+        if "sent" not in packet.arrays:
+            return pattern_of(self.signal, packet.meta["rows"])
+        sent, waveform = packet.arrays["sent"], packet.arrays.get("waveform")
+        return Reference(sent, self.baud_hz, self.signal.roll_off, packet.meta["repeats"], waveform)

@@ -2,10 +2,16 @@
 
 import math
 
+import numpy as np
+
+from rxdsp.config.estimation import Receiver
 from rxdsp.dsp.polarisation import demultiplex
-from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.errors import CaptureError, MismatchError
+from rxdsp.link import Array
 from rxdsp.packet import Packet
-from rxdsp.stages.common import ConfiguredStage, launch_of, passed_on, quiet_field, received
+from rxdsp.stages.common import ConfiguredStage, launch_of, naming_reference, passed_on, quiet_field, received
+
+USUAL_ERROR_RATE = Receiver().max_symbol_error_rate
 
 
 class Polarisation(ConfiguredStage):
@@ -17,25 +23,54 @@ class Polarisation(ConfiguredStage):
             packet = self._with_decisions(packet)
         meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
         field, anchor = received(packet), meta["anchor"]
-        if self.signal.blind or not self.signal.reference_repeats:
+        if not meta["repeats"]:
             field, anchor = _one_pass(field, anchor, meta["position"] % waveform.shape[1], waveform.shape[1])
-        aligned = demultiplex(field, waveform, anchor, meta["position"] % waveform.shape[1])
+        with naming_reference(packet):
+            aligned = demultiplex(field, waveform, anchor, meta["position"] % waveform.shape[1])
+            doubts = _period_doubts(aligned.missing_symbols, waveform.shape[1] // 2) if meta["repeats"] else {}
         beta2 = meta["beta2_ps2"] + 2 * aligned.curve_rad / (4e-12 * math.pi * self.baud_hz) ** 2
         quality = {
             "clock_ppm": aligned.clock_ppm,
             "dgd_ps": aligned.dgd_samples / (2e-12 * self.baud_hz),
-            "dispersion_ps_nm": dispersion_ps_nm(beta2, self.signal.carrier_thz),
+            "doubts": doubts,
         }
-        return passed_on(packet, {"start": aligned.start, "beta2_ps2": beta2}, quality, field=aligned.field)
+        found = {"start": aligned.start, "beta2_ps2": beta2, "missing_symbols": bool(doubts)}
+        return passed_on(packet, found, quality, field=aligned.field)
 
     def _with_decisions(self, packet: Packet) -> Packet:
         from rxdsp.dsp.decisions import decide
 
-        limit = self.config.receiver.max_symbol_error_rate
-        decided = decide(received(packet), self.signal.modulation, self.signal.roll_off, limit)
+        decided = decide(received(packet), self.signal.modulation, self.signal.roll_off)
         meta = {"anchor": decided.anchor, "position": decided.position, "conjugate": [False] * len(decided.symbols)}
-        meta |= {"noise_gain": decided.noise_gain, "hidden_share": decided.hidden_share}
-        return passed_on(packet, meta, {"symbol_error_rate": decided.error_rate}, decisions=decided.symbols)
+        meta |= {"noise_gain": decided.noise_gain, "hidden_share": decided.hidden_share, "repeats": False}
+        quality = {"symbol_error_rate": decided.error_rate, "traffic_fraction": float(decided.traffic.mean())}
+        doubts = {"doubts": self._error_doubts(decided.error_rate)}
+        return passed_on(packet, meta, quality | doubts, sent=decided.symbols, traffic=decided.traffic.view(np.uint8))
+
+    def _error_doubts(self, rate: float) -> dict[str, str]:
+        """Wrong decisions bias a profile. The receiver's own figures bear more of them."""
+        said = f"The symbol error rate is about {rate:.1%}"
+        if self.config.link.spans and rate > self.config.receiver.max_symbol_error_rate:
+            raise CaptureError(
+                f"{said}, too high for blind mode: the profile would be biased. Check signal.modulation, raise the "
+                "SNR, or give the sent symbols as signal.reference. With no spans, a run gives the receiver's figures."
+            )
+        biased = f"{said}. A blind profile reads low at this rate; give the sent symbols as signal.reference."
+        return {"error_rate": biased} if rate > USUAL_ERROR_RATE else {}
+
+
+def _period_doubts(missing: int, count: int) -> dict[str, str]:
+    said = (
+        f"The capture repeats every {count + missing:,} symbols, and signal.reference has {count:,}: it is "
+        f"{abs(missing)} {'short' if missing > 0 else 'too long'}. Check its ends, and save exactly one period."
+    )
+    if abs(missing) > 1:
+        raise MismatchError(said)
+    return (
+        {"period": f"{said} Until then the clock and the SNR read wrong, and the profile is noisier."}
+        if missing
+        else {}
+    )
 
 
 def _one_pass(field: Array, anchor: float, position: float, points: int) -> tuple[Array, float]:

@@ -5,21 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
+from rxdsp.dsp.iq_faults import IqFaults
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
 from rxdsp.ppe.blockwise import Traffic, accumulate
 from rxdsp.ppe.statistics import Carrier
 from rxdsp.ppe.tally import Tally
-from rxdsp.stages.common import ConfiguredStage, launch_of, passed_on, pattern_of, received
+from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
 from rxdsp.stages.setup import Setup
 from rxdsp.stages.stored import SUM
+
+MIN_IMAGE_SHARE = 1e-3
 
 
 class Ppe(ConfiguredStage):
     @cached_property
     def setup(self) -> Setup:
-        return Setup(self.config, None if self.signal.blind else pattern_of(self.signal))
+        return Setup(self.config, None)
 
     def process(self, packet: Packet) -> Packet:
         if not self.config.link.spans:
@@ -37,12 +40,19 @@ class Ppe(ConfiguredStage):
         means["refined"] = float("field" in packet.arrays and self.config.ppe.refine)
         means["hidden_share"] = meta.get("hidden_share", 0.0)
         tally = Tally.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
-        dropped = dict.fromkeys(("field", "decisions", "perturbation", "counts"))
+        dropped = dict.fromkeys(("field", "perturbation", "counts", *OWN_REFERENCE))
         return passed_on(packet, {"sums": tally.numbers}, {}, **dropped, **{SUM + k: v for k, v in sums.items()})
 
     def _block_sums(self, packet: Packet, weight: float) -> dict[str, Array]:
         meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
-        traffic = Traffic(received(packet), waveform, meta["start"], Carrier(meta["window"], meta["walk"]))
+        field, faults = received(packet), IqFaults(**meta["quality"]["transmitter"])
+        # The mirror image goes through the fibre too. A folded sum is fitted for it later, over all captures.
+        if (share := faults.image_share(self.baud_hz)) > MIN_IMAGE_SHARE and self.config.ppe.method == "augmented":
+            field, waveform = (
+                x / np.float32(np.sqrt(1 + share)) for x in (field, faults.launched(waveform, self.baud_hz))
+            )
+        carrier = Carrier(meta["window"], meta["walk"])
+        traffic = Traffic(field, waveform, meta["start"], carrier, packet.arrays.get("traffic"))
         layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
         statistics = accumulate(traffic, layout, self.setup.spectrum(meta["band"]), self.config.ppe).weighted(weight)
         return {field.name: getattr(statistics, field.name) for field in fields(statistics)}

@@ -6,24 +6,25 @@ the lock found (pattern position, dispersion, frequency offset) travels on for t
 
 import math
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from rxdsp.dsp import diagnose, lanes
-from rxdsp.dsp.acquire import SNIPPET_POINTS, Acquirer, Lock
+from rxdsp.dsp import diagnose, lanes, one_period
+from rxdsp.dsp.acquire import Lock
 from rxdsp.dsp.dispersion import guard_samples
-from rxdsp.dsp.lanes import Levels, Pair
+from rxdsp.dsp.frequency import shift
+from rxdsp.dsp.lanes import Pair
 from rxdsp.dsp.quality import spectrum_db
 from rxdsp.dsp.resample import resample, snippet
+from rxdsp.dsp.samples import Levels, check_filled, measure_levels, without_dark_polarisation
+from rxdsp.dsp.unexplained import weaker_polarisation
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.packet import Packet
-from rxdsp.stages.common import ConfiguredStage, passed_on, pattern_of
-
-if TYPE_CHECKING:
-    from rxdsp.dsp.blind import BlindAcquirer
+from rxdsp.stages.common import ConfiguredStage, passed_on
+from rxdsp.stages.dispersion import expected_ps_nm
+from rxdsp.stages.locking import Locker, PatternLocker, TrafficLocker
 
 MIN_SYMBOLS = 24_000
 
@@ -31,35 +32,31 @@ MIN_SYMBOLS = 24_000
 class Resample(ConfiguredStage):
     @property
     def beta2(self) -> float:
-        return beta2_ps2(self.config.link.dispersion_ps_nm, self.signal.carrier_thz)
-
-    @cached_property
-    def acquirer(self) -> "Acquirer | BlindAcquirer":
-        if self.signal.blind:
-            from rxdsp.dsp.blind import BlindAcquirer
-
-            return BlindAcquirer(self.signal, self.beta2, self.beta3)
-        return Acquirer(pattern_of(self.signal), self.beta2, self.beta3)
+        return beta2_ps2(expected_ps_nm(self.config), self.signal.carrier_thz)
 
     def warm_up(self) -> None:
         levels = Levels(np.zeros(2), np.ones(2), 0)
         resample(np.zeros((2, 1 << 14), np.int8), levels, (Pair(0, 1, 1, 0, 0),), 2.5, 1, 0)
 
     def process(self, packet: Packet) -> Packet:
-        samples, rate_hz = packet.arrays["samples"], self._rate_hz(packet.meta.get("sample_rate_hz"))
-        self._check_shape(samples, rate_hz)
-        levels = lanes.measure_levels(samples)
-        ratio = rate_hz / (2 * self.baud_hz)
-        piece, first = snippet(samples, levels, ratio, SNIPPET_POINTS * (4 if self.signal.blind else 1))
-        lock = self.acquirer.lock(piece, self.config.receiver.wiring)
-        if lock is None:
-            count = None if self.signal.blind else pattern_of(self.signal).count
-            raise CaptureError(diagnose.explain(samples, levels, rate_hz, self.baud_hz, count))
-        levels, lock = self._as_configured(levels, lock)
+        samples, rate_hz = self._channels(packet.arrays["samples"]), self._rate_hz(packet.meta.get("sample_rate_hz"))
+        locker = self._locker(packet)
+        period, copies = self._period(samples, rate_hz, locker)
+        levels = measure_levels(samples)
+        if locker.periods or self.signal.blind:
+            check_filled(samples)
+        if period:
+            piece, first = one_period.as_lanes(samples, levels, period), copies // 2 * samples.shape[1]
+            samples = np.tile(samples, copies)
+        else:
+            piece, first = snippet(samples, levels, rate_hz / (2 * self.baud_hz), locker.points)
+        if (locked := locker.lock(piece)) is None:
+            raise CaptureError(self._why_not(packet, samples, levels, rate_hz, locker))
+        levels, lock = self._as_configured(levels, locked.lock)
         field, start_s = resample(samples, levels, lock.pairs, rate_hz, self.baud_hz, lock.offset_hz)
-        if lock.combiner is not None:
-            field = (lock.combiner.astype(np.complex64) @ field)[None]
-        meta = {
+        if period:
+            field = one_period.with_steady_carrier(field, start_s, self.baud_hz, period, lock.offset_hz)
+        meta = locked.meta | {
             "anchor": (first / rate_hz - start_s) * 2 * self.baud_hz + piece.shape[1] / 2,
             "position": lock.position + piece.shape[1] / 2,
             "conjugate": list(lock.launch.conjugate),
@@ -67,10 +64,33 @@ class Resample(ConfiguredStage):
             "beta2_ps2": lock.beta2,
             "offset_hz": lock.offset_hz,
             "band": min(1.0, round(rate_hz / (2 * self.baud_hz), 3)),
+            "period_symbols": period,
         }
+        if lock.combiner is not None:
+            meta["other_polarisation"] = self._other_polarisation(field, levels, lock)
+            field = (lock.combiner.astype(np.complex64) @ field)[None]
         f_ghz, level_db = spectrum_db(field, self.baud_hz)
-        quality = _findings(levels, lock)
-        return passed_on(packet, meta, quality, samples=None, field=field, spectrum_ghz=f_ghz, spectrum_db=level_db)
+        quality = _findings(levels, lock) | ({"reference": locked.description} if locked.description else {})
+        arrays = {"field": field, "spectrum_ghz": f_ghz, "spectrum_db": level_db} | locked.arrays
+        return passed_on(packet, meta, quality, samples=None, **arrays)
+
+    def _locker(self, packet: Packet) -> Locker:
+        if self.signal.blind:
+            return TrafficLocker(self.config, self.beta2, self.beta3)
+        return PatternLocker(self.config, packet.meta.get("source") or "", self.beta2, self.beta3)
+
+    def _why_not(self, packet: Packet, samples: Array, levels: Levels, rate_hz: float, locker: Locker) -> str:
+        if (stated_hz := packet.meta.get("baud_hz")) and abs(stated_hz / self.baud_hz - 1) > 5e-5:
+            return (
+                f"The capture states another symbol rate than the config. Set signal.baud_gbd = {stated_hz / 1e9:.9g}."
+            )
+        return diagnose.explain(samples, levels, rate_hz, self.baud_hz, locker.periods, locker.note)
+
+    def _other_polarisation(self, field: Array, levels: Levels, lock: Lock) -> float:
+        """With the channels at the sizes that they were saved in."""
+        sizes = np.array([[levels.rms[pair.i]] for pair in lock.pairs]) / levels.rms.max()
+        centred = shift(field[:, : 1 << 16] * sizes.astype(np.float32), lock.offset_hz / (2 * self.baud_hz))
+        return weaker_polarisation(centred, self.signal.roll_off)
 
     def _rate_hz(self, stated_hz: float | None) -> float:
         configured = self.config.capture.sample_rate_gsps
@@ -90,23 +110,29 @@ class Resample(ConfiguredStage):
             )
         return float(rate_hz)
 
-    def _check_shape(self, samples: Array, rate_hz: float) -> None:
+    def _channels(self, samples: Array) -> Array:
         if samples.ndim != 2 or samples.dtype.kind not in "iuf":
             raise CaptureError(f"The capture is {samples.dtype} of shape {samples.shape}. Give real channels as rows.")
-        expected = len(self.config.receiver.wiring or ()) or (4 if self._two_rows() else None)
+        expected = len(self.config.receiver.wiring or ())
         if len(samples) not in ((expected,) if expected else (2, 4)):
             raise CaptureError(
                 f"The capture has {len(samples)} channels, not {expected or 4}: "
-                f"{'a channel is missing' if len(samples) < 4 else 'too many'}. Save the I and Q of each polarisation."
+                f"{'a channel is missing' if len(samples) < (expected or 4) else 'too many'}. Save the I and Q of each "
+                "polarisation, or choose among them with capture.channels."
             )
-        needed = math.ceil((MIN_SYMBOLS + 4 * guard_samples(self.beta2, self.baud_hz)) * rate_hz / self.baud_hz)
-        if samples.shape[1] < needed:
-            raise CaptureError(
-                f"The capture is too short: {samples.shape[1]} samples a channel. Record at least {needed}."
-            )
+        return samples if expected else without_dark_polarisation(samples)
 
-    def _two_rows(self) -> bool:
-        return not self.signal.blind and pattern_of(self.signal).rows == 2
+    def _period(self, samples: Array, rate_hz: float, locker: Locker) -> tuple[int | None, int]:
+        """For a short capture of whole periods: its symbols, and how many copies make it long enough."""
+        needed = math.ceil((MIN_SYMBOLS + 4 * guard_samples(self.beta2, self.baud_hz)) * rate_hz / self.baud_hz)
+        if samples.shape[1] >= needed:
+            return None, 1
+        if period := one_period.whole_periods(samples.shape[1] * self.baud_hz / rate_hz, locker.periods):
+            return period, math.ceil(needed / samples.shape[1]) + 2
+        exact = f", or exactly one period ({locker.periods[0] * rate_hz / self.baud_hz:.9g})" if locker.periods else ""
+        raise CaptureError(
+            f"The capture is too short: {samples.shape[1]} samples a channel. Record at least {needed}{exact}."
+        )
 
     def _as_configured(self, levels: Levels, lock: Lock) -> tuple[Levels, Lock]:
         """Corrections given in the config take the place of measured ones."""

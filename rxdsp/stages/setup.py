@@ -44,6 +44,6 @@ class Setup:
     @property
     def folds(self) -> bool:
         """Whether G is built once for the pattern. That takes a pattern that repeats, and a G that fits in memory."""
-        if self.reference is None or not self.config.signal.reference_repeats:
+        if self.reference is None or not self.reference.repeats:
             return False
         return bool(2 * self.reference.points * 8 * self.layout().size <= self.config.ppe.memory_gb * 1e9)

@@ -9,7 +9,8 @@ from pathlib import Path
 from rxdsp.capture import Capture, Shot, Source
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
-from rxdsp.formats.captures import groups, list_folder
+from rxdsp.formats.captures import groups, list_captures
+from rxdsp.formats.reference import references_only
 from rxdsp.formats.watched import WatchedFolder
 from rxdsp.formats.waveforms import Wanted
 
@@ -71,12 +72,7 @@ def _files(path: Path, config: Config) -> list[Path]:
         return [path.parent.resolve() / path.name]
     path = path.resolve()
     try:
-        if path.is_dir():
-            files = list_folder(path, [Path(config.signal.reference)])
-        else:  # the Windows shell leaves wildcards to the program
-            files = [
-                file for file in list_folder(path.parent, [Path(config.signal.reference)]) if file.match(path.name)
-            ]
+        files = list_captures(path, references_only(config.signal))
     except FileNotFoundError:
         files = []
     except OSError as error:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from rxdsp import __version__
-from rxdsp.dsp.reference import Launch
+from rxdsp.config.optics import Signal
+from rxdsp.dsp.reference import Launch, Reference
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
@@ -61,13 +62,14 @@ def tally_in(numbers: dict[str, float], arrays: dict[str, Array], prefix: str) -
     )
 
 
-def pack(state: State, identity: dict[str, Any], pattern: Array | None) -> Packet:
+def pack(state: State, identity: dict[str, Any], pattern: Reference | None) -> Packet:
     """`identity` names the link and the signal, so that a state is never continued with another's captures."""
     named = {"older": state.average.older, "reference": state.reference}
     named |= {f"recent{k}": tally for k, tally in enumerate(state.average.recent)}
     tallies = {name: tally for name, tally in named.items() if tally is not None}
     arrays = {f"{name}_{key}": array for name, tally in tallies.items() for key, array in tally.arrays.items()}
-    arrays |= {} if pattern is None else {"pattern": pattern}
+    arrays |= {} if pattern is None else {"pattern": pattern.symbols}
+    arrays |= {} if pattern is None or pattern.samples is None else {"waveform": pattern.samples}
     arrays |= {"screens": np.array(state.screens)} if state.screens else {}
     meta = {name: getattr(state, name) for name in PLAIN_FIELDS} | {
         "state_version": STATE_VERSION,
@@ -77,6 +79,12 @@ def pack(state: State, identity: dict[str, Any], pattern: Array | None) -> Packe
         "tallies": {name: tally.numbers for name, tally in tallies.items()},
     }
     return Packet(meta, arrays)
+
+
+def reference_in(packet: Packet, signal: Signal) -> Reference | None:
+    if "pattern" not in packet.arrays:
+        return None
+    return Reference(packet.arrays["pattern"], signal.baud_hz, signal.roll_off, samples=packet.arrays.get("waveform"))
 
 
 def unpack(packet: Packet) -> State:

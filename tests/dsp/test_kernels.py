@@ -5,13 +5,14 @@ import pytest
 from scipy import fft
 
 from rxdsp.dsp import jones, phase, training
+from rxdsp.dsp.awg_waveform import symbols_from_waveform
 from rxdsp.dsp.blocks import fill_ramp, fold
 from rxdsp.dsp.dispersion import compensate
 from rxdsp.dsp.frequency import find_offset, shift
-from rxdsp.dsp.lanes import Levels, Pair
+from rxdsp.dsp.lanes import Pair
 from rxdsp.dsp.polarisation import demultiplex
-from rxdsp.dsp.reference import symbols_from_waveform
 from rxdsp.dsp.resample import resample
+from rxdsp.dsp.samples import Levels
 from rxdsp.modulation import random_symbols, shape_pulses
 
 
@@ -117,5 +118,5 @@ def test_an_awg_waveform_gives_back_its_symbols_without_the_pre_emphasis():
     symbols = random_symbols("16qam", (2, 16000), np.random.default_rng(4))
     f_baud = np.fft.fftfreq(20480, 16000 / 20480)
     emphasis = 10 ** (4 / 20 * (2 * f_baud) ** 2) * np.exp(-2j * np.pi * 0.3 * f_baud)
-    found = symbols_from_waveform(fft.ifft(fft.fft(shape_pulses(symbols, 0.1, 20480)) * emphasis), 128e9, 100e9, 0.1)
+    found = symbols_from_waveform(fft.ifft(fft.fft(shape_pulses(symbols, 0.1, 20480)) * emphasis), 16000, 0.1)[0]
     assert relative_error(found / np.sqrt(np.mean(abs(found) ** 2)), symbols) < 0.04

@@ -101,7 +101,7 @@ def test_channels_are_chosen_by_number(tmp_path, name):
 )
 def test_references(tmp_path, suffix, arrays, variable, rows):
     SAVERS[suffix](tmp_path / f"a.{suffix}", arrays)
-    assert np.array_equal(load_reference(tmp_path / f"a.{suffix}", variable), rows.astype(np.complex64))
+    assert np.array_equal(load_reference([tmp_path / f"a.{suffix}"], variable), rows.astype(np.complex64))
 
 
 def test_references_as_cells_text_and_sigmf(tmp_path):
@@ -113,7 +113,7 @@ def test_references_as_cells_text_and_sigmf(tmp_path):
     np.savetxt(tmp_path / "titled.csv", V[[2, 3, 0, 1]].T, delimiter=",", header="YI,YQ,XI,XQ")
     WRITERS["sigmf_archive"](tmp_path, CODES)
     for path in tmp_path.iterdir():
-        assert np.array_equal(load_reference(path, None), E.astype(np.complex64)), path.name
+        assert np.array_equal(load_reference([path]), E.astype(np.complex64)), path.name
 
 
 @pytest.mark.parametrize(
@@ -123,4 +123,4 @@ def test_references_as_cells_text_and_sigmf(tmp_path):
 def test_a_bad_reference_is_a_config_error(tmp_path, arrays, text):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(ConfigError, match=text):
-        load_reference(tmp_path / "a.npz", None)
+        load_reference([tmp_path / "a.npz"])

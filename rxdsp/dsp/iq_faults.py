@@ -1,0 +1,44 @@
+"""The transmitter's faults between I and Q. They add a mirror image of the signal, which no equaliser removes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.link import Array
+from rxdsp.modulation import fft_bins
+
+
+@dataclass(frozen=True)
+class IqFaults:
+    """Of Q against I, one value a polarisation.
+
+    The transmitter sends I + j rho Q, with rho(f) = gain exp(j quadrature - j 2 pi f skew). That is the spectrum
+    A(f) + k(f) conj A(-f), with k = (1 - rho) / (1 + rho), through a filter.
+    """
+
+    gain_db: list[float]
+    quadrature_deg: list[float]
+    skew_ps: list[float]
+
+    @classmethod
+    def fitted(cls, image: Array, f_hz: Array) -> "IqFaults":
+        """From k, as (polarisations, frequencies) with the frequencies rising."""
+        rho = (1 - image) / (1 + image)
+        turn_rad, slope = np.polynomial.polynomial.polyfit(f_hz * 1e-12, np.angle(rho).T, 1)
+        gain_db = np.mean(20 * np.log10(abs(rho) + 1e-9), axis=1)
+        return cls(gain_db.tolist(), np.degrees(turn_rad).tolist(), (-slope / (2 * np.pi)).tolist())
+
+    def image(self, f_hz: Array) -> Array:
+        gain_db, turn_deg, skew_ps = np.array([self.gain_db, self.quadrature_deg, self.skew_ps])[..., None]
+        rho = 10 ** (gain_db / 20) * np.exp(1j * np.clip(np.radians(turn_deg) - 2e-12 * np.pi * f_hz * skew_ps, -2, 2))
+        return np.asarray((1 - rho) / (1 + rho), np.complex64)
+
+    def image_share(self, baud_hz: float) -> float:
+        """The image's power over the signal's."""
+        return float(np.mean(abs(self.image(np.linspace(-0.5, 0.5, 33) * baud_hz)) ** 2))
+
+    def launched(self, waveform: Array, baud_hz: float) -> Array:
+        """A waveform at two samples a symbol, with its image."""
+        f_hz = fft_bins(waveform.shape[1]) * (2 * baud_hz / waveform.shape[1])
+        return np.asarray(waveform + fft.ifft(self.image(f_hz) * fft.fft(waveform.conj()), overwrite_x=True))

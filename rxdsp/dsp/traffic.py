@@ -1,0 +1,42 @@
+"""Telling traffic from the rest of a frame: a preamble of tones, a gap, or a header in another format."""
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import binary_dilation, binary_opening
+
+from rxdsp.link import Array
+
+BLOCK_SYMBOLS = 128
+# Against the median block. Traffic scatters by about 15 % in each.
+PEAKED, PLAINLY_PEAKED = 2.0, 4.0
+DARK, BRIGHT = 0.3, 2.5
+MISFIT = 1.7
+
+
+def _spread(odd: Array, size: int, count: int) -> Array:
+    """True for each of `count` values, `size` to a block, whose block is neither odd nor beside an odd one."""
+    plain = np.repeat(~binary_dilation(odd), size)[:count]
+    return np.pad(plain, (0, count - len(plain)), mode="edge")
+
+
+def by_spectrum(field: Array) -> Array:
+    """True at each sample, of two a symbol, where the spectrum is as flat and the power as high as usual."""
+    points = 2 * BLOCK_SYMBOLS
+    blocks = field[:, : field.shape[1] // points * points].reshape(len(field), -1, points)
+    spectra = fft.fft(blocks * np.hanning(points).astype(np.float32), overwrite_x=True)
+    power = np.sum(spectra.real**2 + spectra.imag**2, axis=0)
+    total = power.sum(axis=1) + 1e-20
+    peaked, level = np.sum((power / total[:, None]) ** 2, axis=1), total / np.median(total)
+    peaked /= np.median(peaked)
+    odd = binary_opening(peaked > PEAKED, [1, 1]) | (peaked > PLAINLY_PEAKED) | (level < DARK) | (level > BRIGHT)
+    return _spread(odd, points, field.shape[1])
+
+
+def by_decisions(errors: Array, plain: Array) -> Array:
+    """`plain`, less the symbols that lie further from the lattice than traffic does."""
+    size = BLOCK_SYMBOLS // len(errors)
+    whole = errors.shape[1] // size * size
+    misfit = (np.sum(errors.real**2 + errors.imag**2, axis=0) * plain)[:whole].reshape(-1, size).sum(axis=1)
+    # Without noise the fibre's distortion is all there is, and it comes in bursts that do no harm.
+    odd = misfit > max(MISFIT * np.median(misfit), 0.04 * BLOCK_SYMBOLS)
+    return np.asarray(plain & _spread(odd, size, errors.shape[1]))
