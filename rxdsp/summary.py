@@ -52,18 +52,18 @@ def _receiver(found: dict[str, Any]) -> list[str]:
         f"dispersion {found['dispersion_ps_nm']:.0f} ps/nm",
         "; ".join(notes),
         *([f"Reference: {found['reference']}"] if "reference" in found else []),
-        *([_transmitter(found["transmitter"])] if "transmitter" in found else []),
+        *([_transmitter(found["transmitter"], found["iq_faults_mixed"])] if "transmitter" in found else []),
     ]
 
 
-def _transmitter(faults: dict[str, list[float]]) -> str:
+def _transmitter(faults: dict[str, list[float]], mixed: bool) -> str:
     def each(key: str, digits: int) -> str:
         return " and ".join(f"{round(value, digits) + 0:+.{digits}f}" for value in faults[key])
 
     return (
         f"Transmitter, Q against I: skew {each('skew_ps', 2)} ps, gain {each('gain_db', 1)} dB, "
         f"quadrature {each('quadrature_deg', 1)} degrees"
-    )
+    ) + " (with no frequency offset, partly taken for the receiver's)" * mixed
 
 
 def _link(profile: "Profile") -> list[str]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.signal import fftconvolve
 
 from rxdsp.config.optics import Signal
 from rxdsp.dsp import traffic
@@ -24,6 +24,7 @@ MAX_OFFSET_HZ = 5.5e9
 MAX_CLOCK_ERROR = 6e-5
 MIN_PEAK = 5.0
 MIN_LIT = 0.2
+PEAK_SYMBOLS = 200
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,29 @@ class BlindAcquirer:
         assert best is not None
         if best[0] < MIN_PEAK * 4 / len(spectra):
             return None
-        delay = float(peak_position(best[2] * allowed)) * count / size
-        product = best[1] * phasor(2 * np.pi * near * delay / count)
-        shared = product.sum(axis=2)
-        along = np.einsum("ijk,ij->k", product, shared.conj()).real
-        width = max(int(signal.roll_off * count / 2), 16)
-        centre = int(np.argmax(uniform_filter1d(uniform_filter1d(along, width), width)))
-        return _Skirts(product[..., max(centre - width, 0) : centre + width].sum(axis=2), delay, int(near[centre]))
+        # A pattern that repeats has this peak once a period, so take the one nearest the configured dispersion.
+        power, expected = best[2] * allowed, abs(self.beta2) * 2e-24 * np.pi * signal.baud_hz**2
+        nearest = delays[np.argmin(np.where(power > 0.5 * power.max(), abs(abs(delays) - expected), np.inf))]
+        delay = float(peak_position(power * (abs(delays - nearest) < PEAK_SYMBOLS))) * count / size
+        return self._refined(best[1], near / count, delay, count)
+
+    def _refined(self, product: Array, f_baud: Array, delay: float, count: int) -> _Skirts:
+        """The search spanned all offsets, and so took in much noise. Where the skirts overlap there is little."""
+        roll_off = max(self.signal.roll_off, 32 / count)
+
+        def overlap(offset: float) -> Array:
+            return np.asarray(np.cos(np.pi * np.clip((f_baud - offset) / roll_off, -0.5, 0.5)))
+
+        weight, centre = np.ones(len(f_baud)), 0
+        for _ in range(2):
+            turned = product * phasor(2 * np.pi * f_baud * delay)
+            along = np.einsum("ijk,ij->k", turned, (turned @ weight).conj()).real
+            centre = int(np.argmax(fftconvolve(along, overlap(0)[1:], "same")))
+            weight = overlap(f_baud[centre])
+            late = np.linspace(-0.5, 0.5, 41) / roll_off
+            power = np.sum(abs((turned * weight) @ phasor(2 * np.pi * np.outer(f_baud, late))) ** 2, axis=(0, 1))
+            delay += float(peak_position(fft.ifftshift(power))) * (late[1] - late[0])
+        return _Skirts((product * phasor(2 * np.pi * f_baud * delay)) @ weight, delay, round(f_baud[centre] * count))
 
 
 def _lit(fields: Array, shared: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy.special import j0, jv
 from rxdsp.dsp.lanes import peak_position
 from rxdsp.link import Array
 
-STATES = 300
+STATES, FINALISTS = 300, 12
 SEARCH_SYMBOLS = 4096
 RADII = (np.arange(256) + 0.5) / 64
 
@@ -40,7 +40,12 @@ def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
     radii = abs(_rotation(polar, azimuth).astype(np.complex64) @ symbols[:, :SEARCH_SYMBOLS]).reshape(STATES, -1)
     counts = np.array([np.bincount(row, minlength=256) for row in np.minimum(radii * 64, 255).astype(np.intp)])
     scores = counts @ j0(2 * np.pi * RADII[:, None] / candidates)
-    state, pitch = np.unravel_index(np.argmin(scores), scores.shape)
+    # On a dense lattice in noise the best of a short search may be chance, so the best few meet all the symbols.
+    best_few = zip(*np.unravel_index(np.argsort(scores, axis=None)[:FINALISTS], scores.shape), strict=True)
+    state, pitch = min(
+        best_few,
+        key=lambda k: j0(2 * np.pi * abs(_rotation(polar[k[0]], azimuth[k[0]]) @ symbols) / candidates[k[1]]).mean(),
+    )
 
     def score(point: Array) -> float:
         return float(np.mean(j0(2 * np.pi * abs(_rotation(*point[:2]) @ symbols) / candidates[pitch])))

@@ -102,7 +102,8 @@ class Readings:
             return float(abs(np.corrcoef(row.symbols, stored)[0, 1])) if len(row.symbols) == len(stored) else 0.0
 
         scores = np.array([[likeness(row, stored) for row in self.rows] for stored in pattern]).round(5)
-        return tuple(scores.argmax(axis=1).tolist()) if scores.max(axis=1).min() > 0.999 else None
+        rows = scores.argmax(axis=1).tolist()
+        return tuple(rows) if scores.max(axis=1).min() > 0.999 and rows == sorted(rows) else None
 
 
 def read_rows(saved: Saved, signal: Signal) -> Readings:

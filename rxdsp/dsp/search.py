@@ -39,6 +39,8 @@ def dispersions_around(beta2: float, reference: Reference) -> Iterator[float]:
     for k in range(1, int(steps) + 2):
         # Dispersion of the other sign looks like the conjugate pattern, so it need not be tried.
         yield from (b for b in (beta2 - k * step, beta2 + k * step) if b * sign > -step / 2)
+    # The link may also be far shorter than the config says, as when a length is in metres.
+    yield from np.arange(1, min(abs(beta2) / step - steps, steps / 2)) * step * sign
 
 
 class PowerSearch:

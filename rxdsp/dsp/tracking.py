@@ -28,6 +28,7 @@ def equalised(field: Array, pitches: Array, side: int, plain: Array) -> tuple[Ar
 
     A header in another format shows only once it has been decided, and has then pulled the taps, so all is done again.
     """
+    plain = plain & traffic.by_envelope(field[:, LEAD::2][:, : len(plain)])
     soft = _tracked(field, pitches, side, plain)
     found = traffic.by_decisions(soft - nearest_levels(soft.view(np.float32), side).view(np.complex64), plain)
     if found.mean() < 0.998 * plain.mean():
@@ -64,20 +65,23 @@ def _tracked(field: Array, pitches: Array, side: int, plain: Array) -> Array:
 
 def _on_lattice(soft: Array, plain: Array, side: int) -> Array:
     """Least squares shrinks the symbols by the noise's share of their power, and a driver compresses the outer ones."""
-    axes = soft.view(np.float32)
     some = soft[:, :SETTLE_SYMBOLS].compress(plain[:SETTLE_SYMBOLS], axis=1).view(np.float32)
-    nearest = nearest_levels(some, side)
+    nearest, levels = nearest_levels(some, side), np.arange(side) - (side - 1) / 2
     gain = np.float32(np.sum(nearest**2) / np.sum(nearest * some))
-    axes, some, levels = axes * gain, some * gain, np.arange(side) - (side - 1) / 2
-    centres = levels
-    for _ in range(3 * (side > 2)):
-        decided = levels[np.searchsorted((centres[1:] + centres[:-1]) / 2, some[:, : 1 << 14].ravel())]
-        centres = np.c_[levels, levels**3] @ np.linalg.lstsq(np.c_[decided, decided**3], some[:, : 1 << 14].ravel())[0]
-    if np.sqrt(np.mean(np.interp(nearest, levels, centres - levels) ** 2)) > MIN_COMPRESSION and np.all(
-        np.diff(centres) > 0.5
-    ):
-        axes -= (centres - levels).astype(np.float32)[np.searchsorted((centres[1:] + centres[:-1]) / 2, axes)]
+    centres, axes = _centres(gain * some[:, : 1 << 14].ravel(), levels), gain * soft.view(np.float32)
+    moved = np.sqrt(np.mean(np.interp(nearest[:, ::8], levels, centres - levels) ** 2))
+    if moved > MIN_COMPRESSION and np.diff(centres).min() > 0.5:
+        axes += np.interp(axes, centres, levels - centres).astype(np.float32)
     return np.asarray(axes.view(np.complex64))
+
+
+def _centres(values: Array, levels: Array) -> Array:
+    """Where the levels d lie, as a d + b d^3."""
+    centres = levels
+    for _ in range(4 if len(levels) > 2 else 0):
+        decided = levels[np.searchsorted((centres[1:] + centres[:-1]) / 2, values)]
+        centres = np.c_[levels, levels**3] @ np.linalg.lstsq(np.c_[decided, decided**3], values)[0]
+    return centres
 
 
 @kernel

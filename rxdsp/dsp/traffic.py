@@ -10,7 +10,7 @@ BLOCK_SYMBOLS = 128
 # Against the median block. Traffic scatters by about 15 % in each.
 PEAKED, PLAINLY_PEAKED = 2.0, 4.0
 DARK, BRIGHT = 0.3, 2.5
-MISFIT = 1.7
+STEADY, MISFIT = 0.4, 1.7
 
 
 def _spread(odd: Array, size: int, count: int) -> Array:
@@ -30,6 +30,13 @@ def by_spectrum(field: Array) -> Array:
     peaked /= np.median(peaked)
     odd = binary_opening(peaked > PEAKED, [1, 1]) | (peaked > PLAINLY_PEAKED) | (level < DARK) | (level > BRIGHT)
     return _spread(odd, points, field.shape[1])
+
+
+def by_envelope(symbols: Array) -> Array:
+    """True at each symbol where the power varies as usual. Headers have one amplitude, in any polarisation."""
+    power = np.sum(symbols.real**2 + symbols.imag**2, axis=0)
+    spread = power[: len(power) // BLOCK_SYMBOLS * BLOCK_SYMBOLS].reshape(-1, BLOCK_SYMBOLS).var(axis=1)
+    return _spread(spread < STEADY * np.median(spread), BLOCK_SYMBOLS, len(power))
 
 
 def by_decisions(errors: Array, plain: Array) -> Array:

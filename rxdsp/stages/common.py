@@ -27,9 +27,11 @@ def naming_reference(packet: Packet) -> Iterator[None]:
     try:
         yield
     except MismatchError as error:
-        description = packet.meta["quality"].get("reference")
+        if description := packet.meta["quality"].get("reference"):
+            raise CaptureError(f"{error} {reference_note(description, packet.meta['hint'])}") from None
         raise CaptureError(
-            f"{error} {reference_note(description, packet.meta['hint'])}" if description else str(error)
+            "The decisions do not hold over the whole capture. Check that the light is steady, then "
+            "signal.modulation and the SNR, or give the sent symbols as signal.reference."
         ) from None
 
 

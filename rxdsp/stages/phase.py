@@ -8,7 +8,7 @@ import numpy as np
 
 from rxdsp.dsp.phase import Recovered, recover
 from rxdsp.dsp.quality import SYMBOLS, constellation, middle
-from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.link import Array, dispersion_ps_nm, spread_s
 from rxdsp.packet import Packet
 from rxdsp.ppe import probe
 from rxdsp.stages import verdict
@@ -69,12 +69,18 @@ class Phase(ConfiguredStage):
         traffic = packet.arrays["traffic"][places[::2] // 2] > 0 if self.signal.blind else None
         seen = constellation(field, sent, self.baud_hz, self.signal.roll_off, launch.delay_symbols, traffic)
         snr_db = seen.snr_db + 10 * math.log10(meta.get("noise_gain", 1))
-        verdict.check_snr(self.config, snr_db)
+        verdict.check_snr(snr_db)
         quality: dict[str, Any] = {"snr_db": snr_db.tolist(), "transmitter": asdict(seen.transmitter)}
+        quality["iq_faults_mixed"] = self._cannot_part_iq_faults(meta["quality"]["offset_hz"], meta["beta2_ps2"])
         if not self.signal.blind:
             shares, doubts = verdict.judge(self.config, meta, field, sent, snr_db)
             quality |= {"unexplained": shares.tolist(), "doubts": doubts}
         return passed_on(packet, {}, quality, constellation=np.ascontiguousarray(seen.symbols[:, :SHOWN_SYMBOLS], "c8"))
+
+    def _cannot_part_iq_faults(self, offset_hz: float, beta2: float) -> bool:
+        """A turning carrier, or dispersion, tells the receiver's mirror image from the transmitter's."""
+        turns, walk_off = abs(offset_hz) * SYMBOLS / self.baud_hz, spread_s(beta2, self.baud_hz) * self.baud_hz
+        return turns < 4 and walk_off < 4 and not self.config.receiver.skew_ps
 
 
 def _stretch(packet: Packet, waveform: Array, symbols: int = SYMBOLS) -> tuple[Array, Array, Array]:

@@ -14,12 +14,11 @@ MIN_BEYOND_NOISE = 0.15
 MIN_LIT = 0.02
 
 
-def check_snr(config: Config, snr_db: Array) -> None:
+def check_snr(snr_db: Array) -> None:
     if not snr_db.min() > MIN_SNR_DB:
-        first = "" if config.signal.blind else "that signal.reference is what was sent, with the same mapping; then "
         raise MismatchError(
-            f"The SNR is only {snr_db.min():.1f} dB. Check {first}the received power, the receiver's four outputs, "
-            "and signal.roll_off."
+            f"The SNR is only {snr_db.min():.1f} dB. Check that signal.reference is what was sent, with the same "
+            "mapping; then the received power, the receiver's four outputs, and signal.roll_off."
         )
 
 

@@ -76,7 +76,7 @@ def test_the_logarithm_of_a_jones_matrix_inverts_its_exponential():
 
 def test_training_measures_a_known_matrix():
     sent, matrix = waveform(), np.array([[0.3 + 0.1j, -0.9], [0.7j, 0.2]], np.complex64)
-    response = training.measure(matrix @ sent, sent, np.array([0, 5000]), training.Clock(0, 0))
+    response, _ = training.measure(matrix @ sent, sent, np.array([0, 5000]), training.Clock(0, 0))
     np.testing.assert_allclose(response, np.broadcast_to(matrix, response.shape), atol=1e-4)
 
 

@@ -66,6 +66,6 @@ def test_envelope_file_is_no_capture():
 
 def test_lab_capture_reads_as_its_config_stands():
     config = load_config(SHARED / "lab-capture/link.toml")
-    (shot,) = open_source(config, [SHARED / "lab-capture"]).shots(threading.Event())
+    _, shot = open_source(config, [SHARED / "lab-capture"]).shots(threading.Event())  # after the AWG's file
     assert shot.load().samples[:, 0].tolist() == [-2, 69, -4, -31]
     assert load_reference(config.signal.reference_paths).shape == (1, 32768)
