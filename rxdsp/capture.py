@@ -14,6 +14,7 @@ class Capture:
 
     `samples` is real, of shape (channels, points), in scope channel order. Integer codes are kept as they
     are, since the receiver removes each channel's gain and offset anyway: volts = code * gain_v + offset_v.
+    A replayed recording has a `first_source`, by which a reference is paired with it.
     """
 
     samples: NDArray[Any]
@@ -23,6 +24,7 @@ class Capture:
     gain_v: tuple[float, ...] | None = None
     offset_v: tuple[float, ...] | None = None
     settings: dict[str, Any] = field(default_factory=dict)
+    first_source: str | None = None
 
 
 @dataclass(frozen=True)

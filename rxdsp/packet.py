@@ -19,4 +19,5 @@ class Packet:
     def from_capture(cls, capture: Capture) -> "Packet":
         """The input of the first stage."""
         meta = {"source": capture.source, "sample_rate_hz": capture.sample_rate_hz, "time_unix_s": capture.time_unix_s}
-        return cls(meta | {"baud_hz": capture.settings.get("baud_hz")}, {"samples": capture.samples})
+        stated = {"baud_hz": capture.settings.get("baud_hz"), "first_source": capture.first_source}
+        return cls(meta | {key: value for key, value in stated.items() if value}, {"samples": capture.samples})

@@ -72,7 +72,9 @@ def for_unknown_key(names: Sequence[str], value: Any, known: Sequence[str]) -> s
     if table.split(".")[0] in ("", "signal", "link", "capture", "ppe") and (hint := _by_meaning(name, value)):
         return hint
     near = [(difflib.SequenceMatcher(None, _leaf(key), name).ratio(), key) for key in keys]
-    near = [(likeness, key) for likeness, key in near if likeness >= (MIN_LIKENESS if key in beside else 0.9)]
+    # A key from another table must be all but the same, and not a plain word that could mean anything here.
+    elsewhere = 0.9 if "_" in names[-1] or not table else math.inf
+    near = [(likeness, key) for likeness, key in near if likeness >= (MIN_LIKENESS if key in beside else elsewhere)]
     starts = [key for key in beside if len(name) > 3 and _leaf(key).startswith(name)]
     if near or len(starts) == 1:
         return f"Did you mean {max(near, key=lambda pair: (pair[1] in beside, pair[0]))[1] if near else starts[0]}?"

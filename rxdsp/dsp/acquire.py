@@ -16,7 +16,7 @@ from rxdsp.dsp.blocks import fold
 from rxdsp.dsp.frequency import find_offset
 from rxdsp.dsp.lanes import Pair, find_pairs, line_fit, peak_position
 from rxdsp.dsp.reference import Launch, Reference
-from rxdsp.dsp.search import Place, PowerSearch
+from rxdsp.dsp.search import POWER_BANDS, Place, PowerSearch
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, phasor
 
@@ -166,7 +166,7 @@ class Match:
 
 
 class Acquirer:
-    """Finds a pattern behind one of the given dispersions. `copies` lets one row serve both polarisations.
+    """Finds a pattern behind a given dispersion. `copies` lets one row serve both polarisations.
 
     `lanes` are real, of unit power, at two samples a symbol.
     """
@@ -177,14 +177,16 @@ class Acquirer:
 
     def find(self, lanes: Array, dispersions: Iterable[float]) -> Correlator | None:
         """The first row alone."""
-        found = (
-            Correlator(lanes, self.reference, place, self.beta3) for place in self.search.places(lanes, dispersions)
-        )
+        return self._first_at(lanes, self.search.places(lanes, dispersions))
+
+    def _first_at(self, lanes: Array, places: Iterable[Place]) -> Correlator | None:
+        found = (Correlator(lanes, self.reference, place, self.beta3) for place in places)
         return next((correlator for correlator in found if correlator.coherence > MIN_COHERENCE), None)
 
-    def match(self, lanes: Array, dispersions: Iterable[float]) -> Match | None:
-        """None unless all rows are in the lanes."""
-        if (correlator := self.find(lanes, dispersions)) is None:
+    def match(self, lanes: Array, beta2: float, position: float | None = None) -> Match | None:
+        """None unless all rows are in the lanes. `position` is the pattern's sample at their start, if known."""
+        known = None if position is None else [Place(np.inf, False, position, beta2, POWER_BANDS[0])]
+        if (correlator := self._first_at(lanes, known or self.search.places(lanes, [beta2]))) is None:
             return None
         first = correlator.place.conjugate
         if (second := self._second_polarisation(correlator)) is None:

@@ -52,13 +52,14 @@ class BlindAcquirer:
         field = fft.ifft(
             np.roll(fields, -skirts.offset_bins, axis=1) * phasor(-dispersion_phase_rad(f_hz, beta2, self.beta3))
         )
-        symbols = decide(field.astype(np.complex64), signal.modulation, signal.roll_off).symbols
+        decided = decide(field.astype(np.complex64), signal.modulation, signal.roll_off)
+        symbols, position = decided.symbols, decided.position + 3 * points // 8 - decided.anchor
         if beta2 * self.beta2 < 0:  # the wiring mirrors the field
             symbols, beta2 = symbols.conj(), -beta2
         # A short piece, since the clock drifts against the decisions.
         middle = np.ascontiguousarray(lanes[:, 3 * points // 8 : 5 * points // 8])
         acquirer = Acquirer(Reference(symbols, signal.baud_hz, signal.roll_off), self.beta3, copies=False)
-        if (match := acquirer.match(middle, [beta2])) is None:
+        if (match := acquirer.match(middle, beta2, position)) is None:
             return None
         lock = match.lock(wiring)
         return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))

@@ -59,5 +59,5 @@ class Chooser:
         return self._tried((self.readings.first_copy(best),), lanes, beta2)
 
     def _tried(self, rows: tuple[int, ...], lanes: Array, beta2: float) -> Choice | None:
-        match = self._acquirer(rows).match(lanes, [beta2])
+        match = self._acquirer(rows).match(lanes, beta2)
         return Choice(rows, match) if match else None

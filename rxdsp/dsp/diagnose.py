@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
+from rxdsp.config.optics import Signal
 from rxdsp.dsp.lanes import peak_position
 from rxdsp.dsp.samples import Levels
 from rxdsp.link import Array
@@ -14,11 +15,12 @@ MAX_POINTS = 1 << 21
 SPECTRUM_POINTS = 1024
 
 
-def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str) -> str:
+def explain(samples: Array, levels: Levels, rate_hz: float, signal: Signal, periods: Sequence[int], note: str) -> str:
     """The likeliest cause and its remedy, from the capture's own repetition and spectrum.
 
     `periods` are the lengths in symbols that the pattern may have. `note` says how it was read; blind mode has none.
     """
+    baud_hz = signal.baud_hz
     lanes = ((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None]).astype(np.float32)
     width, period = _spectral_width(lanes), _period(lanes) if periods else None
     symbols = (period or 0) * baud_hz / rate_hz
@@ -38,7 +40,7 @@ def explain(samples: Array, levels: Levels, rate_hz: float, baud_hz: float, peri
             "The capture looks like noise: it shows no signal. Check the light, the local oscillator and its "
             "frequency, and the sample type and byte order that it was saved with."
         )
-    if width and not period and abs(width * rate_hz / baud_hz - 1) > 0.12:
+    if width and not period and abs(width * rate_hz / baud_hz - 1) > 0.12 + signal.roll_off / 3:
         return _wrong_rate(width, rate_hz, baud_hz, "Judging by the width of the spectrum", 2)
     if not note:
         return "No symbols could be decided. Check signal.modulation, the symbol and sample rates, and the spans."

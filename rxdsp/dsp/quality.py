@@ -6,12 +6,13 @@ import numpy as np
 from scipy import fft
 
 from rxdsp.dsp.iq_faults import IqFaults
+from rxdsp.dsp.reference import Reference
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins, rrc_response
 
 SYMBOLS = 1 << 14
 EDGE_SYMBOLS = 128
-BANDS = 64
+BANDS, IMAGE_LINES = 64, 256
 SPECTRUM_POINTS = 256
 
 
@@ -59,27 +60,29 @@ def middle(points: int, start: int, symbols: int) -> Array:
 
 
 def constellation(
-    field: Array, sent: Array, baud_hz: float, roll_off: float, delay_symbols: float, traffic: Array | None = None
+    field: Array, sent: Array, reference: Reference, delay_symbols: float, traffic: Array | None = None
 ) -> Constellation:
     """The received symbols, and the SNR of each polarisation over the symbols that `traffic` marks.
 
     A zero-forcing 2x2 equaliser, fitted in BANDS bands, removes the response that the estimator's path keeps. The
-    mirror image and the carrier that a transmitter's IQ faults add are measured with it, and taken out.
+    mirror image and the carrier that a transmitter's IQ faults add are measured too, and taken out.
     """
-    y, a = (matched_spectrum(x, roll_off, delay_symbols) for x in (field, sent))
+    y, a = (matched_spectrum(x, reference.roll_off, delay_symbols) for x in (field, sent))
     rows, count = y.shape
     y[:, 0] = a[:, 0] = 0
-    matrix, explained = fit_bands(y, np.concatenate([a, mirrored(a)]), BANDS)
-    inverse = np.linalg.pinv(matrix[..., :rows])
-    error = (inverse @ (y - explained).reshape(rows, BANDS, -1).transpose(1, 0, 2)).transpose(1, 0, 2).reshape(y.shape)
+    banded = y.reshape(rows, BANDS, -1).transpose(1, 0, 2)
+    equalised = (np.linalg.pinv(fit_bands(y, a, BANDS)[0]) @ banded).transpose(1, 0, 2).reshape(y.shape)
+    # A short pattern has few spectral lines, and many bands would explain away its distortion.
+    bands = int(np.clip(1 << (reference.count // IMAGE_LINES).bit_length() >> 1, 4, BANDS))
+    matrix, explained = fit_bands(equalised, np.concatenate([a, mirrored(a)]), bands)
     used = np.ones(count, bool) if traffic is None else traffic.copy()
     used[:EDGE_SYMBOLS] = used[-EDGE_SYMBOLS:] = False
-    symbols, errors = fft.ifft(a)[:, used], fft.ifft(error)[:, used]
-    noise = np.mean(abs(errors) ** 2, axis=1) / (1 - 2 * rows * BANDS / count) + 1e-30
-    f_baud = fft.fftshift(fft.fftfreq(BANDS) + 0.5 / BANDS)
-    image = fft.fftshift(np.einsum("bij,bji->ib", inverse, matrix[..., rows:]), axes=1)
-    flat = abs(f_baud) < max(0.48 - roll_off / 2, 0.2)
-    faults = IqFaults.fitted(image[:, flat], f_baud[flat] * baud_hz)
+    symbols, errors = fft.ifft(a)[:, used], fft.ifft(equalised - explained)[:, used]
+    noise = np.mean(abs(errors) ** 2, axis=1) / (1 - rows * (BANDS + bands) / count) + 1e-30
+    f_baud = fft.fftshift(fft.fftfreq(bands) + 0.5 / bands)
+    image = fft.fftshift(np.einsum("bii->ib", matrix[..., rows:]), axes=1)
+    flat = abs(f_baud) < max(0.48 - reference.roll_off / 2, 0.2)
+    faults = IqFaults.fitted(image[:, flat], f_baud[flat] * reference.baud_hz)
     return Constellation(symbols + errors, 10 * np.log10(np.mean(abs(symbols) ** 2, axis=1) / noise), faults)
 
 

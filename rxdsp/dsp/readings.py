@@ -15,7 +15,7 @@ from rxdsp.link import Array
 
 MIN_SYMBOLS = 500
 MAX_ROWS = 64
-MEAN_SIGMAS = 4.5
+MEAN_SIGMAS, STRETCH = 4.5, 1024
 MAX_LEVELS = 64
 GIVE_MAPPING = "Give the [I, Q] point of each index as signal.reference_mapping, or save the symbols themselves."
 
@@ -175,16 +175,21 @@ def complex_rows(group: list[Lane]) -> Iterator[list[Lane]]:
 def centred(values: Array) -> Array:
     """Without the offset of unsigned codes, or a mean that no modulator sends.
 
-    A frame's preamble has a mean that is sent, so a lattice is centred by its levels and not by its mean.
+    A frame's preamble has a mean that is sent, so the offset is what most stretches share. That of a lattice is exact.
     """
-    centre, spread = [], np.sqrt(values.var() / 2 / len(values))
-    for lane in (values.real, values.imag):
-        levels = np.unique(lane[: 1 << 16]).astype(float)
-        middles = (levels + levels[::-1]) / 2
-        symmetric = len(levels) <= MAX_LEVELS and np.ptp(middles) <= 1e-3 * np.ptp(levels)
-        offset = middles[0] if symmetric and abs(middles[0] - lane.mean()) < 0.2 * lane.std() else lane.mean()
-        centre.append(offset * (abs(offset) > MEAN_SIGMAS * spread))
-    return np.asarray(values - complex(*centre)) if any(centre) else values
+    size = min(max(len(values) // 16, 1), STRETCH)
+    means = values[: len(values) // size * size].reshape(-1, size).mean(axis=1, dtype=complex)
+    offset = complex(np.median(means.real), np.median(means.imag))
+    if abs(offset) <= MEAN_SIGMAS * values.std() / np.sqrt(len(values)):
+        return values
+    return np.asarray(values - complex(_middle(values.real, offset.real), _middle(values.imag, offset.imag)))
+
+
+def _middle(lane: Array, offset: float) -> float:
+    levels = np.unique(lane[: 1 << 16]).astype(float)
+    middles = (levels + levels[::-1]) / 2
+    symmetric = len(levels) <= MAX_LEVELS and np.ptp(middles) <= 1e-3 * np.ptp(levels)
+    return float(middles[0]) if symmetric and abs(middles[0] - offset) < 0.1 * lane.std() else offset
 
 
 def _unmapped(lanes: list[Lane], saved: Saved, signal: Signal) -> Iterator[Row]:

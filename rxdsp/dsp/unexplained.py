@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import eigvalsh
 
 from rxdsp.dsp.quality import fit_bands, mirrored
 from rxdsp.link import Array
@@ -43,18 +44,18 @@ def _spectra(field: Array) -> tuple[Array, Array]:
     return fft.fft(blocks * np.hanning(POINTS).astype(np.float32)), abs(fft.fftfreq(POINTS, 0.5))
 
 
-def _step(power: Array, f_baud: Array, roll_off: float) -> Array:
-    """The density within the signal's band over that just beside it."""
+def _within_and_beside(power: Array, f_baud: Array, roll_off: float) -> tuple[Array, Array]:
+    """The mean density within the signal's band, and just beside it."""
     edge = min((1 + roll_off) / 2 + 0.02, 0.93)
-    beside = power[..., (f_baud > edge) & (f_baud < edge + 0.06)].mean(axis=-1)
-    return np.asarray(power[..., f_baud < 0.4].mean(axis=-1) / (beside + 1e-30))
+    return power[..., f_baud < 0.4].mean(axis=-1), power[..., (f_baud > edge) & (f_baud < edge + 0.06)].mean(axis=-1)
 
 
 def beyond_noise(field: Array, snr_db: Array, roll_off: float) -> Array:
     """What is left in each polarisation's band, over what is explained, less all that the noise beside it allows."""
     spectra, f_baud = _spectra(field)
     left = 10 ** (-snr_db / 10)
-    return np.asarray(left - MAX_NOISE_STEP * (1 + left) / _step(np.mean(abs(spectra) ** 2, axis=1), f_baud, roll_off))
+    within, beside = _within_and_beside(np.mean(abs(spectra) ** 2, axis=1), f_baud, roll_off)
+    return np.asarray(left - MAX_NOISE_STEP * (1 + left) * beside / within)
 
 
 def weaker_polarisation(fields: Array, roll_off: float) -> float:
@@ -63,7 +64,9 @@ def weaker_polarisation(fields: Array, roll_off: float) -> float:
     It is 0 where the weaker lacks the band's edge: that is noise, however the scope's channels are scaled.
     """
     spectra, f_baud = _spectra(fields)
-    powers = np.linalg.eigvalsh(np.einsum("pbk,qbk->kpq", spectra, spectra.conj()).astype(complex)).T
-    weak_step, strong_step = _step(powers, f_baud, roll_off)
-    weak, strong = powers[:, f_baud < 0.4].sum(axis=1)
+    coherency = np.einsum("pbk,qbk->pqk", spectra, spectra.conj()).astype(complex)
+    within, beside = _within_and_beside(coherency, f_baud, roll_off)
+    weak_step, strong_step = eigvalsh(within, beside + 1e-6 * np.trace(within).real * np.eye(2))
+    # Frequency by frequency, since PMD spreads one polarisation over both.
+    weak, strong = np.linalg.eigvalsh(coherency[..., f_baud < 0.4].transpose(2, 0, 1)).sum(axis=0)
     return 0.0 if weak_step < 1.5 < strong_step / 2 else float(weak / strong)

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -133,7 +133,8 @@ class Group:
                     f"it has {len(channels)} of the 4 channels (2 for one polarisation). Give files of one channel "
                     "each together, named alike but for C1 to C4, CH1 to CH4 or XI, XQ, YI, YQ"
                 )
-            return assemble(channels, source, self.time_unix_s(segment), files[0].details)
+            capture = assemble(channels, source, self.time_unix_s(segment), files[0].details)
+            return replace(capture, first_source=files[0].first_source)
 
     def _labels(self) -> list[str]:
         """What capture.channels may call each file: its channel number."""

@@ -83,8 +83,8 @@ def _words_by_column(table: Table, row: list[str]) -> list[str]:
     cells = [cell.lstrip("#% ") if len(cell) > 1 else cell for cell in row]
     if table.delimiter is None:
         line = " ".join(cells).lstrip("#% ")
-        cells = re.split(r"(?i) (?![(\[/]|(?:nm|db|km|m|ft|in)\b)", line)
-        return cells if len(cells) == len(table.columns) else [""] * len(table.columns)
+        splits = re.split(r"(?i) (?![(\[/]|(?:nm|db|km|m|ft|in)\b)", line), line.split()
+        return next((cells for cells in splits if len(cells) == len(table.columns)), [""] * len(table.columns))
     return table.cells(cells)
 
 

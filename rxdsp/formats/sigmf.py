@@ -3,7 +3,7 @@
 import json
 import re
 import tarfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -114,6 +114,7 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     waveforms = Waveforms(
         "SigMF", segments[0].names, lambda at: segments[at].read(), len(segments), details, times_unix_s
     )
+    waveforms = replace(waveforms, first_source=info.get("rxdsp:source"))
     # A recording holds the channels that its run chose, so the same config must not choose among them again.
     return (
         waveforms if "rxdsp:points" in info and len(wanted.names) == len(waveforms.names) else select(waveforms, wanted)

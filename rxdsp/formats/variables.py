@@ -127,7 +127,7 @@ def recognised(variables: Sequence[Variable]) -> list[Variable]:
         len({(v.shape, v.kind) for v in tied}) == 1 and tied[0].is_vector and len(tied) == (2, 4)[tied[0].kind != "c"]
     )
     if len(options) == 1 or (whole and _named_alike([v.name for v in tied])):
-        return tied
+        return tied if len(options) == 1 else [v for option in sorted(options, key=lambda o: o[0].name) for v in option]
     names = [v.name for v in (tied if whole else options[0])]
     raise FormatError(
         f"it is not clear which variable to read. It holds {listing(variables)}. "

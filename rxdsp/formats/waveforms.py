@@ -70,6 +70,7 @@ class Waveforms:
     times_unix_s: Sequence[float | None] = ()
     unusable: str | None = None
     frames: bool = False
+    first_source: str | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rxdsp.dsp.phase import Recovered, recover
 from rxdsp.dsp.quality import SYMBOLS, constellation, middle
+from rxdsp.dsp.reference import Reference
 from rxdsp.link import Array, dispersion_ps_nm, spread_s
 from rxdsp.packet import Packet
 from rxdsp.ppe import probe
@@ -23,11 +24,12 @@ class Phase(ConfiguredStage):
         recover(quiet_field(), quiet_field(), 0)
 
     def process(self, packet: Packet) -> Packet:
-        waveform, start = self.reference(packet).waveform(launch_of(packet.meta)), packet.meta["start"]
+        reference = self.reference(packet)
+        waveform, start = reference.waveform(launch_of(packet.meta)), packet.meta["start"]
         with naming_reference(packet):
             found = recover(received(packet), waveform, start, self.config.receiver.phase_window_symbols)
             packet = self._oriented(self._recovered(packet, found), waveform)
-            packet = self._measured(packet)
+            packet = self._measured(packet, reference)
         if period := packet.meta.get("period_symbols"):  # the copies add nothing
             first = packet.arrays["field"].shape[1] // 2 - period
             field = np.ascontiguousarray(packet.arrays["field"][:, first : first + 2 * period])
@@ -63,11 +65,11 @@ class Phase(ConfiguredStage):
         mirrored = {"beta2_ps2": place.beta2, "conjugate": [not one for one in meta["conjugate"]]}
         return passed_on(packet, mirrored, quality, field=field.conj())
 
-    def _measured(self, packet: Packet) -> Packet:
+    def _measured(self, packet: Packet, reference: Reference) -> Packet:
         meta, launch = packet.meta, launch_of(packet.meta)
-        field, sent, places = _stretch(packet, self.reference(packet).waveform(launch))
+        field, sent, places = _stretch(packet, reference.waveform(launch))
         traffic = packet.arrays["traffic"][places[::2] // 2] > 0 if self.signal.blind else None
-        seen = constellation(field, sent, self.baud_hz, self.signal.roll_off, launch.delay_symbols, traffic)
+        seen = constellation(field, sent, reference, launch.delay_symbols, traffic)
         snr_db = seen.snr_db + 10 * math.log10(meta.get("noise_gain", 1))
         verdict.check_snr(snr_db)
         quality: dict[str, Any] = {"snr_db": snr_db.tolist(), "transmitter": asdict(seen.transmitter)}

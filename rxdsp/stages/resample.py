@@ -77,14 +77,15 @@ class Resample(ConfiguredStage):
     def _locker(self, packet: Packet) -> Locker:
         if self.signal.blind:
             return TrafficLocker(self.config, self.beta2, self.beta3)
-        return PatternLocker(self.config, packet.meta.get("source") or "", self.beta2, self.beta3)
+        name = packet.meta.get("first_source") or packet.meta.get("source") or ""
+        return PatternLocker(self.config, name, self.beta2, self.beta3)
 
     def _why_not(self, packet: Packet, samples: Array, levels: Levels, rate_hz: float, locker: Locker) -> str:
         if (stated_hz := packet.meta.get("baud_hz")) and abs(stated_hz / self.baud_hz - 1) > 5e-5:
             return (
                 f"The capture states another symbol rate than the config. Set signal.baud_gbd = {stated_hz / 1e9:.9g}."
             )
-        return diagnose.explain(samples, levels, rate_hz, self.baud_hz, locker.periods, locker.note)
+        return diagnose.explain(samples, levels, rate_hz, self.signal, locker.periods, locker.note)
 
     def _other_polarisation(self, field: Array, levels: Levels, lock: Lock) -> float:
         """With the channels at the sizes that they were saved in."""

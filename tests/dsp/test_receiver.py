@@ -75,7 +75,9 @@ def test_the_phase_window_can_be_set(tmp_path):
 
 
 @pytest.mark.skipif(not LAB.exists(), reason="the laboratory capture is not beside this checkout")
-def test_a_real_capture_locks():
-    profile = rxdsp.estimate(next(LAB.glob("*.toml")), LAB / "capture.mat")
-    assert min(profile.receiver["snr_db"]) >= 18
-    assert profile.receiver["pattern_delay_symbols"] == pytest.approx(94.5, abs=0.5)
+@pytest.mark.parametrize("reference", ["transmitted.mat", "awg.mat", "decisions"])
+def test_a_real_capture_locks(reference):
+    config = rxdsp.load_config(next(LAB.glob("*.toml")), [f"signal.reference={reference}"])
+    found = rxdsp.estimate(config, LAB / "capture.mat").receiver
+    assert min(found["snr_db"]) >= 19
+    assert config.signal.blind or found["pattern_delay_symbols"] == pytest.approx(94.5, abs=0.2)

@@ -88,6 +88,84 @@ def test_csv_traces(tmp_path, profile, title, per_km, sign):
     assert compare(profile, load_traces([tmp_path / "b.csv"]), spans=[2]).to_dict()["max_error_db"] < 0.06
 
 
+Z_KM = np.arange(0, 30.001, 0.01)
+LEVEL_DB = -3 - loss_db(1, Z_KM)
+
+
+def table(folder, header, *columns, separator=","):
+    np.savetxt(folder / "a.csv", np.transpose(columns), "%.4f", separator, header=header, comments="")
+    return load_traces([folder / "a.csv"])
+
+
+@pytest.mark.parametrize(
+    "header, columns",
+    [
+        ("Distance (km),1310 nm (dB),1550 nm (dB)", [Z_KM, LEVEL_DB - 0.15 * Z_KM, LEVEL_DB]),
+        ("LOSS (DB),DISTANCE (KM)", [-LEVEL_DB, Z_KM]),
+        ("Level,Position [m]", [LEVEL_DB, Z_KM * 1e3]),
+        ("Point,Reference (dB),Trace (dB),Distance_km", [np.arange(3001), 0 * Z_KM, LEVEL_DB, Z_KM]),
+        (
+            "Distance (m),Trace (dB),Reference (dB)",
+            [np.arange(3e4), -loss_db(1, np.arange(3e4) / 1e3), np.ones(30_000)],
+        ),
+        ("Range: 80 km\nDistance (m),Level (dB)", [Z_KM * 1e3, LEVEL_DB]),
+        ("Resolution,10 m\nDistance (km),Level (dB)", [Z_KM, LEVEL_DB]),
+        ("Distance units: feet\nDistance,Level", [Z_KM * 3280.84, LEVEL_DB]),
+        ("Distance,Level\nmiles,dB", [Z_KM / 1.609344, LEVEL_DB]),
+        ("Distance (kft),Level (dB)", [Z_KM[::-1] * 3.28084, LEVEL_DB[::-1]]),
+        ("", [-LEVEL_DB, Z_KM]),
+    ],
+)
+@pytest.mark.parametrize("separator", [",", " "])
+def test_columns_and_units_go_by_their_titles(tmp_path, profile, header, columns, separator):
+    result = compare(profile, table(tmp_path, header.replace(",", separator), *columns, separator=separator), [2])
+    assert result.to_dict()["max_error_db"] < 0.02 and result.warnings == []
+
+
+def test_a_doubtful_column_is_stated_and_can_be_chosen(tmp_path, profile):
+    traces = table(tmp_path, "km,A (dB),B (dB)", Z_KM, 2 * LEVEL_DB, LEVEL_DB)
+    assert "column 2 ('A (dB)') was compared" in compare(profile, traces, [2]).warnings[0]
+    result = compare(profile, load_traces([tmp_path / "a.csv"], column=3), [2]).to_dict()
+    assert result["max_error_db"] < 0.02 and result["warnings"] == [] and "column 3" in result["spans"][0]["read_as"]
+
+
+@pytest.mark.parametrize(
+    "header, columns, said",
+    [
+        ("No,Distance (km),Loss (dB)", [[1, 2, 3], [0, 12.4, 30], [0.3, 1.5, 0]], "event table"),
+        ("km,dB", [np.arange(0, 30, 2), np.arange(15) % 3 / 10], "event table"),
+        ("km,dB", [np.arange(12) ** 2 / 4, np.arange(12)], "event table"),
+        ("Distance (us),Level (dB)", [Z_KM * 9.8, LEVEL_DB], "unit of column 1"),
+    ],
+)
+def test_what_is_no_trace_is_refused(tmp_path, header, columns, said):
+    with pytest.raises(RxdspError, match=said):
+        table(tmp_path, header, *columns)
+
+
+@pytest.mark.parametrize("floor_db, noise_db", [(-30, 2), (-25, 0.1), (-40, 0), (-14, 1.5)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_trace_is_not_compared_past_its_end(tmp_path, profile, floor_db, noise_db, sign):
+    level_db = np.where(Z_KM < 24, LEVEL_DB, np.random.default_rng(0).normal(floor_db, noise_db, Z_KM.size))
+    result = compare(profile, table(tmp_path, "", Z_KM, sign * level_db), [2]).to_dict()
+    assert result["max_error_db"] < 0.05
+    assert float(result["warnings"][0].split()[3]) == pytest.approx(24, abs=0.3)
+
+
+def test_a_large_loss_or_a_noisy_trace_is_no_end(tmp_path):
+    for level_db in (LEVEL_DB - 8 * (Z_KM > 26), LEVEL_DB + np.random.default_rng(0).normal(0, 0.2, Z_KM.size)):
+        assert table(tmp_path, "", Z_KM, level_db)[0].end_km is None
+
+
+@pytest.mark.parametrize("end_km", [0.0, -0.01])
+def test_a_fibre_that_ends_at_once_is_refused_and_event_times_are_signed(tmp_path, profile, end_km):
+    (tmp_path / "a.sor").write_bytes(sor(np.linspace(-10, -20, 4000), 10, end_km=end_km))
+    (trace,) = load_traces([tmp_path / "a.sor"])
+    assert trace.end_km == pytest.approx(end_km, abs=1e-4)
+    with pytest.raises(RxdspError, match=r"ends at 0\.00 km"):
+        compare(profile, [trace], [2])
+
+
 def test_traces_that_do_not_belong_are_pointed_out(tmp_path, profile):
     traces = load_traces(trace_files(tmp_path, wavelength_nm=1310))
     warnings = " ".join(compare(profile, traces[::-1]).warnings)

@@ -76,6 +76,53 @@ def test_one_column_with_decimal_commas(tmp_path):
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
 
 
+PRINTED = {
+    "MATLAB": lambda z: f"{z.real:.4f} {'-' if z.imag < 0 else '+'} {abs(z.imag):.4f}i",
+    "writematrix": lambda z: f"{z.real:.9g}{z.imag:+.9g}i",
+    "Julia": lambda z: f"{z.real:.6e} {'-' if z.imag < 0 else '+'} {abs(z.imag):.6e}im",
+    "Julia's singles": lambda z: f"{z.real:.4f}f0 {'-' if z.imag < 0 else '+'} {abs(z.imag):.4f}f0im",
+    "NumPy": lambda z: repr(z),
+    "old savetxt": lambda z: f" ({z.real:.6e}+{z.imag:.6e}j)",
+}
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=80, suppress_health_check=list(HealthCheck))
+@given(
+    style=st.sampled_from(list(PRINTED)),
+    separator=st.sampled_from([",", ", ", ";", "\t", "   "]),
+    in_rows=st.booleans(),
+    title=st.sampled_from(["", "Sent on day 2\n\n"]),
+    seed=st.integers(0, 99),
+)
+def test_complex_numbers_as_programs_print_them(tmp_path, style, separator, in_rows, title, seed):
+    lanes = np.random.default_rng(seed).integers(-9999, 9999, (4, 150)) / 1000
+    rows = lanes[0::2] + 1j * lanes[1::2]
+    lines = (separator.join(map(PRINTED[style], row)) for row in (rows if in_rows else rows.T))
+    (tmp_path / "a.txt").write_text(title + "\n".join(lines) + "\n")
+    assert np.array_equal(volts_in(tmp_path), [lanes])
+
+
+@pytest.mark.parametrize("show", [str, repr, lambda rows: str(rows.tolist())])
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_a_printed_array(tmp_path, show, turn):
+    lanes = CODES[0] // 100 / 4
+    with np.printoptions(threshold=10_000):
+        (tmp_path / "a.txt").write_text(show(turn(lanes[0::2] + 1j * lanes[1::2])))
+    assert np.array_equal(volts_in(tmp_path), [lanes])
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_records_in_rows(tmp_path, style):
+    rows = zip(["Time", "CH1", "CH2", "CH3", "CH4"], [np.arange(300) / RATE_HZ, *volts(CODES)[0]], strict=True)
+    text = "".join(f"{name},{','.join(map(repr, row.tolist()))}\n" for name, row in rows)
+    (tmp_path / "a.csv").write_text(STYLES[style](f"Run 7\n\n{text}"))
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == RATE_HZ
+    (tmp_path / "a.csv").write_text(text[:-400])
+    with pytest.raises(CaptureError, match="line 5 has"):
+        volts_in(tmp_path)
+
+
 @pytest.mark.parametrize("before, cell", [(150, "#####"), (150, "(0.25)"), (0, "n/a")])
 def test_a_broken_row_is_named_not_skipped(tmp_path, before, cell):
     rows = rows_of(*volts(CODES)[0])

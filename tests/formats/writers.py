@@ -267,7 +267,9 @@ def sor(level_db, spacing_m, version=2, end_km=None, launch_cable_km=0.0, wavele
     fixed = struct.pack("<I2sHi", 0, b"mt", 15500, 0) + bytes(4 * wide)
     fixed += struct.pack("<HHIII", 1, 100, round(10 * spacing_m * ticks_per_km), len(level_db), 146800) + bytes(60)
     events = (
-        [struct.pack("<HI8x8s", 1, round(end_km * ticks_per_km), b"1E9999LS") + bytes(20 * wide + 1)] if end_km else []
+        [struct.pack("<Hi8x8s", 1, round(end_km * ticks_per_km), b"1E9999LS") + bytes(20 * wide + 1)]
+        if end_km is not None
+        else []
     )
     general = b"EN\0\0" + struct.pack("<H", 652) * wide + struct.pack("<H", wavelength_nm) + b"\0\0\0BC"
     blocks = {

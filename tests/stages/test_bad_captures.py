@@ -37,10 +37,17 @@ SPOILED = {
     "channel 2 is dead": lambda x: changed(x, np.s_[1], noise(x.shape[1])),
     "do not pair": lambda x: x[[0, 0, 2, 3]],
     "file is whole": lambda x: changed(x, np.s_[:, 240_000:], 0),
+    "33% of the capture, from 67% of the way in": lambda x: changed(x, np.s_[:, 200_000:], 0),
+    "missing from 3[0-4]% of the capture, first 6[6-9]%": lambda x: changed(x, np.s_[:, 200_000:], noise((4, 100_000))),
+    r"Channel 2 holds the value 9.9e\+37 at sample 1,001": lambda x: changed(x, np.s_[1, 1000], 9.9e37),
+    "Check the sample type": lambda x: x * 1e-301,
+    "Save them as int8": lambda x: x.view("u1"),
+    "Save them as uint16": lambda x: ((x.astype("i4") + 128) * 256).astype("u2").view("i2"),
     "light steady": lambda x: changed(x, np.s_[:, 40_000:60_000], noise((4, 20_000))),
 }
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("cause", SPOILED)
 def test_a_spoiled_capture_is_rejected_with_its_cause(bench, cause):
     folder, captures = bench

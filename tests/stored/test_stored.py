@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import rxdsp
+from rxdsp.runtime.checkpoint import read_run
+from rxdsp.stages.averager import Averager
 
 KINDS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
 
@@ -55,3 +57,14 @@ def test_a_recording_replays(release):
     profile = rxdsp.estimate(release / "link.toml", release / "recording")
     first = json.loads((release / "folded" / "captures.jsonl").read_text().splitlines()[0])
     assert profile.receiver["snr_db"] == pytest.approx(first["snr_db"], abs=0.2)
+
+
+def test_an_average_whose_reference_was_read_with_its_mean_goes_on(tmp_path):
+    """Release 0.1 stored it from the two captures of link.toml, with 0.1 + 0.1j added to the pattern."""
+    here = Path(__file__).parent
+    np.save(tmp_path / "mean.npy", np.load(here / "release-0.1/pattern.npy") + np.complex64(0.1 + 0.1j))
+    config = rxdsp.load_config(here / "release-0.1/link.toml", [f"signal.reference='{tmp_path / 'mean.npy'}'"])
+    averager = Averager(config, read_run(here / "mean-in-reference-0.1").state)
+    profile, clean = averager.analyse(averager.snapshot(), final=True), rxdsp.Profile.load(here / "release-0.1/folded")
+    assert profile.captures_averaged == 2
+    assert_same_link(profile, clean)

@@ -1,0 +1,95 @@
+"""What a config's mistakes are told, and that following the advice mends them."""
+
+import re
+
+import pytest
+
+from rxdsp.config import load_config, parse_config
+from rxdsp.errors import ConfigError
+from rxdsp.runtime.settings import given_tables
+
+TEXT = """[signal]
+baud_gbd = 100.0
+roll_off = 0.1
+carrier_thz = 193.75
+modulation = "16qam"
+reference = "decisions"
+[[link.spans]]
+length_km = 50.0
+dispersion_ps_nm_km = 17.0
+gamma_per_w_km = 1.3
+"""
+
+
+def loaded(folder, old="", new="", *overrides):
+    (folder / "link.toml").write_text(TEXT.replace(old, new))
+    return load_config(folder / "link.toml", overrides)
+
+
+def refusal(folder, old, new):
+    with pytest.raises(ConfigError) as caught:
+        loaded(folder, old, new)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ("carrier_thz = 193.75", "wavelength_nm = 1547.316"),
+        ("carrier_thz = 193.75", "lambda = 1.547316e-6"),
+        ("carrier_thz = 193.75", "Fc = 193.75e12"),
+        ("baud_gbd = 100.0", "symbol_rate = 100e9"),
+        ("baud_gbd = 100.0", "Rs = 100"),
+        ("dispersion_ps_nm_km = 17.0", "beta2_ps2_km = -21.68"),
+        ("dispersion_ps_nm_km = 17.0", "beta2 = -2.168e-26"),
+    ],
+)
+def test_another_quantity_is_converted(tmp_path, ours, theirs):
+    key, value = re.search(r"Did you mean [\w.]*\.(\w+) = ([\d.]+)", refusal(tmp_path, ours, theirs)).groups()
+    assert key == ours.split()[0] and float(value) == pytest.approx(float(ours.split()[2]), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("D = 16", "mean link.spans.dispersion_ps_nm_km"),
+        ("Length_KM = 1", "mean link.spans.length_km? Keys are in lower case"),
+        ("lenght_km = 1", "mean link.spans.length_km"),
+        ("n_spans = 20", "mean link.spans.count = 20"),
+        ("loss_db_per_km = 0.18", "rxdsp measures"),
+        ("launch_dbm = 15", "rxdsp measures"),
+        ("points = 4", "The keys here are length_km"),
+        ("colour = 4", "The keys here are length_km"),
+    ],
+)
+def test_a_suggestion_is_right_or_absent(tmp_path, line, said):
+    assert said in (text := refusal(tmp_path, "gamma", f"{line}\ngamma")) and "simulation" not in text
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("100.0", "100 GBd", "Drop the unit"),
+        ("0.1", "0,1", "roll_off = 0.1"),
+        ("0.1", ".1", "roll_off = 0.1"),
+        ("1.3", "1.3;", "gamma_per_w_km = 1.3"),
+        ('"16qam"', "16qam", 'modulation = "16qam"'),
+        ('"16qam"', "\u201c16qam\u201d", "straight quotes"),
+        ('"decisions"', '"C:\\data\\a.mat"', "single quotes"),
+        ("[signal]", "Link of Hall 3\n[signal]", "a title or a note with #"),
+    ],
+)
+def test_a_bad_line_is_quoted_with_its_own_remedy(tmp_path, old, new, said):
+    _, quoted, remedy = refusal(tmp_path, old, new).split("\n")
+    assert new.split("\n")[0] in quoted and said in remedy
+
+
+def test_a_count_stands_for_equal_spans_and_travels_as_them(tmp_path):
+    counted = loaded(tmp_path, "gamma", "count = 20\ngamma")
+    assert counted.link.spans == loaded(tmp_path).link.spans * 20
+    assert parse_config(given_tables(counted)).link == counted.link
+
+
+def test_a_mistake_in_every_span_is_told_once(tmp_path):
+    span = TEXT[TEXT.index("[[link") :]
+    assert len(refusal(tmp_path, span, span.replace("gamma_per_w_km", "gamma") * 20).split("\n")) == 2
