@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -40,11 +41,15 @@ def fft_bins(points: int) -> Array:
     return np.concatenate([np.arange((points + 1) // 2), np.arange(-(points // 2), 0)])
 
 
+@lru_cache(1)
+def _pulse(count: int, points: int, roll_off: float) -> Array:
+    return np.asarray(rrc_response(fft_bins(points) / count, roll_off) * np.float32(points / count))
+
+
 def pulse_spectrum(symbols: Array, roll_off: float, points: int) -> Array:
     """The FFT of one period of the shaped waveform on `points` samples, at the power of the symbols."""
     count, bins = symbols.shape[-1], fft_bins(points)
-    response = rrc_response(bins / count, roll_off) * np.float32(points / count)
-    return np.asarray(fft.fft(symbols).take(bins % count, axis=-1) * response, np.complex64)
+    return np.asarray(fft.fft(symbols).take(bins, axis=-1, mode="wrap") * _pulse(count, points, roll_off), np.complex64)
 
 
 def shape_pulses(symbols: Array, roll_off: float, points: int) -> Array:

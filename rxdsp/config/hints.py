@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -101,6 +102,8 @@ def for_bad_line(line: str) -> str:
     key, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
     if re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
         return 'Use straight quotes, as in "16qam".'
+    if odd := re.search("[\u00a0\u200b\u202f\u2212\u2013]", line):
+        return f"It holds a {unicodedata.name(odd[0]).lower()}, as from a word processor. Type the line again."
     if not equals:
         return "" if key.startswith("[") else "Write KEY = VALUE, or start a title or a note with #."
     if re.fullmatch(r"[-+]?\d+,\d+", value):

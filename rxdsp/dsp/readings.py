@@ -150,7 +150,8 @@ def _hint(rows: list[Row], lanes: list[Lane]) -> str:
 
 def _rows_of(group: list[Lane], saved: Saved, signal: Signal) -> list[Row]:
     mapped = _mapped(group, saved, signal)
-    plain = [row for lanes in complex_rows(group) for row in _unmapped(lanes, saved, signal)]
+    pairings = [*complex_rows(group), [] if mapped else _interleaved(group)]
+    plain = [row for lanes in pairings for row in _unmapped(lanes, saved, signal)]
     # Levels 0 to 3 are 16QAM's I and Q, or QPSK's indices; 0 and 1 are QPSK's I and Q, or any format's bits.
     levels = max(len(np.unique(lane.values[:4096])) for lane in group) ** 2
     coded = levels != mapping.order_of(signal.modulation) or signal.reference_mapping
@@ -170,6 +171,25 @@ def complex_rows(group: list[Lane]) -> Iterator[list[Lane]]:
             if len(i.values) == len(q.values)
         ])  # fmt: skip
     yield from filter(None, ([lane for lane in lanes if np.any(lane.values != lane.values[0])] for lanes in pairings))
+
+
+def _interleaved(group: list[Lane]) -> list[Lane]:
+    """One or two real lanes as I, Q, I, Q. A waveform's own I or Q is too smooth to be that."""
+    if len(group) > 2 or any(np.iscomplexobj(lane.values) or len(lane.values) % 2 for lane in group):
+        return []
+    rough = [lane for lane in group if mapping.as_bits(lane.values) is None and mapping.as_indices(lane.values) is None]
+    return [
+        Lane(f"{lane.name}, I and Q by turns,", lane.values.reshape(-1, 2) @ [1, 1j], lane.rate_hz, (lane.name,))
+        for lane in rough
+        if not awg_waveform.is_oversampled(lane.values[None] - lane.values.mean())
+    ]
+
+
+def _one_a_symbol(values: Array) -> Array:
+    """Without the repeats, or the zeros, that raise symbols to the rate of a pulse filter."""
+    changes = np.flatnonzero(values[1:4097] != values[: min(4096, len(values) - 1)]) + 1
+    step = int(max(np.gcd.reduce(changes), np.gcd.reduce(np.flatnonzero(values[:4096])), 1))
+    return values[::step] if 1 < step <= 64 and len(values) % step == 0 and len(changes) > 32 else values
 
 
 def centred(values: Array) -> Array:
@@ -193,6 +213,8 @@ def _middle(lane: Array, offset: float) -> float:
 
 
 def _unmapped(lanes: list[Lane], saved: Saved, signal: Signal) -> Iterator[Row]:
+    if not signal.reference_rate_gsps:
+        lanes = [replace(lane, values=_one_a_symbol(lane.values)) for lane in lanes]
     for length in dict.fromkeys(len(lane.values) for lane in lanes):
         alike = [lane for lane in lanes if len(lane.values) == length]
         values = [centred(lane.values) for lane in alike]

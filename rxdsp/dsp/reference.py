@@ -22,6 +22,14 @@ def _unit_power(rows: Array) -> Array:
     return np.asarray(rows / np.sqrt(np.mean(abs(rows) ** 2, axis=1, keepdims=True)), np.complex64)
 
 
+@lru_cache(2)
+def _fibre(count: int, baud_hz: float, beta2: float, beta3: float) -> Array:
+    """Kept, since every reading of a reference meets the same one."""
+    response = phasor(dispersion_phase_rad(fft_bins(2 * count) * (baud_hz / count), beta2, beta3))
+    response.flags.writeable = False
+    return response
+
+
 class Reference:
     """One period of the symbols, of shape (1 or 2, count), scaled to unit power on each row.
 
@@ -35,11 +43,12 @@ class Reference:
         self.baud_hz, self.roll_off, self.repeats = baud_hz, roll_off, repeats
         self.rows, self.count = self.symbols.shape
         self.points = 2 * self.count
+        self.row_spectrum = lru_cache(2)(self._row_spectrum)
         self.waveform = lru_cache(2)(self._waveform)
         self.dispersed = lru_cache(4)(self._dispersed)
         self.power_spectrum = lru_cache(2)(self._power_spectrum)
 
-    def row_spectrum(self, row: int, conjugate: bool) -> Array:
+    def _row_spectrum(self, row: int, conjugate: bool) -> Array:
         values = (self.symbols if self.samples is None else self.samples)[min(row, self.rows - 1)]
         values = values.conj() if conjugate else values
         return pulse_spectrum(values, self.roll_off, self.points) if self.samples is None else fft.fft(values)
@@ -53,7 +62,7 @@ class Reference:
 
     def fibre(self, beta2: float, beta3: float) -> Array:
         """The response of a fibre at this pattern's frequencies."""
-        return phasor(dispersion_phase_rad(fft_bins(self.points) * (self.baud_hz / self.count), beta2, beta3))
+        return _fibre(self.count, self.baud_hz, beta2, beta3)
 
     def _waveform(self, launch: Launch) -> Array:
         return np.asarray(fft.ifft(self.spectrum(launch), overwrite_x=True))

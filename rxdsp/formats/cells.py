@@ -8,6 +8,11 @@ CLEAN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": None, "\u202f": None, "\u200b": None, "\ufeff": None, "\x1a": None}
 )
 MISSING = re.compile(r"(?i)|[-?]+|#.*|n/?a|none|null|missing")
+NOTATIONS = {
+    "brackets for a minus sign": re.compile(r"\(\d[\d.,]*(?:[eE][-+]?\d+)?\)"),
+    "the minus sign at the end": re.compile(r"\d[\d.,]*-"),
+    "thousands separators": re.compile(r"-?\d{1,3}(?:(?:,\d{3})+\.|(?:\.\d{3})+,)\d+"),
+}
 
 _IMAGINARY = re.compile(
     r"(?<=[\d.]) *([-+]) *([-+]?)((?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+|f-?\d+)?) ?\*?(?i:im|[ij])\b"

@@ -94,7 +94,7 @@ def _distance(columns: list[_Column]) -> _Column:
     titled = [column for column in steady if _DISTANCE.search(column.words) or _unit(column.words)]
     rising = [column for column in steady if column.values[-1] > column.values[0]]
     if not (titled or rising):
-        raise FormatError("it is no OTDR trace. Give a .sor file, or two columns: rising distance, and level in dB")
+        raise FormatError("it is no OTDR trace. Give a .sor file, or plain numbers: distance, and level in dB")
     return titled[0] if titled else min(rising, key=lambda column: round(column.unevenness, 1))
 
 
@@ -142,6 +142,8 @@ def read_csv(path: Path, wavelength_nm: float, place: int | None) -> Trace:
     titles, notes = _titles(table), [" ".join(row).lower() for row in table.header]
     found = zip(table.columns, titles, table.load(Wanted()).real, strict=True)
     columns = [_Column(at + 1, title, values) for at, title, values in found]
+    if holed := [c for c in columns if _DISTANCE.search(c.words) and not np.isfinite(c.values).all()]:
+        raise FormatError(f"{holed[0].name} holds NaN or infinity. Remove those rows")
     if len(columns) > 2 and columns[0].is_counter:
         columns = columns[1:]
     distance = _distance(columns if len(columns) > 1 else [])

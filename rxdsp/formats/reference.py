@@ -76,7 +76,7 @@ def _read(path: Path, names: list[str]) -> Saved:
         else:
             saved = Saved(path.name, [_without_axes(_channels(select(opened, Wanted(tuple(names)), _KEY)))])
         if not saved.groups or not saved.groups[0]:
-            raise FormatError("it holds only zeros, constants or NaN. Save the sent symbols again")
+            raise FormatError("it holds NaN or infinity, or only constants. Save the sent symbols again")
     return saved
 
 

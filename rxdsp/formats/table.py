@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from rxdsp.formats.cells import CLEAN, MISSING, find_delimiter, is_printed, number, plainly, split
+from rxdsp.formats.cells import CLEAN, MISSING, NOTATIONS, find_delimiter, is_printed, number, plainly, split
 from rxdsp.formats.waveforms import FormatError, Wanted, axis_interval_s, read_head
 from rxdsp.link import Array
 from rxdsp.text import decode, encoding_of
@@ -166,6 +166,7 @@ def _find_table(text: _Text, lines: list[str]) -> Table | None:
     hits = Counter(at for line in sample for at, cell in enumerate(split(line, delimiter)) if number(cell) is not None)
     columns = sorted(at for at, count in hits.items() if count > 0.6 * len(sample))
     rows = [split(line, delimiter) for line in lines]
+    _check_notation(sample, delimiter)
 
     def values(row: list[str]) -> list[Any] | None:
         found = [number(row[at]) if at < len(row) else None for at in columns]
@@ -185,13 +186,23 @@ def _find_table(text: _Text, lines: list[str]) -> Table | None:
     return table
 
 
+def _check_notation(sample: list[str], delimiter: str | None) -> None:
+    """A column of numbers that Python cannot read would otherwise be left out, as text is."""
+    cells = [cell for line in sample for cell in split(line, delimiter)]
+    for name, form in NOTATIONS.items():
+        found = [cell for cell in cells if form.fullmatch(cell)]
+        if len(found) > 0.2 * len(sample) + 1:
+            raise FormatError(f"it has numbers with {name}, such as {found[0]!r}. Save them as plain numbers")
+
+
 def _is_broken_row(table: Table, row: list[str]) -> bool:
     """For the line above the first whole row. Dropping it as a title would make a pattern one symbol short."""
     cells = table.cells(row)
     if not any(cells[1:]):  # scopes start with times that have no samples yet
         timed = len(cells) > 1 and axis_interval_s(table.head[:, 0].real) is not None
         return not timed and _has_holes(cells)
-    return number(cells[0]) is not None or (_has_holes(cells) and not _counts_columns(cells[1:], "."))
+    dirty = re.search(r"\d[.,]\d", cells[0]) and None not in map(number, cells[1:])
+    return bool(dirty) or number(cells[0]) is not None or (_has_holes(cells) and not _counts_columns(cells[1:], "."))
 
 
 def _counts_columns(cells: list[str], later_line: str) -> bool:

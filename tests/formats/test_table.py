@@ -123,11 +123,19 @@ def test_records_in_rows(tmp_path, style):
         volts_in(tmp_path)
 
 
-@pytest.mark.parametrize("before, cell", [(150, "#####"), (150, "(0.25)"), (0, "n/a")])
+@pytest.mark.parametrize("before, cell", [(150, "#####"), (150, "(0.25)"), (0, "n/a"), (0, "")])
 def test_a_broken_row_is_named_not_skipped(tmp_path, before, cell):
     rows = rows_of(*volts(CODES)[0])
     write_lines(tmp_path / "a.csv", [*rows[:before], f"1e-9,{cell},0,0,0", *rows[before:]])
     with pytest.raises(CaptureError, match=f"line {before + 1} .*{re.escape(cell)}"):
+        volts_in(tmp_path)
+
+
+@pytest.mark.parametrize("form, said", [(r"(\1)", "brackets"), (r"\1-", "sign at the end")])
+def test_a_spreadsheets_negatives_are_named_not_left_out(tmp_path, form, said):
+    np.savetxt(path := tmp_path / "a.csv", volts(CODES)[0].T, "%.5f", ",")
+    path.write_text(re.sub(r"-([\d.]+)", form, path.read_text()))
+    with pytest.raises(CaptureError, match=said):
         volts_in(tmp_path)
 
 
