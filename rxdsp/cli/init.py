@@ -16,8 +16,7 @@ baud_gbd = 64.0
 roll_off = 0.1                   # of the root-raised-cosine pulse
 carrier_thz = 193.41             # 1550 nm
 modulation = "16qam"             # qpsk, 16qam, 64qam, pcs64qam, ...
-reference = "pattern.npy"        # one period of the sent symbols, at any scale; "decisions" if you have none
-# reference_variable = "symbols" # if that file holds several arrays
+reference = "pattern.npy"        # the sent symbols or waveform: a file, a list or a wildcard; or "decisions"
 
 # One block a span, from the transmitter on. With none, a run ends after the receiver DSP, which is a good first
 # check. Launch power and fibre loss are measured, so they are not asked for.
@@ -25,6 +24,7 @@ reference = "pattern.npy"        # one period of the sent symbols, at any scale;
 # length_km = 80.0
 # dispersion_ps_nm_km = 16.7
 # gamma_per_w_km = 1.3           # an error here shifts this span's powers
+# count = 1                      # for several equal spans in a row
 
 [capture]
 {paths}
