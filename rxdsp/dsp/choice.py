@@ -52,11 +52,12 @@ class Chooser:
             return None
         best = next(at for at, score in enumerate(scores) if score >= AS_GOOD * max(scores))
         other = max(self.readings.partners(best), key=scores.__getitem__, default=best)
+        best, other = self.readings.first_copy(best), self.readings.first_copy(other)
         if other != best and scores[other] > PARTNER * scores[best]:
             pair = tuple(sorted((best, other)))
             if both := first if first and first.rows == pair else self._tried(pair, lanes, beta2):
                 return both
-        return self._tried((self.readings.first_copy(best),), lanes, beta2)
+        return self._tried((best,), lanes, beta2)
 
     def _tried(self, rows: tuple[int, ...], lanes: Array, beta2: float) -> Choice | None:
         match = self._acquirer(rows).match(lanes, beta2)

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.readings import Lane, Saved, centred, complex_rows
+from rxdsp.dsp.interpret import centred, complex_rows
+from rxdsp.dsp.readings import Lane, Saved
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.names import natural_key, tokens
 from rxdsp.formats.readers import open_file

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.readings import Readings, read_rows
+from rxdsp.dsp.interpret import read_rows
+from rxdsp.dsp.readings import Readings
 from rxdsp.dsp.reference import Reference
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.reference import holds_capture, read_saved

@@ -8,8 +8,8 @@ from rxdsp.errors import MismatchError
 from rxdsp.link import Array
 
 MIN_SNR_DB = 2.0
-# Shares of the explained power. A wrong reference lowers the profile by about twice its share.
-DOUBTFUL, WRONG = 0.03, 0.2
+# Shares of the explained power. A wrong reference lowers the profile by about that share.
+DOUBTFUL, WRONG_MAPPING, WRONG = 0.02, 0.05, 0.2
 MIN_BEYOND_NOISE = 0.15
 MIN_LIT = 0.02
 
@@ -41,7 +41,7 @@ def judge(
     # Noise lights the dark polarisation as much as it does the other.
     if lit := meta.get("other_polarisation", 0) > max(2 / (1 + 10 ** (snr_db[0] / 10)), MIN_LIT):
         doubts["unexplained"] = f"Both polarisations are lit, and the reference explains only one. {_both_rows(config)}"
-    wrong = doubts and foreign is not None and foreign.max() > (DOUBTFUL if meta["mapped"] else WRONG)
+    wrong = doubts and foreign is not None and foreign.max() > (WRONG_MAPPING if meta["mapped"] else WRONG)
     if config.link.spans and (lit or wrong):
         raise MismatchError(doubts["unexplained"])
     return shares, doubts
