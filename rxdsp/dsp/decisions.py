@@ -60,11 +60,24 @@ def decide(field: Array, modulation: str, roll_off: float) -> Decided:
             f"The symbol error rate is above {MAX_ERROR_RATE:.0%}, so no symbols can be decided. Check "
             "signal.modulation, raise the SNR, or give the sent symbols as signal.reference."
         )
+    _check_format(axes[:, kept][:, :SETTLE_SYMBOLS], nearest[:, kept][:, :SETTLE_SYMBOLS], side, error_rate, modulation)
     power = np.mean(nearest[:, :SETTLE_SYMBOLS][:, counted[:SETTLE_SYMBOLS]] ** 2)
     gain = (1 + 1.5 * error_rate / (2 * power)) / (1 - hidden)
     symbols = np.where(counted, nearest - np.float32(gain - 1) * (axes - nearest), axes).view(np.complex64)
     noise_gain = (1 - 2 * hidden / (margin**2 + 2)) * float(gain) ** 2
     return Decided(symbols, plain, timed.first + (count + LEAD) * timed.stretch, count, error_rate, noise_gain, hidden)
+
+
+def _check_format(axes: Array, nearest: Array, side: int, error_rate: float, modulation: str) -> None:
+    """A denser format leaves the boundaries clear but lies far from the decisions. A sparser one misses levels."""
+    by_distance = 2 * ndtr(-0.5 / (np.std(axes - nearest) + 1e-9))
+    shares = np.bincount(abs(nearest).astype(int).ravel(), minlength=side // 2) / nearest.size
+    denser, sparser = by_distance > max(0.02, 5 * error_rate), np.any(shares[1:] > 2 * shares[:-1] + 0.01)
+    if denser or sparser:
+        raise CaptureError(
+            f"The symbols are not {modulation}: they seem to have {'more' if denser else 'fewer'} levels. Correct "
+            "signal.modulation, or give the sent symbols as signal.reference."
+        )
 
 
 def _boundary_statistics(axes: Array, nearest: Array, side: int) -> tuple[float, float, float]:

@@ -13,6 +13,7 @@ from rxdsp.link import Array
 
 MAX_POINTS = 1 << 21
 SPECTRUM_POINTS = 1024
+ROUND_SYMBOLS = 8
 
 
 def explain(samples: Array, levels: Levels, rate_hz: float, signal: Signal, periods: Sequence[int], note: str) -> str:
@@ -20,21 +21,10 @@ def explain(samples: Array, levels: Levels, rate_hz: float, signal: Signal, peri
 
     `periods` are the lengths in symbols that the pattern may have. `note` says how it was read; blind mode has none.
     """
-    baud_hz = signal.baud_hz
-    lanes = ((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None]).astype(np.float32)
+    baud_hz, lanes = signal.baud_hz, _lanes(samples, levels)
     width, period = _spectral_width(lanes), _period(lanes) if periods else None
-    symbols = (period or 0) * baud_hz / rate_hz
-    count = min(periods, key=lambda count: abs(count - symbols), default=0)
-    if period and abs(count / symbols - 1) > 1e-4:
-        per_sample = count / period
-        if width is None or abs(width / per_sample - 1) < 0.25:
-            digits = 4 if abs(per_sample * rate_hz / baud_hz - 1) > 2e-3 else 6
-            return _wrong_rate(per_sample, rate_hz, baud_hz, f"The capture repeats every {period:.0f} samples", digits)
-        if abs(width * rate_hz / baud_hz - 1) < 0.25:
-            return (
-                f"The capture is from another pattern: it repeats every {symbols:.0f} symbols, and signal.reference "
-                f"has {count}. Give the pattern that was sent. {note}"
-            )
+    if period and (reason := _period_mismatch(period, width, rate_hz, baud_hz, periods, note)):
+        return reason
     if width is None and period is None:
         return (
             "The capture looks like noise: it shows no signal. Check the light, the local oscillator and its "
@@ -46,6 +36,41 @@ def explain(samples: Array, levels: Levels, rate_hz: float, signal: Signal, peri
         return "No symbols could be decided. Check signal.modulation, the symbol and sample rates, and the spans."
     then = "the spans" if period else "the symbol rate (signal.baud_gbd) and the sample rate"
     return f"There is a signal, but it seems to be from another pattern. Check signal.reference, then {then}. {note}"
+
+
+def other_period(
+    samples: Array, levels: Levels, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str
+) -> str | None:
+    """The cause and its remedy, if the capture repeats and not as the pattern does."""
+    period = _period(lanes := _lanes(samples, levels)) if periods else None
+    return _period_mismatch(period, _spectral_width(lanes), rate_hz, baud_hz, periods, note) if period else None
+
+
+def _lanes(samples: Array, levels: Levels) -> Array:
+    return np.asarray((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None], np.float32)
+
+
+def _period_mismatch(
+    period: float, width: float | None, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str
+) -> str | None:
+    symbols = period * baud_hz / rate_hz
+    count = min(periods, key=lambda count: abs(count - symbols))
+    if abs(count / symbols - 1) <= 1e-4:
+        return None
+    # A rate that is a little wrong would hardly make the period a round number of symbols.
+    is_round = abs(symbols / ROUND_SYMBOLS - round(symbols / ROUND_SYMBOLS)) * ROUND_SYMBOLS < 0.1 + 2e-5 * symbols
+    per_sample, near = count / period, abs(count / symbols - 1) < 0.03
+    if not (near and is_round) and (width is None or abs(width / per_sample - 1) < 0.25):
+        digits = 4 if abs(count / symbols - 1) > 2e-3 else 6
+        evidence = f"The capture repeats every {period:.0f} samples"
+        other = f" It would then have {symbols:.0f} symbols, and signal.reference has {count}."
+        return _wrong_rate(per_sample, rate_hz, baud_hz, evidence, digits) + other
+    if width is None or abs(width * rate_hz / baud_hz - 1) < 0.25:
+        return (
+            f"The capture is from another pattern: it repeats every {symbols:.0f} symbols, and signal.reference "
+            f"has {count}. Give exactly one period of what was sent. {note}"
+        )
+    return None
 
 
 def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evidence: str, digits: int) -> str:

@@ -61,13 +61,32 @@ def _hint(rows: list[Row], lanes: list[Lane]) -> str:
 
 
 def _rows_of(group: list[Lane], saved: Saved, signal: Signal) -> list[Row]:
+    group = without_markers(group)
     mapped = _mapped(group, saved, signal)
     pairings = [*complex_rows(group), [] if mapped else _interleaved(group)]
     plain = [row for lanes in pairings for row in _unmapped(lanes, saved, signal)]
     # Levels 0 to 3 are 16QAM's I and Q, or QPSK's indices; 0 and 1 are QPSK's I and Q, or any format's bits.
     levels = max(len(np.unique(lane.values[:4096])) for lane in group) ** 2
     coded = levels != mapping.order_of(signal.modulation) or signal.reference_mapping
-    return mapped + plain if coded else plain + mapped
+    rows = mapped + plain if coded else plain + mapped
+    return rows + (
+        [half for row in rows if "waveform" not in row.manner for half in _by_turns(row)] if len(group) == 1 else []
+    )
+
+
+def _by_turns(row: Row) -> list[Row]:
+    """One stream that holds X, Y, X, Y."""
+    halves = enumerate(row.symbols[: len(row.symbols) // 2 * 2].reshape(-1, 2).T.copy())
+    return [
+        replace(row, name=f"the {('odd', 'even')[k]} symbols of {row.name}", parts=(f"{row.parts}{k}",), symbols=half)
+        for k, half in halves
+    ]
+
+
+def without_markers(group: list[Lane]) -> list[Lane]:
+    """An AWG's markers have one or two values, and stand beside lanes that have many."""
+    many = [lane for lane in group if np.iscomplexobj(lane.values) or len(np.unique(lane.values[: 1 << 16])) > 2]
+    return many if many and (np.iscomplexobj(many[0].values) or len(many) % 2 == 0) else group
 
 
 def complex_rows(group: list[Lane]) -> Iterator[list[Lane]]:
@@ -130,10 +149,20 @@ def _unmapped(lanes: list[Lane], saved: Saved, signal: Signal) -> Iterator[Row]:
     for length in dict.fromkeys(len(lane.values) for lane in lanes):
         alike = [lane for lane in lanes if len(lane.values) == length]
         values = [centred(lane.values) for lane in alike]
-        for manner, symbols, waveform in _manners(np.array(values, np.complex64), alike[0].rate_hz, saved, signal):
+        size = max(float(abs(row).max()) for row in values)  # single precision must hold its square
+        rows = np.array(values if 1e-12 < size < 1e12 else [row / size for row in values], np.complex64)
+        for manner, symbols, waveform in _manners(rows, alike[0].rate_hz, saved, signal):
             for at, lane in enumerate(alike):
                 kept = None if waveform is None else waveform[at]
-                yield Row(lane.name, manner, lane.parts, symbols[at], kept, values[at] is not lane.values)
+                yield Row(
+                    lane.name,
+                    manner,
+                    lane.parts,
+                    symbols[at],
+                    kept,
+                    values[at] is not lane.values,
+                    head=lane.values[:MIN_SYMBOLS].real,
+                )
 
 
 def _manners(

@@ -35,7 +35,10 @@ class Saved:
 
 @dataclass(frozen=True)
 class Row:
-    """What one polarisation may have carried. Two rows make a reference only if they were read in one `manner`."""
+    """What one polarisation may have carried. Two rows make a reference only if they were read in one `manner`.
+
+    `head` is the start of its real part, as the file has it.
+    """
 
     name: str
     manner: str
@@ -44,6 +47,7 @@ class Row:
     waveform: Array | None = None
     had_mean: bool = False
     is_mapped: bool = False
+    head: Array | None = None
 
     def goes_with(self, other: "Row") -> bool:
         alike = (self.manner, len(self.symbols)) == (other.manner, len(other.symbols))
@@ -86,6 +90,14 @@ class Readings:
         mean = ", less a mean that is not sent" * any(row.had_mean for row in rows)
         count = f"{len(rows[0].symbols):,} symbols{'' if self.repeats else ', sent once'}"
         return f"{self.name}: {' and '.join(row.name for row in rows)} as {rows[0].manner}{mean} ({count})"
+
+    def is_in(self, at: int, samples: Array) -> bool:
+        """Whether a row was read from these very samples."""
+        head = self.rows[at].head
+        if head is None or not np.ptp(head):
+            return False
+        lanes = samples[:, : len(head)].astype(float)
+        return any(abs(np.corrcoef(head, lane)[0, 1]) > 0.99999 for lane in lanes if np.ptp(lane))
 
     def like(self, pattern: Array) -> tuple[int, ...] | None:
         """The rows that are a stored pattern, but for a scale and a mean."""

@@ -65,9 +65,13 @@ def _unbroken(row: list[str]) -> bool:
     return not any(re.fullmatch(r"[-+\d.eEij]+\s+[-+\d.eEij]+", cell) for cell in row)
 
 
+def _is_bits(head: str) -> bool:
+    return bool(re.fullmatch(r"[01\s,;]+", head) and re.search(r"(?<![01])0[01]|[01]{20}", head))
+
+
 def is_printed(head: str) -> bool:
-    """Whether text that starts so has complex numbers or brackets, which `plainly` rewrites."""
-    return bool(_LIST.match(head)) or len(_IMAGINARY.findall(head.translate(CLEAN))) > 8
+    """Whether text that starts so has complex numbers, brackets or words of bits, which `plainly` rewrites."""
+    return bool(_LIST.match(head)) or _is_bits(head) or len(_IMAGINARY.findall(head.translate(CLEAN))) > 8
 
 
 def plainly(text: str) -> str:
@@ -75,6 +79,8 @@ def plainly(text: str) -> str:
 
     MATLAB prints 1.0 + 5.0i, Julia 1.0 + 5.0im or 1.0f0 + 5.0f0im, and NumPy 1.+5.j, (1+5j) or (1+-5j).
     """
+    if _is_bits(text[: 1 << 16]):
+        return "\n".join(" ".join(re.findall("[01]", line)) for line in text.split("\n"))
 
     def joined(match: re.Match[str]) -> str:
         return f"{'-' if (match[1] + match[2]).count('-') == 1 else '+'}{match[3]}j"

@@ -22,9 +22,10 @@ _UNITS_KM = {
 }
 _DISTANCE = re.compile(r"dist|posi|range|length|locat|entfernung|l.nge|\b[xz]\b")
 _LEVEL = re.compile(r"level|power|trace|loss|atten|ampl|scatter|pegel|niveau|db")
-_NOT_LEVEL = re.compile(r"ref|slope|/\s*km|per km|baseline|noise")
+_NOT_LEVEL = re.compile(r"ref|slope|km|dist|baseline|noise")
 _COUNTER = re.compile(r"\W*(no|nr|n|num|number|index|idx|point|sample|event|event\W*no)?\W*")
 _EVENTS = re.compile(r"event|splice|reflect|cumul|section")
+_MAX_RANGE_DB = 200
 _MIN_POINTS, _MAX_EVENTS = 8, 100
 
 
@@ -58,6 +59,8 @@ class _Column:
 
 
 def _wavelength_nm(text: str) -> float | None:
+    if found := re.search(r"(1\.[3-6]\d*) ?[uµμ]m", text):
+        return 1e3 * float(found[1])
     found = re.search(r"(?<![\d.])(850|1[3-6]\d\d)(?!\d)", text)
     return float(found[1]) if found else None
 
@@ -152,6 +155,11 @@ def read_csv(path: Path, wavelength_nm: float, place: int | None) -> Trace:
         raise FormatError(
             f"it is an event table of {len(level.values)} rows, not a trace. Export the trace, or give the .sor file"
         )
+    if (
+        re.search(r"\b[munµ]?w\b|linear|counts", level.words)
+        or np.ptp(level.values[np.isfinite(level.values)]) > _MAX_RANGE_DB
+    ):
+        raise FormatError(f"{level.name} is not in dB. Export the level in dB, or choose its column with --column")
     unit, stated = _unit_of(distance, notes)
     order = np.argsort(distance.values, kind="stable")
     z_km, level_db = distance.values[order] * _UNITS_KM[unit][1], level.values[order]

@@ -31,7 +31,7 @@ def _end_km(z_km: Array, level_db: Array) -> float | None:
     smooth_db, tail_db = ndimage.median_filter(level_db, points, mode="reflect"), level_db[-2 * points :]
     rough_db = float(np.percentile(abs(np.diff(tail_db)), 68)) / np.sqrt(2)
     is_rough = rough_db > ROUGH_DB or np.ptp(tail_db) == 0
-    clear = np.flatnonzero(smooth_db > np.median(tail_db) + max(3 * rough_db, 1.0))
+    clear = np.flatnonzero(smooth_db > np.median(tail_db) + (max(3 * rough_db, 1.0) if np.ptp(tail_db) else 0))
     if not clear.size:
         return 0.0 if is_rough else None
     last = int(clear[-1])

@@ -92,7 +92,7 @@ def _channels(opened: Waveforms) -> list[Lane]:
 
 
 def _is_received(option: Sequence[Variable]) -> bool:
-    return bool(re.search(r"rx|receiv|recv|capt", option[0].name.lower())) and not re.search(
+    return bool(re.search(r"rx|receiv|recv|capt|scope|dso|adc", option[0].name.lower())) and not re.search(
         "tx|sent|ref", option[0].leaf
     )
 

@@ -1,6 +1,7 @@
 """The files that signal.reference names, and which of them go with a capture."""
 
 import glob
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -68,12 +69,13 @@ def by_name(files: Sequence[Path]) -> dict[tuple[str, ...], list[Path]]:
     """The files under the words in which their names differ. Those of one reference differ only in their lanes."""
     words = [_words(file) for file in files]
     groups = defaultdict(list)
-    for file, own in zip(files, words, strict=True):
-        rest = list(own)
-        for word in words[0]:
-            if word in rest and own.count(word) - rest.count(word) < min(other.count(word) for other in words):
-                rest.remove(word)
-        groups[tuple(rest)].append(file)
+    if len(set(map(len, words))) == 1:
+        differs = [len(set(column)) > 1 for column in zip(*words, strict=True)]
+        keys = [tuple(itertools.compress(own, differs)) for own in words]
+    else:
+        keys = [tuple(word for word in own if not all(word in other for other in words)) for own in words]
+    for file, key in zip(files, keys, strict=True):
+        groups[key].append(file)
     return dict(groups)
 
 

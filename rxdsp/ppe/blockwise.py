@@ -34,14 +34,16 @@ FIRST_GUESS = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
 class Traffic:
     """An aligned `field` whose first sample is sample `start` of the sent `waveform`, both at unit power a row.
 
-    `plain` marks the waveform's symbols that are traffic. The others are propagated, but not measured.
+    `plain` marks the waveform's symbols that are traffic. The others are propagated, but not measured: one G'G
+    must serve all blocks. If the waveform `is_decided`, they are only what was received.
     """
 
     field: Array
     waveform: Array
     start: int
     carrier: Carrier
-    plain: Array | None = None
+    plain: Array
+    is_decided: bool
 
 
 class Blocks:
@@ -57,13 +59,13 @@ class Blocks:
             raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
         self.share, self.counts = 1 - 2 * guard / symbols, np.zeros(2 * symbols, np.float32)
         self.counts[2 * guard : -2 * guard] = 1 / self.share
-        if traffic.plain is not None and not traffic.plain.all():
-            # G'G is measured on the first blocks, so those with the most traffic go first.
+        if not traffic.plain.all():
+            # Blocks of traffic alone are best. Among others, the purest go first, since G'G is measured on those.
             shares = np.array([self._plain(start[None]).mean() for start in self.starts])
-            self.starts = self.starts[np.argsort(-shares, kind="stable")][: max(np.sum(shares > MIN_PLAIN_SHARE), 1)]
+            kept = np.sum(shares == 1 if np.mean(shares == 1) > MIN_PLAIN_SHARE else shares > MIN_PLAIN_SHARE)
+            self.starts = self.starts[np.argsort(-shares, kind="stable")][: max(kept, 1)]
 
     def _plain(self, starts: Array) -> Array:
-        assert self.traffic.plain is not None
         places = (starts[:, None, None] + self.traffic.start + np.arange(len(self.counts))) // 2
         return np.asarray(self.traffic.plain.take(places, mode="wrap"))
 
@@ -76,11 +78,11 @@ class Blocks:
         return np.ascontiguousarray(fft.fft(waveforms, norm="forward", overwrite_x=True))
 
     def observed(self, starts: Array) -> Observed:
-        counts = self.counts
-        if self.traffic.plain is not None:
-            counts = counts * self._plain(starts)
-            counts /= counts.mean()
-        return Observed(self._cut(self.traffic.field, starts) * counts, counts, self.traffic.carrier, self.share)
+        plain = 1.0 if self.traffic.plain.all() else self._plain(starts)
+        counts = self.counts * plain
+        counts /= counts.mean()
+        seen, tracked = self._cut(self.traffic.field, starts) * counts, plain if self.traffic.is_decided else 1.0
+        return Observed(seen, counts, self.traffic.carrier, self.share, tracked)
 
 
 def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:

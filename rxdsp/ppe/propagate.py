@@ -12,11 +12,14 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.ppe.grid import BANDS, BOX, Grid
 from rxdsp.ppe.layout import Nodes
+
+SLOW_BOXES = 21  # about 250 symbols
 
 
 def mean_phase(polarisations: int) -> float:
@@ -30,10 +33,11 @@ def _dispersion_steps(grid: Grid, nodes: Nodes) -> Iterator[Array]:
         yield step(round(beta2, 7), round(beta3, 9))
 
 
-def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array]:
-    """G, per mW in each cell, as (BANDS, cells, polarisations, bins); and the phase that each column gives `sent`.
+def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array, Array]:
+    """G, per mW in each cell, as (BANDS, cells, polarisations, bins); the phase that each gives `sent`; its power.
 
-    g_k = j gamma (integral over the cell of) D(z)^-1 N[D(z) A] dz. The phases are (cells, chunks, points / BOX).
+    g_k = j gamma (integral over the cell of) D(z)^-1 N[D(z) A] dz. The phases are (cells, chunks, points / BOX),
+    each times the power.
     """
     chunks, polarisations, _ = sent.shape
     wide, cells = grid.widen(sent), int(nodes.cell[-1]) + 1
@@ -51,7 +55,13 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array]:
             matrix[:, nodes.cell[k]] = grid.banded(total, wide=True)
             _box_phase(field, grid.to_time(total), phases[nodes.cell[k]])
             total[:] = 0
-    return matrix, phases
+    return matrix, phases, _slow_power(field)
+
+
+def _slow_power(field: Array) -> Array:
+    """Box by box. A frame's header may be brighter than its traffic, and a phase there takes more out of a column."""
+    power = np.sum(field.real**2 + field.imag**2, axis=1).reshape(len(field), -1, BOX).mean(axis=2)
+    return np.asarray(np.maximum(uniform_filter1d(power, SLOW_BOXES, mode="wrap"), 0.1))
 
 
 @kernel

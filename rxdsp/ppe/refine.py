@@ -30,13 +30,15 @@ STRONG_COHERENCE = 0.995
 class Observed:
     """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
 
-    Both have a mean count of 1. `repeats` is how many times each sample was seen on average.
+    Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
+    the sent field is only what was received, and so tells nothing of the carrier.
     """
 
     total: Array
     counts: Array
     carrier: Carrier
     repeats: float
+    plain: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,8 @@ def linearised(columns: LinearTerms, observed: Observed, model: Model, response:
     if model.power_mw.any():
         overlap = np.sum(expected * fft.ifft(columns.sent, norm="forward").conj(), axis=1, keepdims=True)
         follows = smoother_response(f_baud, observed.carrier.window).astype(np.float32)
-        carrier = fft.ifft(fft.fft(overlap) * follows)
-        expected *= carrier.conj() / abs(carrier)
+        carrier = fft.ifft(fft.fft(overlap * observed.plain) * follows)
+        expected *= carrier.conj() / (abs(carrier) + 1e-20)
         if not columns.augmented:
             expected /= np.mean(abs(carrier))
     residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import eigh
 
 from rxdsp.dsp.phase import smoother_response
 from rxdsp.link import Array
@@ -14,6 +15,7 @@ from rxdsp.ppe.layout import Layout
 DIRECT, IMAGE = 0, 4
 RIDGE = 1e-6
 MIN_BAND_POWER = 0.25
+MAX_TRACKED = 0.85
 
 Projected = tuple[Array, Array]
 
@@ -114,7 +116,10 @@ class Columns(LinearTerms):
 
     @classmethod
     def build(cls, grid: Grid, layout: Layout, sent: Array, augmented: bool) -> "Columns":
-        matrix, phases = propagate.columns(grid, layout.nodes(grid.reach_hz, sent.shape[1]), sent)
+        matrix, phases, power = propagate.columns(grid, layout.nodes(grid.reach_hz, sent.shape[1]), sent)
+        if augmented:  # the linear terms have taken the mean phase
+            phases -= power * (phases.sum(axis=2, keepdims=True) / power.sum(axis=1, keepdims=True))
+        phases /= np.sqrt(power)
         return cls(grid, sent, matrix, np.ascontiguousarray(fft.rfft(phases, norm="forward")), augmented)
 
     def merged(self, groups: Array) -> "Columns":
@@ -165,7 +170,21 @@ class Columns(LinearTerms):
         weights = np.array([follows, 2 * follows - follows**2, left]) * np.where(f > 0, 2, not self.augmented)
         flat = self.phases.reshape(len(self.phases), -1).view(np.float32)
         roots = np.sqrt(np.tile(weights.repeat(2, axis=1), self.phases.shape[1])).astype(np.float32)
-        return np.array([(scaled := flat * root) @ scaled.T for root in roots], float)
+        terms = np.array([(scaled := flat * root) @ scaled.T for root in roots], float)
+        return _within(terms, self.gram.sum(axis=0, dtype=float))
+
+
+def _within(carrier: Array, gram: Array) -> Array:
+    """The carrier terms, held to MAX_TRACKED of G'G in every direction.
+
+    A bright header's slow phase can be nearly all of a column. What is left of it is then smaller than the error of
+    these terms, and could come out negative. Refinement makes up for what is held back here.
+    """
+    if np.max(np.diag(carrier[1]) / np.diag(gram)) < MAX_TRACKED / 2:
+        return carrier
+    shares, modes = eigh(carrier[1], gram + 1e-4 * np.diag(np.diag(gram)))
+    shrink = modes * np.sqrt(MAX_TRACKED / np.maximum(shares, MAX_TRACKED)) @ np.linalg.inv(modes)
+    return np.asarray(shrink.T @ carrier @ shrink)
 
 
 def _linear_terms(grid: Grid, sent: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rxdsp.dsp.iq_faults import IqFaults
 from rxdsp.link import Array, dispersion_ps_nm
 from rxdsp.ppe import change, describe, placing
 from rxdsp.ppe.estimator import Estimator, Reading
@@ -22,6 +23,7 @@ from rxdsp.stages.stored import Frame, State
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
 MAX_CLIPPED = 0.005
+MAX_IMAGE_SHARE = 0.01
 MAX_DISPERSION_ERROR = 0.03
 # The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
 ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
@@ -103,6 +105,7 @@ class Analyser:
         reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
         self._live = layout, reading.fit
         doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
+        doubts += self._setting_doubts(state.receiver, bool(doubts))
         profile = replace(
             _with_grid(profile, reading.fit),
             **describe.curves(reading),
@@ -194,6 +197,22 @@ class Analyser:
                 "phase_deg": np.degrees(np.angle(response)).tolist(),
             },
         }
+
+    def _setting_doubts(self, receiver: dict[str, Any], fits_badly: bool) -> list[str]:
+        config, found = self.setup.config, []
+        if fits_badly and (config.link.precompensation_ps_nm or config.capture.dispersion_removed_ps_nm):
+            found.append(
+                "Check which end undid the dispersion: link.precompensation_ps_nm is for the transmitter, and "
+                "capture.dispersion_removed_ps_nm for the receiver. The wrong one shifts the profile off the link."
+            )
+        faults = receiver.get("transmitter")
+        modelled = config.ppe.method == "augmented" and config.ppe.refine
+        if faults and not modelled and IqFaults(**faults).image_share(config.signal.baud_hz) > MAX_IMAGE_SHARE:
+            found.append(
+                "I and Q were sent in another balance than signal.reference has, which biases this method. "
+                "Use the default ppe.method and ppe.refine."
+            )
+        return found
 
     def _receiver_doubts(self, state: State) -> list[str]:
         found, link = list(state.receiver.get("doubts", {}).values()), self.setup.config.link

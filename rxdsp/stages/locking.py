@@ -57,8 +57,8 @@ class TrafficLocker:
 class PatternLocker:
     points = SNIPPET_POINTS
 
-    def __init__(self, config: Config, source: str, beta2: float, beta3: float) -> None:
-        self._config, self._beta2, self._beta3 = config, beta2, beta3
+    def __init__(self, config: Config, source: str, samples: Array, beta2: float, beta3: float) -> None:
+        self._config, self._samples, self._beta2, self._beta3 = config, samples, beta2, beta3
         self._shared = shared_readings(config.signal)
         self._all = own_readings(config.signal, source) + ([self._shared] if self._shared else [])
         self.periods = [len(row.symbols) for readings in self._all if readings.repeats for row in readings.rows]
@@ -80,6 +80,11 @@ class PatternLocker:
             found, key=lambda x: x[1].match.explained / (SHARED_MARGIN if x[0] is self._shared else 1)
         )
         lock, reference = choice.match.lock(self._config.receiver.wiring), readings.reference(choice.rows)
+        if readings.is_in(choice.rows[0], self._samples):
+            raise CaptureError(
+                f"signal.reference is the capture itself: it was read from {readings.describe(choice.rows)}. Name the "
+                "file with what was sent, and if need be its array in signal.reference_variable."
+            )
         if len(lanes) == 2 and self._config.link.spans:
             _check_alone(readings, choice)
         meta = {"repeats": readings.repeats, "hint": readings.hint, "mapped": readings.rows[choice.rows[0]].is_mapped}

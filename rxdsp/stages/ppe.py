@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rxdsp.dsp.iq_faults import IqFaults
+from rxdsp.dsp.traffic import by_envelope, by_spectrum
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
@@ -46,13 +47,19 @@ class Ppe(ConfiguredStage):
     def _block_sums(self, packet: Packet, weight: float) -> dict[str, Array]:
         meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
         field, faults = received(packet), IqFaults(**meta["quality"]["transmitter"])
+        plain = (
+            packet.arrays["traffic"]
+            if self.signal.blind
+            else by_spectrum(waveform)[::2] & by_envelope(waveform[:, ::2])
+        )
         # The mirror image goes through the fibre too. A folded sum is fitted for it later, over all captures.
-        if (share := faults.image_share(self.baud_hz)) > MIN_IMAGE_SHARE and self.config.ppe.method == "augmented":
-            field, waveform = (
-                x / np.float32(np.sqrt(1 + share)) for x in (field, faults.launched(waveform, self.baud_hz))
-            )
+        if faults.image_share(self.baud_hz) > MIN_IMAGE_SHARE and self.config.ppe.method == "augmented":
+            launched = faults.launched(waveform, self.baud_hz)
+            # The field has unit gain along the waveform, and all that was launched must have unit power.
+            along, size = np.mean(launched * waveform.conj()).real, np.sqrt(np.mean(abs(launched) ** 2))
+            field, waveform = field * np.float32(along / size), launched / np.float32(size)
         carrier = Carrier(meta["window"], meta["walk"])
-        traffic = Traffic(field, waveform, meta["start"], carrier, packet.arrays.get("traffic"))
+        traffic = Traffic(field, waveform, meta["start"], carrier, plain, self.signal.blind)
         layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
         statistics = accumulate(traffic, layout, self.setup.spectrum(meta["band"]), self.config.ppe).weighted(weight)
         return {field.name: getattr(statistics, field.name) for field in fields(statistics)}

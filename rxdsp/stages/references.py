@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.interpret import read_rows
+from rxdsp.dsp.interpret import read_rows, without_markers
 from rxdsp.dsp.readings import Readings
 from rxdsp.dsp.reference import Reference
 from rxdsp.errors import CaptureError, ConfigError
@@ -38,7 +38,7 @@ def _shared(signal: Signal, stamped: Stamped) -> Readings | None:
     if len(files) in (2, 4):
         with suppress(ConfigError):
             saved = read_saved(files, signal.reference_variable)
-            if sum(1 + np.iscomplexobj(lane.values) for lane in saved.groups[0]) <= 4:
+            if sum(1 + np.iscomplexobj(lane.values) for lane in without_markers(saved.groups[0])) <= 4:
                 return read_rows(saved, signal)
     read_rows(read_saved(next(iter(groups.values())), signal.reference_variable), signal)  # a bad one fails early
     return None

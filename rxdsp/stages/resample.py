@@ -27,6 +27,7 @@ from rxdsp.stages.dispersion import expected_ps_nm
 from rxdsp.stages.locking import Locker, PatternLocker, TrafficLocker
 
 MIN_SYMBOLS = 24_000
+FAR_PS2 = 15_000
 
 
 class Resample(ConfiguredStage):
@@ -52,6 +53,11 @@ class Resample(ConfiguredStage):
             piece, first = snippet(samples, levels, rate_hz / (2 * self.baud_hz), locker.points)
         if (locked := locker.lock(piece)) is None:
             raise CaptureError(self._why_not(packet, samples, levels, rate_hz, locker))
+        # A pattern of the wrong length can seem to lock, behind a dispersion that no config would be so far from.
+        if abs(locked.lock.beta2) > 1.5 * abs(self.beta2) + FAR_PS2 and (
+            reason := diagnose.other_period(samples, levels, rate_hz, self.baud_hz, locker.periods, locker.note)
+        ):
+            raise CaptureError(reason)
         levels, lock = self._as_configured(levels, locked.lock)
         field, start_s = resample(samples, levels, lock.pairs, rate_hz, self.baud_hz, lock.offset_hz)
         if period:
@@ -78,7 +84,7 @@ class Resample(ConfiguredStage):
         if self.signal.blind:
             return TrafficLocker(self.config, self.beta2, self.beta3)
         name = packet.meta.get("first_source") or packet.meta.get("source") or ""
-        return PatternLocker(self.config, name, self.beta2, self.beta3)
+        return PatternLocker(self.config, name, packet.arrays["samples"], self.beta2, self.beta3)
 
     def _why_not(self, packet: Packet, samples: Array, levels: Levels, rate_hz: float, locker: Locker) -> str:
         if (stated_hz := packet.meta.get("baud_hz")) and abs(stated_hz / self.baud_hz - 1) > 5e-5:

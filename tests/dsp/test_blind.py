@@ -54,6 +54,7 @@ def test_the_estimated_error_rate_is_the_true_one(tmp_path, overrides):
     assert packet.meta["quality"]["symbol_error_rate"] == pytest.approx(true_rate, rel=0.35)
 
 
-def test_the_wrong_format_is_refused(tmp_path):
+@pytest.mark.parametrize(("sent", "told"), [("64qam", "16qam"), ("16qam", "qpsk"), ("qpsk", "64qam")])
+def test_the_wrong_format_is_refused(tmp_path, sent, told):
     with pytest.raises(CaptureError, match=r"signal\.modulation"):
-        decided(tmp_path, "signal.modulation=64qam", told=["signal.modulation=16qam"])
+        decided(tmp_path, f"signal.modulation={sent}", told=[f"signal.modulation={told}"])

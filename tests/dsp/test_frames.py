@@ -18,6 +18,7 @@ PREAMBLES = {
     "constant": np.full((2, len(N)), np.exp(0.25j * np.pi)),
     "tones": np.array([(-1.0) ** N, 1j**N]) * np.exp(0.25j * np.pi),
     "header": random_symbols("qpsk", (2, FRAME), np.random.default_rng(0))[:, N % FRAME],
+    "bright": np.random.default_rng(0).choice([-1, 1], FRAME)[[N % FRAME] * 2] * (3 + 3j) / np.sqrt(10),
     "gap": np.zeros((2, len(N))),
 }
 BLIND = "signal.reference=decisions"
@@ -61,6 +62,11 @@ def test_blind_mode_locks_on_frames_and_leaves_their_preambles_out(tmp_path, pre
 def test_a_known_frame_keeps_the_mean_that_it_sends(tmp_path, preamble):
     found = findings(bench_in(tmp_path, preamble, *LINEAR))
     assert min(found["snr_db"]) > 21.5 and "mean" not in found["reference"] and not found["doubts"]
+
+
+def test_a_header_that_is_brighter_than_the_traffic_gives_a_true_profile(tmp_path):
+    bench = bench_in(tmp_path, "bright", "simulation.launch_dbm=9", "ppe.step_km=4")
+    assert_true_to(rxdsp.estimate(bench.config, bench.capture(0)), bench.truth(), 0.2)
 
 
 def test_one_polarisation_on_four_channels_is_decided(tmp_path):

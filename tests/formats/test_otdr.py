@@ -101,6 +101,7 @@ def table(folder, header, *columns, separator=","):
     "header, columns",
     [
         ("Distance (km),1310 nm (dB),1550 nm (dB)", [Z_KM, LEVEL_DB - 0.15 * Z_KM, LEVEL_DB]),
+        ("km,1.31um,1.55um", [Z_KM, LEVEL_DB - 0.15 * Z_KM, LEVEL_DB]),
         ("LOSS (DB),DISTANCE (KM)", [-LEVEL_DB, Z_KM]),
         ("Level,Position [m]", [LEVEL_DB, Z_KM * 1e3]),
         ("Point,Reference (dB),Trace (dB),Distance_km", [np.arange(3001), 0 * Z_KM, LEVEL_DB, Z_KM]),
@@ -135,6 +136,8 @@ def test_a_doubtful_column_is_stated_and_can_be_chosen(tmp_path, profile):
         ("No,Distance (km),Loss (dB)", [[1, 2, 3], [0, 12.4, 30], [0.3, 1.5, 0]], "event table"),
         ("km,dB", [np.arange(0, 30, 2), np.arange(15) % 3 / 10], "event table"),
         ("km,dB", [np.arange(12) ** 2 / 4, np.arange(12)], "event table"),
+        ("km,Power (mW)", [Z_KM, 10 ** (LEVEL_DB / 10)], "not in dB"),
+        ("km,Level", [Z_KM, 1000 * LEVEL_DB], "not in dB"),
         ("Distance (us),Level (dB)", [Z_KM * 9.8, LEVEL_DB], "unit of column 1"),
     ],
 )
@@ -143,7 +146,7 @@ def test_what_is_no_trace_is_refused(tmp_path, header, columns, said):
         table(tmp_path, header, *columns)
 
 
-@pytest.mark.parametrize("floor_db, noise_db", [(-30, 2), (-25, 0.1), (-40, 0), (-14, 1.5)])
+@pytest.mark.parametrize("floor_db, noise_db", [(-30, 2), (-25, 0.1), (-40, 0), (-np.inf, 0), (-14, 1.5)])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_trace_is_not_compared_past_its_end(tmp_path, profile, floor_db, noise_db, sign):
     level_db = np.where(Z_KM < 24, LEVEL_DB, np.random.default_rng(0).normal(floor_db, noise_db, Z_KM.size))

@@ -39,7 +39,7 @@ def dense_term(sent, z_km):
 @pytest.mark.parametrize(("symbols", "polarisations", "cells"), [(1021, 1, 12), (8192, 2, 4)])
 def test_columns_integrate_the_papers_equation_over_a_span(symbols, polarisations, cells):
     sent, grid, layout = sent_spectrum(symbols, polarisations), Grid(symbols, BAUD_HZ, 0.1), Layout(FIBRE, (cells,))
-    matrix, _ = propagate.columns(grid, layout.nodes(grid.reach_hz, polarisations), sent)
+    matrix, *_ = propagate.columns(grid, layout.nodes(grid.reach_hz, polarisations), sent)
     gamma = 1.3e-3 * (1 if polarisations == 1 else 8 / 9)
     expected = grid.banded(sum(dense_term(sent, z_km) for z_km in np.arange(0.05, 12, 0.1)) * 0.1 * gamma)
     assert np.linalg.norm(matrix.sum(axis=1) - expected) < 0.004 * np.linalg.norm(expected)

@@ -4,6 +4,7 @@ import re
 import shutil
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import rxdsp
 from rxdsp.config.bench import Record
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.recording import Recorder
+from rxdsp.formats.reference_files import paired_with
 from rxdsp.link import beta2_ps2, dispersion_phase_rad
 from rxdsp.modulation import shape_pulses
 from rxdsp.sim.bench import Bench
@@ -86,6 +88,10 @@ LAYOUTS = {
     "I rows then Q rows": ({"a.npy": LANES[[0, 2, 1, 3]]}, "row 1 + j row 3 and row 2 + j row 4"),
     "three axes": ({"a.npy": np.stack([SENT.real, SENT.imag], axis=-1)}, "row 1 + j row 2"),
     "interleaved": ({"a.npy": np.stack([SENT.real, SENT.imag], axis=-1).reshape(2, -1)}, "I and Q by turns"),
+    "X and Y by turns": ({"a.npy": SENT.T.ravel()}, "the odd symbols of row 1 and the even"),
+    "words of bits": ({"a.txt": text(BITS.T.reshape(-1, 2, 4), lambda bits: "".join(map(str, bits)), " ")}, "bits"),
+    "markers": ({"a.npy": np.insert(CODES, [1, 1, 3], np.arange(5120) < 64, axis=0)}, "row 1 + j row 4"),
+    "1e30": ({"a.npy": SENT * 1e30}, "4,096 symbols"),
     "held": ({"a.npy": SENT.repeat(2, axis=1)}, "4,096 symbols"),
     "stuffed with zeros": ({"a.npy": np.kron(SENT, [1, 0, 0, 0])}, "4,096 symbols"),
     "two rows of five": ({"a.npy": np.array([OTHER[0], SENT[0], OTHER[1], SENT[1], OTHER[2]])}, "row 2 and row 4"),
@@ -225,6 +231,22 @@ def test_one_row_of_several_is_chosen_by_the_key_that_the_refusal_gives(tmp_path
     )
 
 
+def test_a_capture_is_not_its_own_reference(bench, tmp_path):
+    keys = ("link.spans=[]", "signal.reference_rate_gsps=256", "signal.reference_repeats=false")
+    assert "the capture itself" in refusal(tmp_path, bench[1], {"a.npy": bench[1].samples}, *keys)
+
+
+def test_i_and_q_on_scales_of_their_own_do_not_bias_the_block_path(bench):
+    config = config_in(bench[0].config.signal.reference_paths[0].parent, "ppe.step_km=4", "ppe.memory_gb=1e-6")
+    plain, scaled = (rxdsp.estimate(config, bench[1], reference=SENT.real + 1j * q * SENT.imag) for q in (1, 1.6))
+    assert abs(np.mean(scaled.power_dbm - plain.power_dbm)) < 0.05
+
+
+def test_names_that_swap_their_numbers_are_two_references():
+    files = [Path("tx_p1_s2.npy"), Path("tx_p2_s1.npy")]
+    assert paired_with("rx_p2_s1.npy", files) == [files[1:]]
+
+
 def spoilt(share):
     return np.where(np.random.default_rng(1).random(SENT.shape) < share, OTHER[:2], SENT)
 
@@ -267,6 +289,8 @@ def test_indices_of_another_mapping_are_named_and_run_once_it_is_given(bench, tm
         ({"a.csv": "XI,XQ,YI,YQ\n,1,1,1\n" + text(LANES.T)}, "ppe={}", "line 2 "),
         ({"a.csv": "XI,XQ,YI,YQ\n" + text(LANES.T) + "1,n/a,1,1\n"}, "ppe={}", "line 4098 "),
         ({"a.npy": OTHER[:2]}, "ppe={}", "another pattern"),
+        ({"a.npy": SENT[:, 16:]}, "ppe={}", "repeats every 4096 symbols"),
+        ({"a.npy": np.pad(SENT, ((0, 0), (0, 64)))}, "ppe={}", "repeats every 4096 symbols"),
     ],
 )
 def test_a_refusal_names_the_file_and_the_cause(bench, tmp_path, files, override, said):
