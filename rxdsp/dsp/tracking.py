@@ -12,7 +12,7 @@ REACH = 8  # symbols on each side whose mirror image is taken out
 LEAD = TAPS // 2 + 2 * REACH  # symbol n is centred on sample 2 n + LEAD
 START_SYMBOLS = 1 << 14
 SETTLE_SYMBOLS = 40_000
-CARRIER_WINDOW = 256
+CARRIER_WINDOW, SEARCH_SYMBOLS = 256, 96
 SETTLING_STEP, TRACKING_STEP = 1e-3, 2e-4
 LOOP_GAIN = 0.012
 MIN_TRAFFIC = 0.4
@@ -85,6 +85,27 @@ def _centres(values: Array, levels: Array) -> Array:
 
 
 @kernel
+def _phase_missed(
+    field: Array, taps: Array, first: int, direction: int, phase: float, turn: float, top: np.float32
+) -> float:
+    """How far the carrier wandered during a preamble: the best of some trial phases, over the next symbols.
+
+    The loop alone can settle on a false phase, at which a QAM's middle ring lies on its lattice.
+    """
+    trials = np.linspace(-np.pi / 4, np.pi / 4, 25)
+    misfit, turns = np.zeros(len(trials)), np.exp(-1j * trials)
+    for k in range(SEARCH_SYMBOLS):
+        at = 2 * (first + direction * k)
+        if at < 0 or at + TAPS > field.shape[1]:
+            break
+        for row in range(len(field)):
+            z = np.sum(taps[row] * field[:, at : at + TAPS]) * np.exp(-1j * (phase + direction * k * turn)) * turns
+            for axis in (z.real, z.imag):
+                misfit += (axis - np.minimum(np.maximum(np.floor(axis) + 0.5, -top), top)) ** 2
+    return float(trials[np.argmin(misfit + 1e-6 * np.abs(trials))])
+
+
+@kernel
 def _track(
     field: Array,
     plain: Array,
@@ -106,6 +127,8 @@ def _track(
     phase, turn, half = loop[0] + direction * REACH * loop[1], loop[1], np.float32(0.5)
     back = np.complex64(np.exp(-1j * direction * REACH * turn))
     for n in range(start, stop, direction):
+        if n != start and plain[n] and not plain[n - direction]:
+            phase += _phase_missed(field, taps, n + REACH + direction * REACH, direction, phase, turn, top)
         carrier, lead, ahead = np.complex64(np.exp(1j * phase)), np.float32(0), n + REACH + direction * REACH
         for row in range(rows):
             total = np.complex64(0)

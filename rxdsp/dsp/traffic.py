@@ -9,8 +9,9 @@ from rxdsp.link import Array
 BLOCK_SYMBOLS = 128
 # Against the median block. Traffic scatters by about 15 % in each.
 PEAKED, PLAINLY_PEAKED = 2.0, 4.0
-DARK, BRIGHT = 0.3, 2.5
+DARK, BRIGHT, BRIGHT_SYMBOLS = 0.3, 2.5, 1.55
 STEADY, MISFIT = 0.4, 1.7
+MAX_SLOW_KERR = 0.025  # Gaussian traffic on one polarisation has 0.005
 
 
 def _spread(odd: Array, size: int, count: int) -> Array:
@@ -33,10 +34,12 @@ def by_spectrum(field: Array) -> Array:
 
 
 def by_envelope(symbols: Array) -> Array:
-    """True at each symbol where the power varies as usual. Headers have one amplitude, in any polarisation."""
+    """True at each symbol where the power is, and varies, as usual. Headers have one amplitude, in any polarisation."""
     power = np.sum(symbols.real**2 + symbols.imag**2, axis=0)
-    spread = power[: len(power) // BLOCK_SYMBOLS * BLOCK_SYMBOLS].reshape(-1, BLOCK_SYMBOLS).var(axis=1)
-    return _spread(spread < STEADY * np.median(spread), BLOCK_SYMBOLS, len(power))
+    blocks = power[: len(power) // BLOCK_SYMBOLS * BLOCK_SYMBOLS].reshape(-1, BLOCK_SYMBOLS)
+    level, spread = blocks.mean(axis=1), blocks.var(axis=1)
+    odd = (spread < STEADY * np.median(spread)) | (level > BRIGHT_SYMBOLS * np.median(level))
+    return _spread(odd, BLOCK_SYMBOLS, len(power))
 
 
 def by_decisions(errors: Array, plain: Array) -> Array:
@@ -44,6 +47,16 @@ def by_decisions(errors: Array, plain: Array) -> Array:
     size = BLOCK_SYMBOLS // len(errors)
     whole = errors.shape[1] // size * size
     misfit = (np.sum(errors.real**2 + errors.imag**2, axis=0) * plain)[:whole].reshape(-1, size).sum(axis=1)
-    # Without noise the fibre's distortion is all there is, and it comes in bursts that do no harm.
-    odd = misfit > max(MISFIT * np.median(misfit), 0.04 * BLOCK_SYMBOLS)
+    # The fibre's distortion comes in short bursts, which are what we measure. Random points miss by 1/6.
+    odd = binary_opening(misfit > max(MISFIT * np.median(misfit), BLOCK_SYMBOLS / 12), [1, 1])
     return np.asarray(plain & _spread(odd, size, errors.shape[1]))
+
+
+def has_bright_header(symbols: Array) -> bool:
+    """Whether the slow Kerr phase of a frame's bright stretches, the mean of P (P - 1)^2, rivals that of traffic.
+
+    Carrier recovery removes that phase, and too much then rests on knowing exactly how.
+    """
+    power = np.mean(symbols.real**2 + symbols.imag**2, axis=0)
+    slow = power[: len(power) // BLOCK_SYMBOLS * BLOCK_SYMBOLS].reshape(-1, BLOCK_SYMBOLS).mean(axis=1) / power.mean()
+    return bool(np.mean(slow * np.maximum(slow - 1, 0) ** 2) > MAX_SLOW_KERR)

@@ -59,10 +59,12 @@ class Blocks:
             raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
         self.share, self.counts = 1 - 2 * guard / symbols, np.zeros(2 * symbols, np.float32)
         self.counts[2 * guard : -2 * guard] = 1 / self.share
+        self.touch_preambles = False
         if not traffic.plain.all():
             # Blocks of traffic alone are best. Among others, the purest go first, since G'G is measured on those.
             shares = np.array([self._plain(start[None]).mean() for start in self.starts])
-            kept = np.sum(shares == 1 if np.mean(shares == 1) > MIN_PLAIN_SHARE else shares > MIN_PLAIN_SHARE)
+            self.touch_preambles = bool(np.mean(shares == 1) <= MIN_PLAIN_SHARE)
+            kept = np.sum(shares > MIN_PLAIN_SHARE if self.touch_preambles else shares == 1)
             self.starts = self.starts[np.argsort(-shares, kind="stable")][: max(kept, 1)]
 
     def _plain(self, starts: Array) -> Array:

@@ -15,7 +15,7 @@ from rxdsp.ppe.layout import Layout
 DIRECT, IMAGE = 0, 4
 RIDGE = 1e-6
 MIN_BAND_POWER = 0.25
-MAX_TRACKED = 0.85
+MAX_TRACKED = 0.6
 
 Projected = tuple[Array, Array]
 
@@ -178,7 +178,7 @@ def _within(carrier: Array, gram: Array) -> Array:
     """The carrier terms, held to MAX_TRACKED of G'G in every direction.
 
     A bright header's slow phase can be nearly all of a column. What is left of it is then smaller than the error of
-    these terms, and could come out negative. Refinement makes up for what is held back here.
+    these terms, and a solve would overshoot. Refinement makes up for what is held back here.
     """
     if np.max(np.diag(carrier[1]) / np.diag(gram)) < MAX_TRACKED / 2:
         return carrier

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from rxdsp.dsp.iq_faults import IqFaults
-from rxdsp.dsp.traffic import by_envelope, by_spectrum
+from rxdsp.dsp.traffic import by_envelope, by_spectrum, has_bright_header
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
-from rxdsp.ppe.blockwise import Traffic, accumulate
+from rxdsp.ppe.blockwise import Blocks, Traffic, accumulate
 from rxdsp.ppe.statistics import Carrier
 from rxdsp.ppe.tally import Tally
 from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
@@ -18,6 +18,10 @@ from rxdsp.stages.setup import Setup
 from rxdsp.stages.stored import SUM
 
 MIN_IMAGE_SHARE = 1e-3
+BRIGHT_HEADER = (
+    "The frame's header is brighter than its traffic, and comes too often to be left out, so powers may be some "
+    "tenths of a dB off. Send longer frames, or a header at the traffic's power."
+)
 
 
 class Ppe(ConfiguredStage):
@@ -28,13 +32,13 @@ class Ppe(ConfiguredStage):
     def process(self, packet: Packet) -> Packet:
         if not self.config.link.spans:
             return packet
-        meta, weight = packet.meta, 1 / packet.meta["noise"]
+        meta, weight, doubts = packet.meta, 1 / packet.meta["noise"], dict[str, str]()
         try:
             self.setup.layout(meta["band"])
         except ConfigError as error:
             raise CaptureError(f"At this capture's sample rate, {error}") from None
         if "field" in packet.arrays:
-            sums = self._block_sums(packet, weight)
+            sums, doubts = self._block_sums(packet, weight)
         else:
             sums = {name: packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts")}
         means = {"beta2": meta["beta2_ps2"], "per_window": 1 / meta["window"], "walk": meta["walk"]}
@@ -42,9 +46,11 @@ class Ppe(ConfiguredStage):
         means["hidden_share"] = meta.get("hidden_share", 0.0)
         tally = Tally.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
         dropped = dict.fromkeys(("field", "perturbation", "counts", *OWN_REFERENCE))
-        return passed_on(packet, {"sums": tally.numbers}, {}, **dropped, **{SUM + k: v for k, v in sums.items()})
+        return passed_on(
+            packet, {"sums": tally.numbers}, {"doubts": doubts}, **dropped, **{SUM + k: v for k, v in sums.items()}
+        )
 
-    def _block_sums(self, packet: Packet, weight: float) -> dict[str, Array]:
+    def _block_sums(self, packet: Packet, weight: float) -> tuple[dict[str, Array], dict[str, str]]:
         meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
         field, faults = received(packet), IqFaults(**meta["quality"]["transmitter"])
         plain = (
@@ -61,5 +67,8 @@ class Ppe(ConfiguredStage):
         carrier = Carrier(meta["window"], meta["walk"])
         traffic = Traffic(field, waveform, meta["start"], carrier, plain, self.signal.blind)
         layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
-        statistics = accumulate(traffic, layout, self.setup.spectrum(meta["band"]), self.config.ppe).weighted(weight)
-        return {field.name: getattr(statistics, field.name) for field in fields(statistics)}
+        spectrum = self.setup.spectrum(meta["band"])
+        statistics = accumulate(traffic, layout, spectrum, self.config.ppe).weighted(weight)
+        biased = has_bright_header(waveform[:, ::2]) and Blocks(traffic, layout, spectrum).touch_preambles
+        sums = {field.name: getattr(statistics, field.name) for field in fields(statistics)}
+        return sums, {"header": BRIGHT_HEADER} if biased else {}

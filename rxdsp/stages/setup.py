@@ -4,6 +4,7 @@ from functools import cached_property, lru_cache
 
 from rxdsp.config import Config
 from rxdsp.dsp.reference import Reference
+from rxdsp.dsp.traffic import has_bright_header
 from rxdsp.errors import ConfigError
 from rxdsp.ppe.grid import MAX_BAND
 from rxdsp.ppe.layout import Fibre, Layout
@@ -41,9 +42,12 @@ class Setup:
     def measured_layout(self, band: float, beta2: float) -> Layout:
         return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span)
 
-    @property
+    @cached_property
     def folds(self) -> bool:
-        """Whether G is built once for the pattern. That takes a pattern that repeats, and a G that fits in memory."""
-        if self.reference is None or not self.reference.repeats:
+        """Whether G is built once for the pattern.
+
+        That takes a pattern that repeats, with no bright header that must be left out, and a G that fits in memory.
+        """
+        if self.reference is None or not self.reference.repeats or has_bright_header(self.reference.symbols):
             return False
         return bool(2 * self.reference.points * 8 * self.layout().size <= self.config.ppe.memory_gb * 1e9)

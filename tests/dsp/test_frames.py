@@ -69,6 +69,13 @@ def test_a_header_that_is_brighter_than_the_traffic_gives_a_true_profile(tmp_pat
     assert_true_to(rxdsp.estimate(bench.config, bench.capture(0)), bench.truth(), 0.2)
 
 
+def test_a_bright_header_in_a_short_frame_is_warned_of(tmp_path):
+    symbols = random_symbols("16qam", (2, 2048), np.random.default_rng(1))
+    symbols[:, :256] = PREAMBLES["bright"][:, :256]
+    bench = Bench(config_in(tmp_path, "ppe.step_km=4", "simulation.samples=80000"), symbols)
+    assert "header is brighter" in rxdsp.estimate(bench.config, bench.capture(0), reference=symbols).warnings[0]
+
+
 def test_one_polarisation_on_four_channels_is_decided(tmp_path):
     bench = bench_in(tmp_path, "tones", BLIND, *LINEAR, "signal.modulation=qpsk", "simulation.polarisations=1")
     lit = bench.capture(0)
