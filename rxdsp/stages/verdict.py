@@ -3,8 +3,11 @@
 from typing import Any
 
 from rxdsp.config import Config
+from rxdsp.config.optics import Signal
 from rxdsp.dsp.unexplained import beyond_noise, unexplained_symbols
 from rxdsp.errors import MismatchError
+from rxdsp.formats.reference import read_saved
+from rxdsp.formats.reference_files import reference_files
 from rxdsp.link import Array
 
 MIN_SNR_DB = 2.0
@@ -40,15 +43,21 @@ def judge(
         )
     # Noise lights the dark polarisation as much as it does the other.
     if lit := meta.get("other_polarisation", 0) > max(2 / (1 + 10 ** (snr_db[0] / 10)), MIN_LIT):
-        doubts["unexplained"] = f"Both polarisations are lit, and the reference explains only one. {_both_rows(config)}"
+        doubts["unexplained"] = (
+            f"Both polarisations are lit, and the reference explains only one. {_both_rows(config.signal)}"
+        )
     wrong = doubts and foreign is not None and foreign.max() > (WRONG_MAPPING if meta["mapped"] else WRONG)
     if config.link.spans and (lit or wrong):
         raise MismatchError(doubts["unexplained"])
     return shares, doubts
 
 
-def _both_rows(config: Config) -> str:
-    for key in ("reference_rows", "reference_variable"):
-        if getattr(config.signal, key):
-            return f"Remove signal.{key}, and the capture will choose both from the file; or name both in it."
-    return "Give signal.reference the symbols of both, as two rows or as a list of two files."
+def _both_rows(signal: Signal) -> str:
+    if signal.reference_rows:
+        return "Remove signal.reference_rows, and the capture will choose both from the file."
+    if not signal.reference_variable:
+        return "Give signal.reference the symbols of both, as two rows or as a list of two files."
+    groups = ([lane.name for lane in group] for group in read_saved(reference_files(signal)[:1]).groups)
+    names = next((names for names in groups if len(names) == 2 and signal.reference_variable in names), None)
+    both = f' Or set signal.reference_variable = "{", ".join(names)}".' if names else ""
+    return f"Remove signal.reference_variable, and the capture will choose both from the file.{both}"

@@ -193,7 +193,11 @@ def test_half_a_reference_is_refused_and_the_advice_leads_to_the_whole(bench, tm
     files = {"a.mat": {"sx": SENT[0], "sy": SENT[1]}}
     said = refusal(tmp_path, bench[1], files, "signal.reference_variable=sx")
     assert "Both polarisations are lit" in said and "Remove signal.reference_variable" in said
-    for advice in ((), ["signal.reference_variable=sx, sy"], ["signal.reference_variable=['sx', 'sy']"]):
+    for advice in (
+        (),
+        [re.search(r'signal\.reference_variable = ".*?"', said)[0]],
+        ["signal.reference_variable=['sx', 'sy']"],
+    ):
         assert len(findings(tmp_path, bench[1], files, *advice)["snr_db"]) == 2
 
 
