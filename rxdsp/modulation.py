@@ -41,6 +41,11 @@ def fft_bins(points: int) -> Array:
     return np.concatenate([np.arange((points + 1) // 2), np.arange(-(points // 2), 0)])
 
 
+def mirrored(spectrum: Array) -> Array:
+    """conj A(-f), the spectrum of the conjugate."""
+    return np.asarray(np.roll(spectrum[..., ::-1], 1, axis=-1).conj())
+
+
 @lru_cache(1)
 def _pulse(count: int, points: int, roll_off: float) -> Array:
     return np.asarray(rrc_response(fft_bins(points) / count, roll_off) * np.float32(points / count))

@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import re
 
 
 def encoding_of(head: bytes) -> str:
@@ -23,3 +24,8 @@ def decode(raw: bytes) -> str:
     """The text of a file, with Unix line ends."""
     text = raw.decode(encoding_of(raw), errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def squashed(name: str) -> str:
+    """A name without case or punctuation: Sample_Rate is samplerate."""
+    return re.sub(r"[\W_]", "", name.lower())

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rxdsp.link import C_NM_THZ, dispersion_ps_nm
+from rxdsp.text import squashed
 
 MIN_LIKENESS = 0.75
 # All names here are without case or punctuation.
@@ -57,13 +58,9 @@ _OTHER_NAMES: tuple[tuple[str, str, Callable[[float], str] | None], ...] = (
 )
 
 
-def _squashed(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
-
-
 def for_unknown_key(names: Sequence[str], value: Any, known: Sequence[str]) -> str:
     """`names` lead to the key, and `known` are all the dotted keys."""
-    table, name = ".".join(names[:-1]), _squashed(names[-1])
+    table, name = ".".join(names[:-1]), squashed(names[-1])
     simulated = names[0] == "simulation"
     # The simulator's keys describe no real link, so they are offered only to those who simulate.
     keys = [key for key in known if simulated or not key.startswith("simulation.")]
@@ -84,7 +81,7 @@ def for_unknown_key(names: Sequence[str], value: Any, known: Sequence[str]) -> s
 
 
 def _leaf(key: str) -> str:
-    return _squashed(key.rpartition(".")[2])
+    return squashed(key.rpartition(".")[2])
 
 
 def _by_meaning(name: str, value: Any) -> str | None:

@@ -8,7 +8,7 @@ from scipy import fft
 from rxdsp.dsp.iq_faults import IqFaults
 from rxdsp.dsp.reference import Reference
 from rxdsp.link import Array, phasor
-from rxdsp.modulation import fft_bins, rrc_response
+from rxdsp.modulation import fft_bins, mirrored, rrc_response
 
 SYMBOLS = 1 << 14
 EDGE_SYMBOLS = 128
@@ -31,11 +31,6 @@ def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) 
     if fraction := delay_symbols - round(delay_symbols):
         spectrum[-1] *= phasor(2 * np.pi * fraction * f_baud)
     return np.asarray(spectrum[:, :count] + spectrum[:, count:])
-
-
-def mirrored(spectrum: Array) -> Array:
-    """conj A(-f), the spectrum of the conjugate."""
-    return np.asarray(np.roll(spectrum[..., ::-1], 1, axis=-1).conj())
 
 
 def fit_bands(got: Array, known: Array, bands: int) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import eigvalsh
 
-from rxdsp.dsp.quality import fit_bands, mirrored
+from rxdsp.dsp.quality import fit_bands
 from rxdsp.link import Array
-from rxdsp.modulation import rrc_response
+from rxdsp.modulation import mirrored, rrc_response
 
 SKIRT_BANDS, MIN_BINS = 8, 48
 SIGMAS = 4.0

@@ -44,6 +44,12 @@ def list_captures(path: Path, skip: Iterable[Path] = ()) -> list[Path]:
     return list_folder(path, skip) if path.is_dir() else list_folder(path.parent, skip, path.name)
 
 
+def without_sigmf_data(files: Sequence[Path]) -> list[Path]:
+    """A recording that is named by both its files is one recording."""
+    described = {file.with_suffix("") for file in files if file.suffix == ".sigmf-meta"}
+    return [file for file in files if file.suffix != ".sigmf-data" or file.with_suffix("") not in described]
+
+
 def natural_order(paths: Iterable[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: (natural_key(path.name), path.name))
 

@@ -3,6 +3,8 @@
 import re
 from typing import NamedTuple
 
+from rxdsp.text import squashed
+
 _EDGE, _END = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))", r"(?![a-z])"
 _PART = "(?:real|imag|re|im|i|q)"
 _LANES = {"xi": 0, "ix": 0, "hi": 0, "ih": 0, "xq": 1, "qx": 1, "hq": 1, "qh": 1}
@@ -33,11 +35,6 @@ def tokens(name: str) -> list[Token]:
             stem = f"{name[: match.start()]}*{name[match.end() :]}".lower()
             found.append(Token(kind, stem, int(text) if text.isdigit() else _ORDER[text]))
     return found
-
-
-def squashed(name: str) -> str:
-    """A name without case or punctuation: Sample_Rate is samplerate."""
-    return re.sub(r"[\W_]", "", name.lower())
 
 
 def channel_number(name: str) -> int | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rxdsp.config.optics import Signal
 from rxdsp.errors import ConfigError
-from rxdsp.formats.captures import list_captures
+from rxdsp.formats.captures import list_captures, without_sigmf_data
 from rxdsp.formats.names import natural_key, tokens
 
 _MARK = re.compile(
@@ -30,10 +30,7 @@ def reference_files(signal: Signal) -> list[Path]:
         found = [
             file for path in matches for file in (list_captures(path) if path.is_dir() else [path] * path.exists())
         ]
-        described = {file.with_suffix("") for file in found if file.suffix == ".sigmf-meta"}
-        files += sorted(
-            (f for f in found if f.suffix != ".sigmf-data" or f.with_suffix("") not in described), key=_order
-        )
+        files += sorted(without_sigmf_data(found), key=_order)
     return list(dict.fromkeys(files))
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.formats.cells import number
-from rxdsp.formats.names import channel_number, squashed, tokens
+from rxdsp.formats.names import channel_number, tokens
 from rxdsp.formats.selection import select
 from rxdsp.formats.table import Table, open_table
 from rxdsp.formats.variables import SECONDS, interval_of
@@ -23,6 +23,7 @@ from rxdsp.formats.waveforms import (
     stated_interval_s,
 )
 from rxdsp.link import Array
+from rxdsp.text import squashed
 
 _TIME = re.compile(r"(?:t|time|times|timetags.*|xaxis|zeit|temps|seconds?)(?:in)?(s|sec|seconds?|ms|[uµμ]s|ns|ps)?\d?")
 _UNIT = re.compile(r"|m?v|volts?|s|seconds?|[munp]s|a|amps?|w|sequence")

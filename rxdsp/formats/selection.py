@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rxdsp.formats.names import channel_number, squashed
+from rxdsp.formats.names import channel_number
 from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
+from rxdsp.text import squashed
 
 
 def select(waveforms: Waveforms, wanted: Wanted, key: str = "capture.channels") -> Waveforms:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.formats.names import Token, natural_key, squashed, tokens
+from rxdsp.formats.names import Token, natural_key, tokens
 from rxdsp.formats.waveforms import FormatError, axis_interval_s, stated_interval_s
 from rxdsp.link import Array
+from rxdsp.text import squashed
 
 MIN_POINTS = 9  # anything shorter is a setting, or the channel axis of an array
 

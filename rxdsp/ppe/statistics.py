@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 from rxdsp.dsp.phase import smoother_response
 from rxdsp.link import Array
+from rxdsp.modulation import mirrored
 from rxdsp.ppe import propagate
 from rxdsp.ppe.grid import BANDS, Grid
 from rxdsp.ppe.layout import Layout
@@ -190,7 +191,7 @@ def _within(carrier: Array, gram: Array) -> Array:
 def _linear_terms(grid: Grid, sent: Array) -> Array:
     """(bands, polarisations, terms, bins): a smooth response, crosstalk, and the images from I/Q imbalance."""
     direct = grid.banded(sent)
-    image = grid.banded(np.roll(sent[..., ::-1], 1, axis=-1).conj())
+    image = grid.banded(mirrored(sent))
     u = np.tile(np.linspace(-1, 1, grid.width, dtype=np.float32), len(sent))
     other = np.float32(sent.shape[1] == 2)
     terms = [direct, u * direct, (u * u - 1 / 3) * direct, other * direct[:, ::-1], image, u * image]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.modulation import fft_bins
+from rxdsp.modulation import fft_bins, mirrored
 from rxdsp.ppe.solve import Solution
 
 
@@ -28,8 +28,7 @@ class Transmitter:
     def launch(self, sent: Array) -> tuple[Array, Array]:
         """The launched spectrum at unit power, and the filter of its delay and droop (-droop_db at half the baud)."""
         f_baud = fft_bins(sent.shape[-1]) * (2 / sent.shape[-1])
-        mirrored = np.roll(sent[..., ::-1], 1, axis=-1).conj()
-        faulty = sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored
+        faulty = sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored(sent)
         droop = 10 ** (-self.droop_db / 20 * np.minimum(2 * abs(f_baud), 1.2) ** 2)
         droop *= np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * droop) ** 2))
         delays = np.arange(sent.shape[1])[:, None] * self.y_delay_symbols

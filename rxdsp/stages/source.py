@@ -9,7 +9,7 @@ from pathlib import Path
 from rxdsp.capture import Capture, Shot, Source
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
-from rxdsp.formats.captures import groups, list_captures
+from rxdsp.formats.captures import groups, list_captures, without_sigmf_data
 from rxdsp.formats.reference import references_only
 from rxdsp.formats.watched import WatchedFolder
 from rxdsp.formats.waveforms import Wanted
@@ -25,8 +25,7 @@ class FileSource:
     def __init__(self, config: Config, paths: Sequence[Path]) -> None:
         self._wanted, self._paced = Wanted.of(config.capture), config.capture.pace == "recorded"
         files = [file for path in map(Path, paths) for file in _files(path, config)]
-        described = {file.with_suffix("") for file in files if file.suffix == ".sigmf-meta"}
-        self._files = [f for f in files if f.suffix != ".sigmf-data" or f.with_suffix("") not in described]
+        self._files = without_sigmf_data(files)
 
     @cached_property
     def total(self) -> int | None:
