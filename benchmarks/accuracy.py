@@ -18,11 +18,11 @@ from benchmarks.speed.links import BENCH, LINKS
 from rxdsp.config import parse_config
 from rxdsp.config.estimation import Watch
 from rxdsp.config.simulation import Loss
+from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.sim.source import open_bench
 from rxdsp.stages import STAGE_NAMES, build_stage
-from rxdsp.stages.averager import Averager
 
 DRAWS_PER_LINK, CAPTURES_PER_DRAW = 30, 2
 HEALTHY_CAPTURES, PATIENCE, ALARM_TRIALS = 4, 4, 4

@@ -18,10 +18,10 @@ import psutil
 from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard import serve
 from rxdsp.dashboard.waterfall import MAX_ROWS
-from rxdsp.runtime.publisher import Publisher
-from rxdsp.runtime.stream import CaptureReport, Health
-from rxdsp.runtime.subscriber import Subscriber
 from rxdsp.sim.export import EXAMPLE
+from rxdsp.transport.publisher import Publisher
+from rxdsp.transport.stream import CaptureReport, Health
+from rxdsp.transport.subscriber import Subscriber
 from tests.dashboard.support import chromium, made_up_capture, made_up_profile
 
 # The time of the first frame after the chart of each profile was drawn.

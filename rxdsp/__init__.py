@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "estimate": "rxdsp.api",
     "load_config": "rxdsp.config",
-    "subscribe": "rxdsp.runtime.subscriber",
+    "subscribe": "rxdsp.transport.subscriber",
     "Profile": "rxdsp.profile",
     "RxdspError": "rxdsp.errors",
 }

@@ -15,11 +15,11 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config, load_config, parse_config
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.link import Array
+from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
+from rxdsp.sources.choose import open_source
 from rxdsp.stages import STAGE_NAMES, build_stage
-from rxdsp.stages.averager import Averager
-from rxdsp.stages.source import open_source
 
 CaptureLike = str | os.PathLike[str] | Array | Capture
 
@@ -57,7 +57,7 @@ def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | No
     shots = _shots(config, captures)
     averager, rejected = Averager(config), []
     if config.watch.baseline:
-        from rxdsp.runtime.checkpoint import read_baseline
+        from rxdsp.runtime.store.checkpoint import read_baseline
 
         averager.use_baseline(read_baseline(config.watch.baseline))
     stages = [build_stage(name, averager.config) for name in STAGE_NAMES]

@@ -63,3 +63,10 @@ class Source(Protocol):
 
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
         """May block while it waits for the next one, and ends soon after `stop` is set."""
+
+
+@dataclass(frozen=True)
+class NumberedShot(Shot):
+    """A shot that its producer has numbered, and will send again after a failure."""
+
+    producer: tuple[str, int]

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from benchmarks.paper.links import Tables
 from rxdsp.config import parse_config
+from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.sim.source import open_bench
 from rxdsp.stages import STAGE_NAMES, build_stage
-from rxdsp.stages.averager import Averager
 
 PLAIN = {"method": "least-squares", "refine": False}  # the paper's (11) and (18)
 AUGMENTED = {"method": "augmented", "refine": False}  # its Remark 1

@@ -13,11 +13,11 @@ from benchmarks.paper.links import CARRIER_THZ, SHAPING_NU, Tables
 from rxdsp.config import parse_config
 from rxdsp.link import Array, dispersion_phase_rad
 from rxdsp.modulation import pulse_spectrum, random_symbols
-from rxdsp.ppe.describe import dbm
-from rxdsp.ppe.grid import Grid
-from rxdsp.ppe.layout import Fibre, Layout, Nodes
-from rxdsp.ppe.propagate import columns
-from rxdsp.ppe.solve import condition_number
+from rxdsp.ppe.events.describe import dbm
+from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.propagate import columns
+from rxdsp.ppe.link.layout import Fibre, Layout, Nodes
+from rxdsp.ppe.link.stability import condition_number
 from rxdsp.sim.fibre import propagate
 from rxdsp.sim.truth import true_link
 

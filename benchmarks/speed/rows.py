@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.links import FAR_LOSS_DB, FAR_LOSS_KM, Link
 from benchmarks.speed.meter import Cost, command, fft_pass_s, one_more, run, timed
+from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
+from rxdsp.ppe.setup import Setup
+from rxdsp.receiver.references import pattern_of
 from rxdsp.stages import STAGE_NAMES, build_stage
-from rxdsp.stages.averager import Averager
 from rxdsp.stages.common import launch_of
-from rxdsp.stages.references import pattern_of
-from rxdsp.stages.setup import Setup
 
 RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]
 FIRST, LAST = 40, 280

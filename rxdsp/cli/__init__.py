@@ -11,8 +11,8 @@ from typing import Annotated
 import typer
 
 from rxdsp import __version__
+from rxdsp.ending import ending_safely
 from rxdsp.errors import RxdspError
-from rxdsp.runtime.ending import ending_safely
 
 COMMANDS = tuple(module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_"))
 

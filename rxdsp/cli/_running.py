@@ -22,7 +22,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the result
 
 def summarise(work: Callable[[], "Profile"], out: Path) -> None:
     """Do the work and print its summary. The exit status is 1 if no capture was used."""
-    from rxdsp.runtime.terminal import as_text
+    from rxdsp.text import as_text
 
     try:
         profile = work()

@@ -28,9 +28,9 @@ def command(
 ) -> None:
     """Lay OTDR traces over a profile, and give the error."""
     from rxdsp.files import write_atomically
-    from rxdsp.formats.otdr import compare, load_traces, signal_wavelength_nm
-    from rxdsp.formats.otdr_plot import comparison_png
+    from rxdsp.formats.otdr.compare import compare, load_traces, signal_wavelength_nm
     from rxdsp.profile import Profile
+    from rxdsp.report.otdr_plot import comparison_png
 
     profile = Profile.load(run)
     loaded = load_traces(traces, signal_wavelength_nm(profile) or 1550.0, column)

@@ -17,10 +17,10 @@ def command(
 ) -> None:
     """Show what a file holds. --set takes the capture.* keys that a run would."""
     from rxdsp.config import parse_config
-    from rxdsp.formats.report import as_text, describe
+    from rxdsp.formats.containers.zarr_store import is_zarr
     from rxdsp.formats.waveforms import Wanted
-    from rxdsp.formats.zarr_store import is_zarr
-    from rxdsp.profile import plain
+    from rxdsp.report.inspection import as_text, describe
+    from rxdsp.result import plain
 
     if file.is_dir() and not is_zarr(file):
         raise RxdspError(f"{file} is a folder. Name one of its files.")

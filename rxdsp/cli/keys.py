@@ -15,7 +15,7 @@ def command(
     ] = None,
 ) -> None:
     """Make the keys that let other hosts join a run. No key is ever replaced."""
-    from rxdsp.runtime.keys import ALLOWED, make_client_keys, make_hub_keys
+    from rxdsp.transport.keys import ALLOWED, make_client_keys, make_hub_keys
 
     try:
         made = make_hub_keys(folder)

@@ -9,7 +9,7 @@ from rxdsp.cli import Overrides
 from rxdsp.errors import ConfigError
 
 if TYPE_CHECKING:
-    from rxdsp.ppe.layout import Layout
+    from rxdsp.ppe.link.layout import Layout
     from rxdsp.ppe.plan import Forecast
 
 
@@ -25,8 +25,9 @@ def command(
 ) -> None:
     """Show the finest step, and the captures it takes to see a loss."""
     from rxdsp.config import load_config
-    from rxdsp.ppe import plan, stability
-    from rxdsp.stages.setup import Setup
+    from rxdsp.ppe import plan
+    from rxdsp.ppe.link import stability
+    from rxdsp.ppe.setup import Setup
 
     config = load_config(config_path, overrides or [])
     if not config.link.spans:

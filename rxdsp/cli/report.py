@@ -15,9 +15,9 @@ def command(
 ) -> None:
     """Write one self-contained HTML file to send to a colleague."""
     from rxdsp.dashboard.feeds import read_rejections
-    from rxdsp.dashboard.report import render
     from rxdsp.files import write_atomically
     from rxdsp.profile import Profile
+    from rxdsp.report.html import render
 
     profile = Profile.load(folder)
     folder = folder if folder.is_dir() else folder.parent

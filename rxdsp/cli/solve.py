@@ -18,8 +18,8 @@ def command(
     from dataclasses import replace
 
     from rxdsp.config import parse_config
-    from rxdsp.runtime.checkpoint import read_run
-    from rxdsp.stages.again import solve_again
+    from rxdsp.monitor.again import solve_again
+    from rxdsp.runtime.store.checkpoint import read_run
 
     if (out / "profile.json").exists():
         raise RxdspError(f"{out} already holds a profile. Give another --out.")

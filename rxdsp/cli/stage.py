@@ -18,12 +18,12 @@ def command(
     overrides: Overrides = None,
 ) -> None:
     """Run one stage, on any host, for the run at runtime.hub. It waits for that run, and ends with it."""
-    from rxdsp.runtime.threads import ONE_THREAD
+    from rxdsp.runtime.worker.threads import ONE_THREAD
 
     for variable, value in ONE_THREAD.items():  # Before NumPy loads.
         os.environ.setdefault(variable, value)
 
     from rxdsp.config import load_config
-    from rxdsp.runtime.guest import join
+    from rxdsp.runtime.worker.remote import join
 
     join(name, load_config(config, overrides or ()))

@@ -21,8 +21,8 @@ def command(
     from contextlib import suppress
 
     from rxdsp.dashboard.console import Narrator, json_line, show
-    from rxdsp.runtime.stream import Health
-    from rxdsp.runtime.subscriber import TOPICS, Subscriber
+    from rxdsp.transport.stream import Health
+    from rxdsp.transport.subscriber import TOPICS, Subscriber
 
     wanted, narrator, silent = set(topic or TOPICS), Narrator(), False
     with suppress(KeyboardInterrupt), Subscriber(address, wanted | {"health"}, keys) as subscriber:

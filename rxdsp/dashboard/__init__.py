@@ -1,4 +1,4 @@
-"""The live page and the report. The page's server is a subscriber like any other."""
+"""The live page. Its server is a subscriber like any other."""
 
 from rxdsp.dashboard.process import serve
 

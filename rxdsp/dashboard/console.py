@@ -9,11 +9,12 @@ from dataclasses import fields
 import numpy as np
 import typer
 
-from rxdsp.dashboard import tables
-from rxdsp.dashboard.tables import Table, number
-from rxdsp.profile import Profile, plain
-from rxdsp.runtime.stream import Alarm, CaptureReport, Events, Health, Message, ProfileUpdate
-from rxdsp.runtime.terminal import as_text
+from rxdsp.profile import Profile
+from rxdsp.report import tables
+from rxdsp.report.tables import Table, number
+from rxdsp.result import plain
+from rxdsp.text import as_text
+from rxdsp.transport.stream import Alarm, CaptureReport, Events, Health, Message, ProfileUpdate
 
 
 def show(lines: list[str], urgent: bool = False) -> None:

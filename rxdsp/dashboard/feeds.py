@@ -11,15 +11,15 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from rxdsp.dashboard.board import LISTED, Board
+from rxdsp.dashboard.page_state import LISTED, Board
 from rxdsp.dashboard.waterfall import MAX_ROWS
 from rxdsp.errors import ConfigError, RxdspError
-from rxdsp.formats.otdr import load_traces, overlay
+from rxdsp.formats.otdr.compare import load_traces, overlay
 from rxdsp.profile import Profile
-from rxdsp.runtime.folder import HISTORY, JOURNAL, LOG, STATUS
-from rxdsp.runtime.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
-from rxdsp.runtime.subscriber import Subscriber
+from rxdsp.result import HISTORY, JOURNAL, LOG, STATUS
 from rxdsp.text import decode
+from rxdsp.transport.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
+from rxdsp.transport.subscriber import Subscriber
 
 REPLY_S = 30.0
 

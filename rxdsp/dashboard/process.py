@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rxdsp.config.publishing import Dashboard
+from rxdsp.ending import ending_safely
 from rxdsp.errors import RxdspError
-from rxdsp.runtime.ending import ending_safely
 
 EXIT_S = 5
 

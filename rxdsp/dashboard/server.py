@@ -18,9 +18,9 @@ from urllib.parse import parse_qs, quote, unquote, urlsplit
 from rxdsp.config.publishing import Dashboard
 from rxdsp.dashboard.feeds import Feed, open_feed
 from rxdsp.errors import ConfigError, missing_extra
-from rxdsp.runtime.sockets import is_loopback
-from rxdsp.runtime.stream import COMMANDS
-from rxdsp.runtime.web import WebServer
+from rxdsp.transport.sockets import is_loopback
+from rxdsp.transport.stream import COMMANDS
+from rxdsp.transport.web import WebServer
 
 TOKEN_VARIABLE = "RXDSP_DASHBOARD_TOKEN"
 MIN_TOKEN_CHARACTERS = 12

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.profile import Profile, plain
+from rxdsp.profile import Profile
+from rxdsp.result import plain
 
 MAX_ROWS = 160
 SIGNIFICANT_SIGMAS = 2.5

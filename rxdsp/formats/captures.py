@@ -12,12 +12,12 @@ import numpy as np
 
 from rxdsp.capture import Capture, Shot
 from rxdsp.errors import CaptureError, may_pass
+from rxdsp.formats.containers.zarr_store import captures_in, is_zarr
 from rxdsp.formats.cut_text import doubt_of_length, neighbours
 from rxdsp.formats.names import Token, channel_number, may_be_wavelengths, natural_key, tokens
 from rxdsp.formats.readers import open_waveforms
 from rxdsp.formats.selection import positions
 from rxdsp.formats.waveforms import SPARE_POINTS, Channel, FormatError, Wanted, Waveforms, blaming
-from rxdsp.formats.zarr_store import captures_in, is_zarr
 
 _NO_CAPTURE = re.compile(
     r"[.~].*|.*~|thumbs\.db|profile\.csv|(readme|notes?|copying|licen[cs]e)([._ -].*)?(?<!npy)(?<!mat)"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.errors import RxdspError
-from rxdsp.profile import Profile
+from rxdsp.result import ProfileData
 
 Row = dict[str, Any]
 _EDGE_KM = 1e-3  # GNPy wants a lumped loss strictly inside its fibre
@@ -24,7 +24,7 @@ def _loss_db(event: Row) -> float:
     return float(event["loss_db"] if "loss_db" in event else -event.get("gain_db", 0))
 
 
-def _steps_by_span(profile: Profile) -> list[list[Row]]:
+def _steps_by_span(profile: ProfileData) -> list[list[Row]]:
     """The lumped steps inside each span. Every end between two spans has an event too, which may be a loss."""
     steps, ends_km = [event for event in profile.events if event["kind"] in ("loss", "gain")], []
     for before, after in itertools.pairwise(profile.spans):
@@ -80,7 +80,7 @@ def _amplifier(number: int, gain_db: float, variety: str) -> Row:
     return {"uid": f"amplifier {number}", "type": "Edfa", "type_variety": variety, "operational": operational}
 
 
-def network(profile: Profile, fibre: str, amplifier: str) -> Row:
+def network(profile: ProfileData, fibre: str, amplifier: str) -> Row:
     """One direction, from the transmitter. `fibre` and `amplifier` are varieties in the user's equipment library."""
     given, spans = profile.settings.get("link", {}).get("spans", ()), profile.spans
     if not spans or not given:

@@ -6,22 +6,22 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from rxdsp.formats.arrays import from_container
-from rxdsp.formats.variables import Container
+from rxdsp.formats.containers.arrays import from_container
+from rxdsp.formats.containers.variables import Container
+from rxdsp.formats.containers.zarr_store import is_zarr
 from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, blaming, read_head
-from rxdsp.formats.zarr_store import is_zarr
 
 # Imported on first use: h5py and scipy.io take longer to load than most files do.
 _SIGNATURES = (
-    (rb"\x93NUMPY", "npy.read_npy"),
-    (rb"PK\x03\x04", "npy.read_npz"),
-    (rb"\x1f\x8b\x08|\xfd7zXZ\x00|BZh[1-9]1AY|.{257}ustar(\x00|  \x00)", "sigmf.read_archive"),
-    (rb"(.{512})?\x89HDF\r\n|MATLAB 7\.3", "hdf5.read"),
-    (rb"MATLAB 5|.{124}(\x00\x01IM|\x01\x00MI)", "matlab.read"),
-    (rb"(AG|RG)\d\d", "keysight_bin.read"),
-    (rb"(\x0f\x0f|\xf0\xf0):?WFM#", "tek_wfm.read"),
-    (rb".{0,64}WAVEDESC", "lecroy_trc.read"),
-    (rb"(?i)\s*:?(WFMP|WFMO|BYT_N|NR_P)", "tek_isf.read"),
+    (rb"\x93NUMPY", "containers.npy.read_npy"),
+    (rb"PK\x03\x04", "containers.npy.read_npz"),
+    (rb"\x1f\x8b\x08|\xfd7zXZ\x00|BZh[1-9]1AY|.{257}ustar(\x00|  \x00)", "containers.sigmf.read_archive"),
+    (rb"(.{512})?\x89HDF\r\n|MATLAB 7\.3", "containers.hdf5.read"),
+    (rb"MATLAB 5|.{124}(\x00\x01IM|\x01\x00MI)", "containers.matlab.read"),
+    (rb"(AG|RG)\d\d", "scopes.keysight_bin.read"),
+    (rb"(\x0f\x0f|\xf0\xf0):?WFM#", "scopes.tek_wfm.read"),
+    (rb".{0,64}WAVEDESC", "scopes.lecroy_trc.read"),
+    (rb"(?i)\s*:?(WFMP|WFMO|BYT_N|NR_P)", "scopes.tek_isf.read"),
 )
 
 
@@ -32,20 +32,20 @@ def _is_zipped_sigmf(path: Path) -> bool:
 
 def _reader_name(path: Path) -> str:
     if is_zarr(path):
-        return "zarr_store.open_store"
+        return "containers.zarr_store.open_store"
     if path.suffix.lower() in (".sigmf-meta", ".sigmf-data"):
-        return "sigmf.read_pair"
+        return "containers.sigmf.read_pair"
     head = read_head(path, 1024)
     if not head:
         raise FormatError("it is empty. Save or copy it again")
     if path.suffix.lower() == ".sigmf" or (head.startswith(b"PK\x03\x04") and _is_zipped_sigmf(path)):
-        return "sigmf.read_archive"
-    return next((name for pattern, name in _SIGNATURES if re.match(pattern, head, re.DOTALL)), "scope_csv.read")
+        return "containers.sigmf.read_archive"
+    return next((name for pattern, name in _SIGNATURES if re.match(pattern, head, re.DOTALL)), "text.scope_csv.read")
 
 
 def open_file(path: Path, wanted: Wanted) -> Waveforms | Container:
     """A scope's channels, or named arrays that may be anything. Call it, and load from it, inside `blaming`."""
-    module, function = _reader_name(path).split(".")
+    module, function = _reader_name(path).rsplit(".", 1)
     opened: Waveforms | Container = getattr(import_module(f"rxdsp.formats.{module}"), function)(path, wanted)
     return opened
 

@@ -13,8 +13,8 @@ from rxdsp.capture import Capture
 from rxdsp.config.bench import Record
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.files import atomic_file, write_atomically
-from rxdsp.formats.sigmf import EXTENSION_VERSION
-from rxdsp.profile import plain
+from rxdsp.formats.containers.sigmf import EXTENSION_VERSION
+from rxdsp.result import plain
 
 _TYPES = {"i1": "ri8", "u1": "ru8", "i2": "ri16_le", "u2": "ru16_le", "i4": "ri32_le", "u4": "ru32_le"}
 _TYPES |= {"f4": "rf32_le", "f8": "rf64_le"}

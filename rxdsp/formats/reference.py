@@ -11,14 +11,22 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.interpret import centred, complex_rows
-from rxdsp.dsp.readings import Lane, Saved
+from rxdsp.dsp.reference.interpret import centred, complex_rows
+from rxdsp.dsp.reference.readings import Lane, Saved
 from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.formats.containers.variables import (
+    Container,
+    Variable,
+    candidates,
+    find_interval_s,
+    listing,
+    named,
+    stated_baud_hz,
+)
 from rxdsp.formats.names import natural_key, tokens
 from rxdsp.formats.readers import open_file
 from rxdsp.formats.reference_files import reference_files
 from rxdsp.formats.selection import select
-from rxdsp.formats.variables import Container, Variable, candidates, find_interval_s, listing, named, stated_baud_hz
 from rxdsp.formats.waveforms import FormatError, Wanted, Waveforms, axis_interval_s, blaming
 from rxdsp.link import Array
 

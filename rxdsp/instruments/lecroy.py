@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rxdsp.formats.lecroy_trc import parse_descriptor
+from rxdsp.formats.scopes.lecroy_trc import parse_descriptor
 from rxdsp.formats.waveforms import Channel, FormatError
 from rxdsp.instruments.scope import ScopeDriver
 from rxdsp.instruments.visa import InstrumentError

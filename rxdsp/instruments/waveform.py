@@ -11,7 +11,7 @@ from scipy import fft
 from rxdsp.config.bench import Awg
 from rxdsp.config.optics import Signal
 from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.formats.table import open_table
+from rxdsp.formats.text.table import open_table
 from rxdsp.formats.waveforms import FormatError, Wanted, blaming
 from rxdsp.link import Array
 from rxdsp.modulation import pulse_spectrum

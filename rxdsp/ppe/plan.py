@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from rxdsp.link import Array
-from rxdsp.ppe.events import DETECTION_CHANCE, candidates, threshold_sigmas
-from rxdsp.ppe.layout import Layout
-from rxdsp.ppe.linkmodel import NEPERS_PER_DB, LinkFitter, LinkModel
-from rxdsp.ppe.stability import Spectrum
+from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkFitter, LinkModel
+from rxdsp.ppe.events.search import DETECTION_CHANCE, candidates, threshold_sigmas
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.stability import Spectrum
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,16 @@ from rxdsp.config.runtime import CHAIN
 from rxdsp.errors import ConfigError, RxdspError, missing_extra
 from rxdsp.profile import Profile
 from rxdsp.runtime.clock import Every
-from rxdsp.runtime.ledger import Entry
+from rxdsp.runtime.hub.supervisor import sparing_children_ctrl_c
+from rxdsp.runtime.observe.status import Rates, Status, new_status
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.runtime.settings import result_tables, stage_settings
-from rxdsp.runtime.sockets import is_loopback
-from rxdsp.runtime.status import Rates, Status, new_status
-from rxdsp.runtime.supervisor import sparing_children_ctrl_c
+from rxdsp.runtime.store.record import Entry
 from rxdsp.runtime.tasks import process_shot
-from rxdsp.runtime.threads import ONE_THREAD
-from rxdsp.runtime.worker import PATIENCE
-from rxdsp.stages.source import FileSource
+from rxdsp.runtime.worker.service import PATIENCE
+from rxdsp.runtime.worker.threads import ONE_THREAD
+from rxdsp.sources.files import FileSource
+from rxdsp.transport.sockets import is_loopback
 
 try:
     import dask

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from rxdsp.capture import Source
 from rxdsp.config import Config
-from rxdsp.instruments.live import LiveScope
 from rxdsp.profile import Profile
-from rxdsp.runtime.hub import Hub
-from rxdsp.runtime.producers import ProducerDesk
+from rxdsp.runtime.hub.loop import Hub
 from rxdsp.runtime.session import Session, Signals
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
+from rxdsp.sources.producers import ProducerDesk
+from rxdsp.sources.scope import LiveScope
 
 
 def run(

@@ -8,13 +8,14 @@ from pathlib import Path
 
 from rxdsp.config import Config
 from rxdsp.files import atomic_file
-from rxdsp.runtime.folder import LOG, STATUS, Folder
-from rxdsp.runtime.ledger import Ledger, Posted
-from rxdsp.runtime.logs import LogFile, make_log, to_stderr
-from rxdsp.runtime.results import Results
-from rxdsp.runtime.saver import Saver
-from rxdsp.runtime.status import OVER, Status
-from rxdsp.runtime.terminal import Terminal
+from rxdsp.result import LOG, STATUS
+from rxdsp.runtime.observe.logs import LogFile, make_log, to_stderr
+from rxdsp.runtime.observe.status import OVER, Status
+from rxdsp.runtime.observe.terminal import Terminal
+from rxdsp.runtime.store.folder import Folder
+from rxdsp.runtime.store.record import Ledger, Posted
+from rxdsp.runtime.store.results import Results
+from rxdsp.runtime.store.saver import Saver
 
 
 class Signals:

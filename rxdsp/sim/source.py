@@ -1,16 +1,11 @@
-"""The simulated bench as a run's source, and the short way to call it from Python."""
+"""The simulated bench of a config, and the short way to call it from Python."""
 
 import dataclasses
-import itertools
-import threading
-import time
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rxdsp.capture import Capture, Shot
+from rxdsp.capture import Capture
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file
@@ -77,27 +72,3 @@ def simulate(config: Config) -> Simulated:
     if not count:
         raise ConfigError("simulation.captures = 0 never ends. Give a number of captures.")
     return Simulated(bench.pattern, [bench.capture(number) for number in range(count)], bench.truth(count - 1))
-
-
-class SimulatedSource:
-    """`simulation.captures` shots (without end if 0), no closer together than `simulation.period_s`."""
-
-    live = False
-
-    def __init__(self, config: Config) -> None:
-        self._bench = open_bench(config)
-        self._due_s = 0.0
-        self.total = self._bench.settings.captures or None
-
-    def shots(self, stop: threading.Event) -> Iterator[Shot]:
-        for number in itertools.islice(itertools.count(), self.total):
-            if stop.is_set():
-                return
-            yield Shot(f"simulated-{number + 1}", partial(self._load, number, stop))
-
-    def _load(self, number: int, stop: threading.Event) -> Capture:
-        """The pace is kept here, so that shots skipped on resuming cost no time."""
-        capture = self._bench.capture(number)
-        stop.wait(max(0, self._due_s - time.monotonic()))
-        self._due_s = time.monotonic() + self._bench.settings.period_s
-        return dataclasses.replace(capture, time_unix_s=time.time()) if self._bench.settings.period_s else capture

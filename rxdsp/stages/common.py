@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.dsp.reference import Launch, Reference
+from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.errors import CaptureError, MismatchError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
-from rxdsp.stages.references import pattern_of
+from rxdsp.receiver.references import pattern_of, reference_note
 
 # A reference that is not the run's one pattern travels with its capture, as these arrays.
 OWN_REFERENCE = ("sent", "waveform", "traffic")
-
-
-def reference_note(description: str, hint: str) -> str:
-    return f"The reference was read from {description}. {hint}".strip()
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Removes the carrier's frequency offset. The megahertz that are left go with the carrier phase."""
 
-from rxdsp.dsp.frequency import shift
+from rxdsp.dsp.frontend.frequency import shift
 from rxdsp.packet import Packet
 from rxdsp.stages.common import ConfiguredStage, passed_on, quiet_field, received
 

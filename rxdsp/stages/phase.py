@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.dsp.phase import Recovered, recover
-from rxdsp.dsp.quality import SYMBOLS, constellation, middle
-from rxdsp.dsp.reference import Reference
+from rxdsp.dsp.recovery.phase import Recovered, recover
+from rxdsp.dsp.recovery.quality import SYMBOLS, constellation, middle
+from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.link import Array, dispersion_ps_nm, spread_s
 from rxdsp.packet import Packet
-from rxdsp.ppe import probe
-from rxdsp.stages import verdict
+from rxdsp.ppe.forward import probe
+from rxdsp.receiver import verdict
+from rxdsp.receiver.orientation import orient
 from rxdsp.stages.common import ConfiguredStage, launch_of, naming_reference, passed_on, quiet_field, received
-from rxdsp.stages.orientation import orient
 
 SHOWN_SYMBOLS = 2000
 

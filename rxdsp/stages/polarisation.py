@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rxdsp.config.estimation import Receiver
-from rxdsp.dsp.polarisation import demultiplex
+from rxdsp.dsp.recovery.polarisation import demultiplex
 from rxdsp.errors import CaptureError, MismatchError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
@@ -38,7 +38,7 @@ class Polarisation(ConfiguredStage):
         return passed_on(packet, found, quality, field=aligned.field)
 
     def _with_decisions(self, packet: Packet) -> Packet:
-        from rxdsp.dsp.decisions import decide
+        from rxdsp.dsp.decisions.decide import decide
 
         decided = decide(received(packet), self.signal.modulation, self.signal.roll_off)
         meta = {"anchor": decided.anchor, "position": decided.position, "conjugate": [False] * len(decided.symbols)}

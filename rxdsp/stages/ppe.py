@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from rxdsp.dsp.iq_faults import IqFaults
-from rxdsp.dsp.traffic import by_envelope, by_spectrum, has_bright_header
+from rxdsp.dsp.recovery.iq_faults import IqFaults
+from rxdsp.dsp.reference.traffic import by_envelope, by_spectrum, has_bright_header
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import Array
+from rxdsp.monitor.stored import SUM, arrays_of
 from rxdsp.packet import Packet
-from rxdsp.ppe.blockwise import Blocks, Traffic, accumulate
-from rxdsp.ppe.statistics import Carrier
-from rxdsp.ppe.tally import Tally, block_arrays
+from rxdsp.ppe.inverse.blockwise import Blocks, Traffic, accumulate
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.equations import Carrier
+from rxdsp.ppe.sums.sums import Tally, block_arrays
 from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
-from rxdsp.stages.setup import Setup
-from rxdsp.stages.stored import SUM, arrays_of
 
 MIN_IMAGE_SHARE = 1e-3
 BRIGHT_HEADER = (

@@ -10,9 +10,9 @@ from scipy import fft
 
 from rxdsp.config import Config
 from rxdsp.packet import Packet
-from rxdsp.ppe.folded import fold_perturbation
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.folded import fold_perturbation
 from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
-from rxdsp.stages.setup import Setup
 
 
 class Reload(ConfiguredStage):

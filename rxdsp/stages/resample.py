@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.dsp import diagnose, lanes, one_period
-from rxdsp.dsp.acquire import Lock
-from rxdsp.dsp.dispersion import guard_samples
-from rxdsp.dsp.frequency import shift
-from rxdsp.dsp.lanes import Pair
-from rxdsp.dsp.quality import spectrum_db
-from rxdsp.dsp.resample import resample, snippet
-from rxdsp.dsp.samples import Levels, check_filled, measure_levels, without_dark_polarisation
-from rxdsp.dsp.unexplained import weaker_polarisation
+from rxdsp.dsp.acquisition import diagnose
+from rxdsp.dsp.acquisition.acquire import Lock
+from rxdsp.dsp.frontend import lanes, one_period
+from rxdsp.dsp.frontend.dispersion import guard_samples
+from rxdsp.dsp.frontend.frequency import shift
+from rxdsp.dsp.frontend.lanes import Pair
+from rxdsp.dsp.frontend.resample import resample, snippet
+from rxdsp.dsp.frontend.samples import Levels, check_filled, measure_levels, without_dark_polarisation
+from rxdsp.dsp.recovery.quality import spectrum_db
+from rxdsp.dsp.recovery.unexplained import weaker_polarisation
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.packet import Packet
+from rxdsp.receiver.link_check import expected_ps_nm
+from rxdsp.receiver.locking import Locker, PatternLocker, TrafficLocker
 from rxdsp.stages.common import ConfiguredStage, passed_on
-from rxdsp.stages.dispersion import expected_ps_nm
-from rxdsp.stages.locking import Locker, PatternLocker, TrafficLocker
 
 MIN_SYMBOLS = 24_000
 FAR_PS2 = 15_000

@@ -1,7 +1,7 @@
 import re
 
 from rxdsp.config import load_config
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
 from tests.formats import writers
 from tests.instruments.rig import rxdsp
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from rxdsp.dashboard.board import Board
+from rxdsp.dashboard.page_state import Board
 from rxdsp.dashboard.waterfall import MAX_ROWS, Waterfall
 from rxdsp.profile import Profile
-from rxdsp.runtime.stream import Alarm, CaptureReport, Health, ProfileUpdate
+from rxdsp.transport.stream import Alarm, CaptureReport, Health, ProfileUpdate
 from tests.dashboard.support import ALARM, made_up_profile
 
 ENVELOPE = {"run": "first", "sequence": 1, "published_unix_s": 1.0}

@@ -15,8 +15,8 @@ import pytest
 from rxdsp import subscribe
 from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
-from rxdsp.runtime.publisher import Publisher
 from rxdsp.sim.export import EXAMPLE
+from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import ALARM, MARKUP, chromium, find_chromium, made_up_capture, made_up_profile
 
 expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect

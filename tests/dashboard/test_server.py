@@ -14,7 +14,7 @@ from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard import serve, server
 from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
 from rxdsp.errors import RxdspError
-from rxdsp.runtime.publisher import Publisher
+from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import ALARM, made_up_profile
 
 TOKEN = "correct-horse-battery"

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from rxdsp.dsp import jones, phase, training
-from rxdsp.dsp.awg_waveform import symbols_from_waveform
-from rxdsp.dsp.blocks import fill_ramp, fold
-from rxdsp.dsp.dispersion import compensate
-from rxdsp.dsp.frequency import find_offset, shift
-from rxdsp.dsp.lanes import Pair
-from rxdsp.dsp.polarisation import demultiplex
-from rxdsp.dsp.resample import resample
-from rxdsp.dsp.samples import Levels
+from rxdsp.dsp.acquisition import training
+from rxdsp.dsp.frontend.dispersion import compensate
+from rxdsp.dsp.frontend.frequency import find_offset, shift
+from rxdsp.dsp.frontend.lanes import Pair
+from rxdsp.dsp.frontend.resample import resample
+from rxdsp.dsp.frontend.samples import Levels
+from rxdsp.dsp.overlap_save import fill_ramp, fold
+from rxdsp.dsp.recovery import jones, phase
+from rxdsp.dsp.recovery.polarisation import demultiplex
+from rxdsp.dsp.reference.awg_waveform import symbols_from_waveform
 from rxdsp.modulation import random_symbols, shape_pulses
 
 

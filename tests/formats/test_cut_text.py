@@ -6,9 +6,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.formats.otdr import load_traces
+from rxdsp.formats.otdr.compare import load_traces
 from rxdsp.formats.reference import read_saved
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
 from tests.formats.writers import WRITERS, codes_of, config_of, rows_of, shots_in, volts, volts_in, write_lines
 
 SEEDED = settings(

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rxdsp.errors import RxdspError
-from rxdsp.formats.otdr import compare, load_traces, overlay
+from rxdsp.formats.otdr.compare import compare, load_traces, overlay
 from rxdsp.profile import Profile
 from tests.formats.writers import sor
 from tests.instruments.rig import rxdsp

@@ -10,11 +10,11 @@ import pytest
 from rxdsp.config import load_config
 from rxdsp.errors import CaptureError
 from rxdsp.formats.captures import groups
+from rxdsp.formats.otdr.sor import read_sor
 from rxdsp.formats.reference import load_reference
-from rxdsp.formats.report import describe
-from rxdsp.formats.sor import read_sor
 from rxdsp.formats.waveforms import Wanted
-from rxdsp.stages.source import open_source
+from rxdsp.report.inspection import describe
+from rxdsp.sources.choose import open_source
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 FILES = SHARED / "scope-files"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rxdsp.config import load_config
 from rxdsp.config.bench import Awg
 from rxdsp.errors import CaptureError, RxdspError
-from rxdsp.formats.otdr import load_traces
+from rxdsp.formats.otdr.compare import load_traces
 from rxdsp.formats.reference import read_saved
 from rxdsp.instruments.waveform import pre_emphasis
 from tests.formats.writers import RATE_HZ, SIGNAL, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines

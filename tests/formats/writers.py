@@ -14,7 +14,7 @@ from rxdsp.capture import Capture
 from rxdsp.config import parse_config
 from rxdsp.config.bench import Record
 from rxdsp.formats.recording import Recorder
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
 
 RATE_HZ, GAIN_V, OFFSET_V = 160e9, 2.0**-16, 2.0**-7
 SIGNAL = {"baud_gbd": 64, "roll_off": 0.1, "carrier_thz": 193.4, "modulation": "16qam", "reference": "pattern.npy"}

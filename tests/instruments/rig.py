@@ -10,7 +10,7 @@ from rxdsp.errors import CaptureError
 from rxdsp.instruments.awg import identify, make_pattern, upload
 from rxdsp.instruments.emulator.bench import EmulatedBench
 from rxdsp.instruments.visa import Connection
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
 
 DIALECTS = ("keysight", "tektronix", "lecroy")
 SIGNAL = {"baud_gbd": 64, "roll_off": 0.1, "carrier_thz": 193.4, "modulation": "16qam", "reference": "decisions"}

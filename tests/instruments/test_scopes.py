@@ -11,7 +11,7 @@ from structlog.testing import capture_logs
 from rxdsp.capture import Capture
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.instruments.emulator.server import Server
-from rxdsp.instruments.live import LiveScope, dialect_of
+from rxdsp.sources.scope import LiveScope, dialect_of
 from tests.instruments.bridges import Hislip, Vicp, bridge
 from tests.instruments.rig import DIALECTS, config_of, connect, lit_bench, outcome, outcomes, scope_source
 

@@ -7,14 +7,14 @@ import pytest
 
 from rxdsp.config.estimation import Ppe
 from rxdsp.modulation import pulse_spectrum, random_symbols
-from rxdsp.ppe import propagate, simd, transform
-from rxdsp.ppe.batch import BatchFibre
-from rxdsp.ppe.grid import Grid
-from rxdsp.ppe.layout import Fibre, Layout
-from rxdsp.ppe.periodic import PeriodicFibre
-from rxdsp.ppe.solve import solve
-from rxdsp.ppe.statistics import Columns
-from rxdsp.ppe.theory import Theory
+from rxdsp.ppe.forward import propagate, simd, vector_fft
+from rxdsp.ppe.forward.batch import BatchFibre
+from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.periodic import PeriodicFibre
+from rxdsp.ppe.inverse.solve import solve
+from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.theory import Theory
+from rxdsp.ppe.sums.equations import Columns
 
 BAUD_HZ = 100e9
 FIBRE = Fibre((0.0, 12.0), (0.0, -250.0), (0.0, 1.5), (1.3,))
@@ -67,14 +67,14 @@ def test_without_dispersion_the_split_step_is_self_phase_modulation():
 
 @pytest.mark.parametrize("points", [256, 4096, 8192])
 def test_the_vector_transform_is_the_dft(points):
-    x, table = simd.zeros(points), transform.twiddles(points)
+    x, table = simd.zeros(points), vector_fft.twiddles(points)
     x[:] = np.random.default_rng(0).normal(size=x.shape)
     before, response = x[:, 0] + 1j * x[:, 1], np.exp(0.1j * np.arange(points)).astype(np.complex64)
-    transform.forward(x, table)
+    vector_fft.forward(x, table)
     spectrum = np.fft.fft(before, axis=0)
-    np.testing.assert_allclose(x[:, 0] + 1j * x[:, 1], spectrum[transform.bins(points)], atol=1e-3)
-    transform.inverse(x, response, table, x)
-    spectrum[transform.bins(points)] *= response[:, None]
+    np.testing.assert_allclose(x[:, 0] + 1j * x[:, 1], spectrum[vector_fft.bins(points)], atol=1e-3)
+    vector_fft.inverse(x, response, table, x)
+    spectrum[vector_fft.bins(points)] *= response[:, None]
     np.testing.assert_allclose((x[:, 0] + 1j * x[:, 1]) / points, np.fft.ifft(spectrum, axis=0), atol=1e-5)
 
 

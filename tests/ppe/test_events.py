@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from rxdsp.ppe import describe
-from rxdsp.ppe.events import search
-from rxdsp.ppe.layout import Fibre, Layout
-from rxdsp.ppe.linkmodel import LinkFitter, LinkModel
+from rxdsp.ppe.events import describe
+from rxdsp.ppe.events.linkmodel import LinkFitter, LinkModel
+from rxdsp.ppe.events.search import search
+from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.stability import Spectrum
 from rxdsp.ppe.plan import Conditions, forecast
-from rxdsp.ppe.stability import Spectrum
 
 LAYOUT = Layout(Fibre((0.0, 50.0, 100.0), (0.0, -1050.0, -2100.0), (0.0, 0.0, 0.0), (1.3, 1.3)), (25, 25))
 SPECTRUM = Spectrum(100e9, 0.1, 0.98)

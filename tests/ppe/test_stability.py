@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rxdsp.errors import ConfigError
-from rxdsp.ppe.layout import Layout
-from rxdsp.stages.setup import Setup
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.setup import Setup
 from tests.links import config_in
 
 NZDSF = "link.spans.1.dispersion_ps_nm_km=4"

@@ -9,17 +9,17 @@ import pytest
 import rxdsp
 from rxdsp.config.estimation import Watch
 from rxdsp.errors import ConfigError
-from rxdsp.ppe.blockwise import traffic_grid
-from rxdsp.ppe.evidence import MAX_SEGMENTS, Segment, thinned
-from rxdsp.ppe.memory import LEAST_GB, Shelf, matrix_gb, needed_gb
-from rxdsp.ppe.tally import Average, Tally
+from rxdsp.monitor import stored
+from rxdsp.monitor.again import solve_again
+from rxdsp.monitor.averager import Averager
+from rxdsp.monitor.doubts import memory_doubts
+from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
+from rxdsp.ppe.inverse.blockwise import traffic_grid
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.memory import LEAST_GB, Shelf, matrix_gb, needed_gb
+from rxdsp.ppe.sums.sums import Average, Tally
+from rxdsp.receiver.references import pattern_of
 from rxdsp.sim.source import simulate
-from rxdsp.stages import stored
-from rxdsp.stages.again import solve_again
-from rxdsp.stages.averager import Averager
-from rxdsp.stages.doubts import memory_doubts
-from rxdsp.stages.references import pattern_of
-from rxdsp.stages.setup import Setup
 from tests.links import config_in, through_stages
 
 SMALL = ("simulation.captures=1", "simulation.pattern_symbols=2048", "simulation.samples=100000", "ppe.step_km=4")

@@ -134,7 +134,7 @@ def install():
     from rxdsp.profile import Profile
 
     rxdsp.stages.build_stage = ToyStage
-    sys.modules["rxdsp.stages.averager"] = types.SimpleNamespace(Averager=ToyAverager)
+    sys.modules["rxdsp.monitor.averager"] = types.SimpleNamespace(Averager=ToyAverager)
     Profile.summary = lambda profile: f"Used {profile.captures_used}."
     Profile.to_png = lambda profile: b"png"
 
@@ -142,12 +142,12 @@ def install():
 if __name__ in ("__main__", "__mp_main__"):  # The second is a Dask worker.
     install()
 if __name__ == "__main__" and sys.argv[1] == "child":
-    from rxdsp.runtime import child
+    from rxdsp.runtime.worker import child
 
     child.main()
 elif __name__ == "__main__":
     from rxdsp.cli import main
-    from rxdsp.runtime import supervisor
+    from rxdsp.runtime.hub import supervisor
 
     supervisor.CHILD_COMMAND = [sys.executable, __file__, "child"]
     main()

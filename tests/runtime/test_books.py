@@ -18,11 +18,11 @@ from rxdsp.config import parse_config
 from rxdsp.errors import RxdspError
 from rxdsp.formats import readers
 from rxdsp.profile import Profile
-from rxdsp.runtime.checkpoint import Counts, read_baseline, read_run
-from rxdsp.runtime.results import History
+from rxdsp.runtime.observe.status import describe, read_status
 from rxdsp.runtime.run import run
-from rxdsp.runtime.status import describe, read_status
-from rxdsp.runtime.terminal import as_text
+from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
+from rxdsp.runtime.store.results import History
+from rxdsp.text import as_text
 from tests.runtime.doubles import GATE, NOISE, ToyAverager, ToyStage, toy_average, toy_capture
 from tests.runtime.rig import TABLES, until
 
@@ -50,7 +50,7 @@ class Live:
 @pytest.fixture
 def go(rig, monkeypatch):
     monkeypatch.setattr(rxdsp.stages, "build_stage", ToyStage)
-    monkeypatch.setitem(sys.modules, "rxdsp.stages.averager", types.SimpleNamespace(Averager=ToyAverager))
+    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     monkeypatch.setattr(Profile, "to_png", lambda profile: b"png")
 
     def go(*overrides, **options):

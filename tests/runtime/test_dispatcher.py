@@ -8,9 +8,9 @@ import pytest
 
 from rxdsp.config.runtime import Runtime
 from rxdsp.packet import Packet
-from rxdsp.runtime import wire
-from rxdsp.runtime.dispatcher import Dispatcher, Peer
-from rxdsp.runtime.logs import make_log
+from rxdsp.runtime.hub.dispatcher import Dispatcher, Peer
+from rxdsp.runtime.observe.logs import make_log
+from rxdsp.transport import wire
 
 LAYOUT = [("a",), ("b",), ("c",)]
 

@@ -19,11 +19,11 @@ from rxdsp.config import parse_config
 from rxdsp.dashboard.feeds import FolderFeed
 from rxdsp.errors import RxdspError
 from rxdsp.profile import Profile
-from rxdsp.runtime import logs
-from rxdsp.runtime.checkpoint import Counts, read_run
-from rxdsp.runtime.results import History
+from rxdsp.runtime.observe import logs
+from rxdsp.runtime.observe.status import new_status, read_status
 from rxdsp.runtime.session import Session
-from rxdsp.runtime.status import new_status, read_status
+from rxdsp.runtime.store.checkpoint import Counts, read_run
+from rxdsp.runtime.store.results import History
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, ToyAverager
 from tests.runtime.rig import TABLES, options, until
@@ -57,7 +57,7 @@ def refuse_next_read(monkeypatch):
 
 
 def test_a_baseline_that_cannot_be_written_is_not_set(rig, monkeypatch):
-    monkeypatch.setitem(sys.modules, "rxdsp.stages.averager", types.SimpleNamespace(Averager=ToyAverager))
+    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     with ExitStack() as stack:
         ledger = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False).ledger
         ledger.averager.total = 5
@@ -127,7 +127,7 @@ def test_an_overwrite_that_meets_a_held_result_leaves_a_run_that_resumes(rig):
 
 def test_the_last_status_waits_for_its_reader(rig, refused, monkeypatch):
     monkeypatch.setattr(files, "PATIENCE_S", 60, raising=False)
-    monkeypatch.setitem(sys.modules, "rxdsp.stages.averager", types.SimpleNamespace(Averager=ToyAverager))
+    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     with ExitStack() as stack:
         session = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False)
         session.begin(fleeting=False)

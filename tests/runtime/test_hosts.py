@@ -11,11 +11,11 @@ import zmq
 
 from rxdsp.config.runtime import Runtime
 from rxdsp.packet import Packet
-from rxdsp.runtime import wire
-from rxdsp.runtime.dispatcher import Dispatcher, Peer
-from rxdsp.runtime.journal import digest_of
-from rxdsp.runtime.keys import make_client_keys, make_hub_keys
-from rxdsp.runtime.logs import make_log
+from rxdsp.runtime.hub.dispatcher import Dispatcher, Peer
+from rxdsp.runtime.observe.logs import make_log
+from rxdsp.runtime.store.journal import digest_of
+from rxdsp.transport import wire
+from rxdsp.transport.keys import make_client_keys, make_hub_keys
 from tests.runtime.doubles import GATE, NOISE, toy_capture
 from tests.runtime.rig import PATIENCE_S, ROOT, TWO_PROCESSES, free_port, until
 

@@ -10,9 +10,9 @@ from rxdsp.config.publishing import Dashboard
 from rxdsp.dashboard.server import open_dashboard
 from rxdsp.errors import ConfigError
 from rxdsp.profile import Profile
-from rxdsp.runtime.checkpoint import Counts
-from rxdsp.runtime.metrics import Metrics
-from rxdsp.runtime.status import new_status
+from rxdsp.runtime.observe.metrics import Metrics
+from rxdsp.runtime.observe.status import new_status
+from rxdsp.runtime.store.checkpoint import Counts
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, NOISE
 from tests.runtime.rig import free_port

@@ -8,9 +8,9 @@ import urllib.request
 import pytest
 
 from rxdsp.config.runtime import CHAIN
-from rxdsp.runtime.stream import Reply
-from rxdsp.runtime.subscriber import Subscriber
 from rxdsp.stages import STAGE_NAMES
+from rxdsp.transport.stream import Reply
+from rxdsp.transport.subscriber import Subscriber
 from tests.runtime.doubles import BUG, GATE, NOISE, UNAVERAGEABLE, toy_average
 from tests.runtime.rig import TWO_PROCESSES, alive, until
 

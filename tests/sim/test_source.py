@@ -10,8 +10,9 @@ import pytest
 from rxdsp.config import load_config
 from rxdsp.errors import ConfigError
 from rxdsp.sim.export import EXAMPLE, export
-from rxdsp.sim.source import SimulatedSource, simulate
-from rxdsp.stages.source import open_source
+from rxdsp.sim.source import simulate
+from rxdsp.sources.choose import open_source
+from rxdsp.sources.simulated import SimulatedSource
 
 
 def small(folder, *overrides):

@@ -16,7 +16,7 @@ import rxdsp
 from rxdsp.errors import CaptureError
 from rxdsp.link import beta2_ps2, dispersion_phase_rad
 from rxdsp.sim.bench import Bench
-from rxdsp.stages.source import open_source
+from rxdsp.sources.choose import open_source
 from tests.links import assert_true_to, config_in, error_db, rms, through_stages
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -13,11 +13,11 @@ import pytest
 import rxdsp
 from rxdsp.config.optics import Span
 from rxdsp.errors import ConfigError
-from rxdsp.ppe import tally
-from rxdsp.runtime.checkpoint import read_baseline, read_run
+from rxdsp.monitor import schema, stored
+from rxdsp.monitor.averager import Averager
+from rxdsp.ppe.sums import sums
+from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
-from rxdsp.stages import schema, stored
-from rxdsp.stages.averager import Averager
 from tests.links import through_stages
 
 KINDS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
@@ -110,7 +110,7 @@ def test_new_optional_fields_leave_stored_files_valid(watching, monkeypatch):
     class LaterSpan(Span):
         raman_gain_db: float | None = None
 
-    for module, kind in ((tally, "Statistics"), (stored, "Frame"), (stored, "Place"), (stored, "State")):
+    for module, kind in ((sums, "Statistics"), (stored, "Frame"), (stored, "Place"), (stored, "State")):
         later = make_dataclass(kind, [("later", float, 0.0)], bases=(getattr(module, kind),), frozen=True)
         monkeypatch.setattr(module, kind, later)
 

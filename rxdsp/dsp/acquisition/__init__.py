@@ -1,0 +1,1 @@
+"""Locking on to a known pattern: search, training, and why it failed."""

@@ -1,0 +1,1 @@
+"""Blind mode: timing, the lattice, and deciding what was sent."""

@@ -1,0 +1,151 @@
+"""Locking on to traffic whose symbols are unknown.
+
+The two skirts of a signal's spectrum, one symbol rate apart, carry the same symbols. Dispersion delays one against
+the other, and that delay also parts the field from its mirror image in a real channel (Ionescu et al., Opt. Express
+23, 2015). This gives wiring, dispersion and offset well enough to decide a short piece. Those decisions then serve
+as a known pattern for the exact lock.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+from scipy.signal import fftconvolve
+
+from rxdsp.config.optics import Signal
+from rxdsp.dsp.acquisition.acquire import Acquirer, Lock
+from rxdsp.dsp.decisions.decide import decide
+from rxdsp.dsp.frontend.lanes import allowed_pairings, peak_position
+from rxdsp.dsp.reference import traffic
+from rxdsp.dsp.reference.pattern import Reference
+from rxdsp.link import Array, dispersion_phase_rad, phasor
+
+MAX_OFFSET_HZ = 5.5e9
+MAX_CLOCK_ERROR = 6e-5
+MIN_PEAK = 5.0
+MIN_LIT = 0.2
+PEAK_SYMBOLS = 200
+
+
+@dataclass(frozen=True)
+class _Skirts:
+    """`shared` (lanes, lanes) correlates the upper skirt with the lower, `delay` symbols apart."""
+
+    shared: Array
+    delay: float
+    offset_bins: int
+
+
+class BlindAcquirer:
+    def __init__(self, signal: Signal, beta2: float, beta3: float) -> None:
+        self.signal, self.beta2, self.beta3 = signal, beta2, beta3
+
+    def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
+        """`lanes` are real, of unit power, at two samples a symbol. None if no symbol clock shows in them."""
+        signal, points = self.signal, lanes.shape[1] // 4 * 4
+        lanes = (lanes * traffic.by_spectrum(lanes))[:, :points]
+        if (found := self._paired(fft.fft(lanes), wiring)) is None:
+            return None
+        fields, skirts = found
+        beta2 = -skirts.delay / (2e-24 * np.pi * signal.baud_hz**2)
+        f_hz = np.fft.fftfreq(points, 0.5 / signal.baud_hz)
+        field = fft.ifft(
+            np.roll(fields, -skirts.offset_bins, axis=1) * phasor(-dispersion_phase_rad(f_hz, beta2, self.beta3))
+        )
+        decided = decide(field.astype(np.complex64), signal.modulation, signal.roll_off)
+        symbols, position = decided.symbols, decided.position + 3 * points // 8 - decided.anchor
+        if beta2 * self.beta2 < 0:  # the wiring mirrors the field
+            symbols, beta2 = symbols.conj(), -beta2
+        # A short piece, since the clock drifts against the decisions.
+        middle = np.ascontiguousarray(lanes[:, 3 * points // 8 : 5 * points // 8])
+        acquirer = Acquirer(Reference(symbols, signal.baud_hz, signal.roll_off), self.beta3, copies=False)
+        if (match := acquirer.match(middle, beta2, position)) is None:
+            return None
+        lock = match.lock(wiring)
+        return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
+
+    def _paired(self, spectra: Array, wiring: tuple[int, ...] | None) -> tuple[Array, _Skirts] | None:
+        """The spectra of the lit polarisations, and their skirts."""
+        # A real channel's mirror image has the opposite delay. The link's known sign of dispersion picks the field.
+        skirts = self._find_skirts(spectra, -1 if self.beta2 > 0 else 1)
+        if skirts and abs(skirts.delay) > 4 / max(self.signal.roll_off, 0.02):
+            fields = _fields(spectra, skirts.shared, wiring)
+        else:
+            fields = _fields_as_wired(spectra, wiring)
+        skirts = self._find_skirts(fields, 0)
+        return (_lit(fields, skirts.shared), skirts) if skirts else None
+
+    def _find_skirts(self, spectra: Array, sign: int) -> _Skirts | None:
+        """At a delay of this `sign`, or of either if it is 0."""
+        signal, count = self.signal, spectra.shape[1] // 2
+        half = min(int((signal.roll_off / 2 + MAX_OFFSET_HZ / signal.baud_hz) * count), count // 2 - 64)
+        near, size = np.arange(-half, half), fft.next_fast_len(4 * half)
+        lower = spectra[:, near - count // 2].conj()
+        delays = np.fft.fftfreq(size, 1 / count)
+        allowed = (delays * sign > -2) & (abs(delays) < count / 8)
+        best: tuple[float, Array, Array] | None = None
+        for clock_bins in range(-int(MAX_CLOCK_ERROR * count) - 1, int(MAX_CLOCK_ERROR * count) + 2):
+            product = spectra[:, None, near + count // 2 + clock_bins] * lower
+            power = np.sum(abs(fft.ifft(product, size)) ** 2, axis=(0, 1))
+            peak = float(np.max(power * allowed) / np.median(power))
+            best = (peak, product, power) if best is None or peak > best[0] else best
+        assert best is not None
+        if best[0] < MIN_PEAK * 4 / len(spectra):
+            return None
+        # A pattern that repeats has this peak once a period, so take the one nearest the configured dispersion.
+        power, expected = best[2] * allowed, abs(self.beta2) * 2e-24 * np.pi * signal.baud_hz**2
+        nearest = delays[np.argmin(np.where(power > 0.5 * power.max(), abs(abs(delays) - expected), np.inf))]
+        delay = float(peak_position(power * (abs(delays - nearest) < PEAK_SYMBOLS))) * count / size
+        return self._refined(best[1], near / count, delay, count)
+
+    def _refined(self, product: Array, f_baud: Array, delay: float, count: int) -> _Skirts:
+        """The search spanned all offsets, and so took in much noise. Where the skirts overlap there is little."""
+        roll_off = max(self.signal.roll_off, 32 / count)
+
+        def overlap(offset: float) -> Array:
+            return np.asarray(np.cos(np.pi * np.clip((f_baud - offset) / roll_off, -0.5, 0.5)))
+
+        weight, centre = np.ones(len(f_baud)), 0
+        for _ in range(2):
+            turned = product * phasor(2 * np.pi * f_baud * delay)
+            along = np.einsum("ijk,ij->k", turned, (turned @ weight).conj()).real
+            centre = int(np.argmax(fftconvolve(along, overlap(0)[1:], "same")))
+            weight = overlap(f_baud[centre])
+            late = np.linspace(-0.5, 0.5, 41) / roll_off
+            power = np.sum(abs((turned * weight) @ phasor(2 * np.pi * np.outer(f_baud, late))) ** 2, axis=(0, 1))
+            delay += float(peak_position(fft.ifftshift(power))) * (late[1] - late[0])
+        return _Skirts((product * phasor(2 * np.pi * f_baud * delay)) @ weight, delay, round(f_baud[centre] * count))
+
+
+def _lit(fields: Array, shared: Array) -> Array:
+    """Both fields, or their best mix if only one polarisation has a symbol clock."""
+    axes, strengths, _ = np.linalg.svd(shared)
+    return fields if strengths[-1] > MIN_LIT * strengths[0] else np.asarray(axes[:, :1].conj().T @ fields)
+
+
+def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Array:
+    """Spectra of the complex fields.
+
+    In `shared`, the row of Q is that of I times -j sign exp(-j (quadrature + pi B skew)), and its columns have the
+    opposite skew. Skews of half a symbol or more are mistaken for an inverted lane.
+    """
+    rows, columns = shared @ shared.conj().T, shared.T.conj() @ shared
+    options = allowed_pairings(len(spectra), wiring)
+    pairing = max(options, key=lambda pairs: sum(abs(rows[q, i]) + abs(columns[q, i]) for i, q in pairs))
+    f_baud, fields = np.fft.fftfreq(spectra.shape[1], 0.5), []
+    for i, q in pairing:
+        sign = -np.sign((rows[q, i] + columns[q, i]).imag)
+        upper, lower = (np.angle(1j * sign * matrix[q, i]) for matrix in (rows, columns))
+        quadrature = spectra[q] * sign * phasor((lower - upper) * f_baud)
+        # The mean product of the lanes tells the quadrature error far better than the skirts do.
+        sine = np.vdot(spectra[i], quadrature).real / np.vdot(spectra[i], spectra[i]).real
+        fields.append(spectra[i] + 1j * (quadrature - sine * spectra[i]) / np.sqrt(1 - min(sine**2, 0.9)))
+    return np.array(fields)
+
+
+def _fields_as_wired(spectra: Array, wiring: tuple[int, ...] | None) -> Array:
+    """With no dispersion the mirror image cannot be told apart, so the config's wiring or the usual one is used."""
+    lanes = np.empty_like(spectra)
+    for spectrum, lane in zip(spectra, wiring or range(1, len(spectra) + 1), strict=True):
+        lanes[abs(lane) - 1] = spectrum * np.sign(lane)
+    return np.asarray(lanes[::2] + 1j * lanes[1::2])

@@ -1,0 +1,160 @@
+"""Polarisation demultiplexing and clock recovery against a known waveform.
+
+The equaliser has few parameters and changes slowly, so it cannot follow, and remove, the fibre's nonlinearity.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import fft
+
+from rxdsp.dsp.acquisition import training
+from rxdsp.dsp.acquisition.training import BAND_CENTRES, POINTS, Clock
+from rxdsp.dsp.frontend.lanes import peak_position
+from rxdsp.dsp.overlap_save import Blocks, copy_blocks, fill_ramp, filter_blocks
+from rxdsp.dsp.recovery.jones import Channel, adjoint, exponential, fit_channel, logarithm
+from rxdsp.errors import CaptureError
+from rxdsp.jit import kernel
+from rxdsp.link import Array
+
+GUARD = 32
+HOP = POINTS - 2 * GUARD
+TRAINING_BLOCKS = 160
+MAX_SEGMENT, MIN_SEGMENT = 1 << 21, 1 << 15
+MAX_TURN_RAD = 0.12
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The channel from stream sample `first` to `last`. `delay` and `rotation` are polynomials in `time`."""
+
+    first: int
+    last: int
+    channel: Channel
+    delay: Array
+    rotation: Array
+
+    def time(self, sample: Array) -> Array:
+        return np.asarray(2 * (sample - self.first) / (self.last - self.first) - 1)
+
+    def unturn(self, sample: Array) -> Array:
+        return exponential(-1j * polynomial.polyval(self.time(sample), self.rotation).T)
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """`field[:, 0]` is the pattern's sample `start`. The other fields are what the equaliser found."""
+
+    field: Array
+    start: int
+    clock_ppm: float
+    dgd_samples: float
+    curve_rad: float
+    missing_symbols: int
+
+
+def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -> Aligned:
+    """Align `field` with the periodic `waveform`, whose sample `position` lies near stream sample `anchor`."""
+    clock = training.find_clock(field, waveform, anchor, position)
+    edges = np.linspace(0, field.shape[1], math.ceil(field.shape[1] / MAX_SEGMENT) + 1).astype(int).tolist()
+    segments = [s for span in pairwise(edges) for s in _train(field, waveform, clock, *span)]
+    segments = _join_phases(segments)
+    start = math.ceil(float(clock.lead(0))) + GUARD + 16
+    lengths = [segment.last - segment.first for segment in segments]
+    drift = clock.drift - np.average([2 * s.delay[1] / (s.last - s.first) for s in segments], weights=lengths)
+    return Aligned(
+        field=_equalise(field, segments, clock, start - GUARD),
+        start=start,
+        clock_ppm=float(-drift * 1e6),
+        dgd_samples=float(np.average([np.ptp(s.channel.delays) for s in segments], weights=lengths)),
+        curve_rad=float(np.average([s.channel.phase[2] for s in segments], weights=lengths)),
+        missing_symbols=0 if clock.is_even else training.missing_symbols(field, waveform, clock),
+    )
+
+
+def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -> list[Segment]:
+    """One segment, or several if the polarisation turns too far for one."""
+    response, starts = training.measure(field, waveform, training.spread_starts(first, last, TRAINING_BLOCKS), clock)
+    time = 2 * (starts + POINTS / 2 - first) / (last - first) - 1
+    response, mean, delay = _average(response, time)
+    turned = np.einsum("bkij,klj->bil", response, mean.conj(), optimize=True)
+    turns = logarithm(turned @ np.linalg.inv(np.sum(mean @ adjoint(mean), axis=0))).imag
+    if np.percentile(np.linalg.norm(turns, axis=1), 90) > MAX_TURN_RAD and last - first >= 2 * MIN_SEGMENT:
+        middle = (first + last) // 2
+        return _train(field, waveform, clock, first, middle) + _train(field, waveform, clock, middle, last)
+    return [Segment(first, last, fit_channel(mean, BAND_CENTRES), delay, polynomial.polyfit(time, turns, 2))]
+
+
+def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:
+    """The blocks' responses less their carrier phase and delay, their mean, and the delay as a polynomial."""
+    mean, delay = response[len(response) // 2].astype(complex), np.zeros(3)
+    for _ in range(2):
+        overlap = np.einsum("bkij,kij->bk", response, mean.conj().astype(np.complex64))
+        power = abs(fft.ifft(overlap, 256)) ** 2
+        late = peak_position(power) / (256 * (BAND_CENTRES[1] - BAND_CENTRES[0]))
+        change = polynomial.polyfit(time, late, 2, w=np.sqrt(power.max(axis=1)))
+        change[0] = 0
+        late = polynomial.polyval(time, change)
+        carrier = np.sum(overlap * np.exp(2j * np.pi * np.outer(late, BAND_CENTRES)), axis=1)
+        response = training.advance(response, late) * np.exp(-1j * np.angle(carrier))[:, None, None, None].astype("c8")
+        mean, delay = response.mean(axis=0, dtype=complex), delay + change
+    if not abs(np.linalg.det(mean)).min() > 0:
+        raise CaptureError("Part of the capture holds no signal. Check that the file is whole, and the light steady.")
+    return response, mean, delay
+
+
+def _join_phases(segments: list[Segment]) -> list[Segment]:
+    """Each segment is trained at a carrier phase of its own. Turn it so that no jump is left between them."""
+    joined = segments[:1]
+    for segment in segments[1:]:
+        edge = np.array([segment.first])
+        before, after = (s.channel.inverse(BAND_CENTRES) @ s.unturn(edge) for s in (joined[-1], segment))
+        matrix = segment.channel.matrix * np.exp(1j * np.angle(np.vdot(before, after)))
+        joined.append(replace(segment, channel=replace(segment.channel, matrix=matrix)))
+    return joined
+
+
+def _equalise(field: Array, segments: list[Segment], clock: Clock, first_position: int) -> Array:
+    """Block k holds the pattern from sample `first_position` + k HOP."""
+    positions = first_position + HOP * np.arange(int((field.shape[1] * (1 + clock.drift) - POINTS) / HOP))
+    centres = (positions + POINTS / 2 - clock.offset) / (1 + clock.drift)
+    owner = np.searchsorted([segment.last for segment in segments[:-1]], centres)
+    unturn = np.empty((len(centres), 2, 2), np.complex64)
+    for index, segment in enumerate(segments):
+        mine = owner == index
+        unturn[mine] = segment.unturn(centres[mine])
+        centres[mine] += polynomial.polyval(segment.time(centres[mine]), segment.delay)
+    starts = np.clip(np.rint(centres - POINTS / 2), 0, field.shape[1] - POINTS).astype(np.int64)
+    late = centres - POINTS / 2 - starts
+    filters = np.array(
+        [s.channel.inverse(np.fft.fftfreq(POINTS)).transpose(1, 2, 0) for s in segments], "c8", order="C"
+    )
+
+    def mix(chunk: slice, spectra: Array) -> Array:
+        _mix(spectra, filters, owner[chunk], unturn[chunk], late[chunk])
+        return spectra
+
+    blocks = Blocks(len(starts), POINTS, POINTS, GUARD)
+    return filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
+
+
+@kernel
+def _mix(spectra: Array, filters: Array, owner: Array, unturn: Array, late: Array) -> None:
+    ramp = np.empty(POINTS, np.complex64)
+    for block in range(len(spectra)):
+        step_rad = 2 * np.pi * late[block] / POINTS
+        fill_ramp(ramp[: POINTS // 2], 0.0, step_rad)
+        fill_ramp(ramp[POINTS // 2 :], -step_rad * (POINTS // 2), step_rad)
+        w, x, y = filters[owner[block]], spectra[block, 0], spectra[block, -1]
+        w00, w01, w10, w11 = w[0, 0], w[0, 1], w[1, 0], w[1, 1]
+        r00, r01, r10, r11 = unturn[block, 0, 0], unturn[block, 0, 1], unturn[block, 1, 0], unturn[block, 1, 1]
+        if spectra.shape[1] == 1:
+            for k in range(POINTS):
+                x[k] *= w00[k] * ramp[k]
+            continue
+        for k in range(POINTS):
+            u, v = (r00 * x[k] + r01 * y[k]) * ramp[k], (r10 * x[k] + r11 * y[k]) * ramp[k]
+            x[k], y[k] = w00[k] * u + w01[k] * v, w10[k] * u + w11[k] * v

@@ -1,0 +1,153 @@
+"""HDF5: plain, as MATLAB v7.3 writes it, and as Keysight Infiniium does."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from rxdsp.formats.containers.variables import Container, Variable
+from rxdsp.formats.names import natural_key
+from rxdsp.formats.selection import select
+from rxdsp.formats.waveforms import ENVELOPE, Channel, FormatError, Wanted, Waveforms, c_string, stated_interval_s
+from rxdsp.link import Array
+
+_PEAK_DETECT = 2
+
+
+def _open(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "truncated" in str(error):
+            raise FormatError("it is cut short. Save or copy it again") from None
+        raise
+
+
+def _load(path: Path, name: str, index: Any) -> Array:
+    with _open(path) as file:
+        dataset = file[name]
+        if dataset.external or dataset.is_virtual:
+            raise FormatError(f"{name} only points to other files. Save the samples in the file itself")
+        return np.asarray(dataset[index])
+
+
+def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
+    stored, dtype, shape = dataset.name, dataset.dtype, dataset.shape
+    matlab_class = dataset.attrs.get("MATLAB_class")
+    if shape is None or "MATLAB_empty" in dataset.attrs or matlab_class == b"char":
+        return
+    turned = matlab_class is not None  # MATLAB stores its axes in reverse
+
+    def load(index: Any) -> Array:
+        values = _load(path, stored, index[::-1] if turned and isinstance(index, tuple) else index)
+        return values.T if turned else values
+
+    def joined(index: Any) -> Array:
+        values = load(index)
+        return np.asarray(values[dtype.names[0]] + np.complex64(1j) * values[dtype.names[1]])
+
+    def column(key: str) -> Variable:
+        return Variable(f"{name}/{key}", shape, dtype[key].kind, lambda index: load(index)[key])
+
+    shape = shape[::-1] if turned else shape
+    if [key.lower() for key in dtype.names or ()] in (["real", "imag"], ["re", "im"], ["r", "i"]):
+        yield Variable(name, shape, "c", joined)
+    elif dtype.names:
+        yield from (column(key) for key in dtype.names if dtype[key].kind in "iufc")
+    elif dtype.kind in "biufc":
+        yield Variable(name, shape, "b" if matlab_class == b"logical" else dtype.kind, load)
+    elif matlab_class == b"cell" and dataset.size <= 64:
+        for number, reference in enumerate(dataset[()].ravel(), 1):
+            item = dataset.file[reference]
+            if isinstance(item, h5py.Dataset) and item.dtype.kind != "O":
+                yield from _dataset(path, f"{name}/{number}", item)
+
+
+def _attributes(name: str, node: Any) -> Iterator[Variable]:
+    for key in node.attrs:
+        try:
+            value = np.asarray(node.attrs[key] if not key.startswith("MATLAB") else None)
+        except (OSError, TypeError):  # a type that NumPy lacks
+            continue
+        if value.size == 1 and value.dtype.kind in "iuf":
+            yield Variable.of(f"{name}/{key}".lstrip("/"), value)
+
+
+def _variables(path: Path, file: Any) -> list[Variable]:
+    variables = list(_attributes("", file))
+
+    def visit(name: str, node: Any) -> None:
+        if not name.startswith("#"):
+            variables.extend(_attributes(name, node))
+            variables.extend(_dataset(path, name, node) if isinstance(node, h5py.Dataset) else ())
+
+    file.visititems(visit)
+    return variables
+
+
+def read(path: Path, wanted: Wanted) -> Waveforms | Container:
+    with _open(path) as file:
+        if "FileType/KeysightH5FileType" in file or "FileType/AgilentH5FileType" in file or _has_channels(file):
+            return select(_keysight(path, file, wanted), wanted)
+        kind = "MATLAB v7.3" if file.userblock_size else "HDF5"
+        structs = {name: group for name, group in file.items() if isinstance(group, h5py.Group)}
+        spectra = [name for name, group in structs.items() if _is_spectrum(_field(group, "XUnits"))]
+        envelope = any("PEAK" in _field(structs[name], "WaveformType").upper() for name in structs.keys() - spectra)
+        variables = [v for v in _variables(path, file) if v.name.partition("/")[0] not in spectra]
+    return Container(kind, variables, ENVELOPE if envelope else None)
+
+
+def _field(struct: Any, key: str) -> str:
+    """Text in a MATLAB struct, which is stored as 16-bit codes. Empty if there is none."""
+    node = struct.get(key)
+    is_text = isinstance(node, h5py.Dataset) and node.dtype.kind in "iu" and node.shape and node.size < 64
+    return node[()].astype(np.uint8).tobytes().decode("latin-1") if is_text else ""
+
+
+def _is_spectrum(x_units: object) -> bool:
+    """Infiniium saves an FFT as it does a channel, but along hertz."""
+    return bool(re.search(r"(?i)hertz|hz", str(x_units)))
+
+
+def _has_channels(file: Any) -> bool:
+    waveforms = file.get("Waveforms")
+    return isinstance(waveforms, h5py.Group) and any("XInc" in group.attrs for group in waveforms.values())
+
+
+def _keysight(path: Path, file: Any, wanted: Wanted) -> Waveforms:
+    """/Waveforms/NAME holds the scaling and one dataset a segment, taken in the order of their numbers."""
+    scaling: dict[str, dict[str, Any]] = {}
+    datasets = defaultdict(list)
+    for name in sorted(file["Waveforms"], key=natural_key):
+        group = file["Waveforms"][name]
+        if re.match(r"Digital|Bus|Pod", name) or not isinstance(group, h5py.Group):
+            continue
+        if _is_spectrum(group.attrs.get("XUnits", "")):
+            continue
+        scaling[name] = {key: np.ravel(value)[0] for key, value in group.attrs.items() if np.size(value) == 1}
+        for key in sorted((key for key in group if key.endswith("Data")), key=natural_key):
+            wanted.check_size(group[key].size)
+            datasets[name].append(group[key].name)
+    if not datasets:
+        raise FormatError("it holds no analogue waveform. Save it again with the channels switched on")
+
+    def channel(name: str, segment: int) -> Channel:
+        codes, scale = _load(path, datasets[name][segment], ...).ravel(), scaling[name]
+        interval_s = stated_interval_s(scale.get("XInc"))
+        if codes.dtype.kind == "f":
+            return Channel(name, codes, interval_s)
+        return Channel(name, codes, interval_s, float(scale.get("YInc", 1)), float(scale.get("YOrg", 0)))
+
+    frame = file.get("Frame/TheFrame")
+    return Waveforms(
+        "Keysight .h5",
+        list(datasets),
+        lambda segment: [channel(name, segment) for name in datasets],
+        min(map(len, datasets.values())),
+        {} if frame is None else {"instrument": c_string(bytes(np.ravel(frame[()])[0][0]))},
+        unusable=ENVELOPE if any(scale.get("WaveformType") == _PEAK_DETECT for scale in scaling.values()) else None,
+    )

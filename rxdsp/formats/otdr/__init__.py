@@ -1,0 +1,1 @@
+"""OTDR traces, and their comparison with a profile."""

@@ -1,0 +1,1 @@
+"""The binary files of oscilloscopes, one module per format."""

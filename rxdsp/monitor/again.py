@@ -1,0 +1,57 @@
+"""A stored average solved with other settings, without its captures or its pattern file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array
+from rxdsp.monitor import stored
+from rxdsp.monitor.analyser import Analyser
+from rxdsp.packet import Packet
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.sums import Tally, block_arrays
+from rxdsp.profile import Profile
+from rxdsp.receiver.link_check import check_total
+
+
+def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
+    """A folded average takes any [ppe] and corrected spans. Block statistics take only cells that merge their own."""
+    state, reference = stored.unpack(packet)[0], stored.reference_in(packet, now.signal)
+    if state.frame is None or not state.average.count:
+        raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
+    if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:
+        raise ConfigError(f"[{fixed[0]}] acts on the captures themselves. Only ppe and link keys can change here.")
+    if len({(one.link.precompensation_ps_nm, one.capture.dispersion_removed_ps_nm) for one in (then, now)}) > 1:
+        raise ConfigError("Dispersion that was removed or pre-compensated acts on the captures. Run them again.")
+    if not now.link.spans:
+        raise ConfigError("There is no profile without link.spans.")
+    check_total(now.link, state.receiver["dispersion_ps_nm"], now.signal.baud_hz)
+    setup = Setup(now, reference)
+    notes: list[str] = []
+    if state.average.parts[0].folded:
+        notes = setup.room_for_stored_sum()[1]
+    else:
+        groups = _merging(Setup(then, reference), setup, state.frame.band)
+        state = state.with_tallies(lambda tally: _merged(tally, groups))
+    profile = Analyser(setup).analyse(state, final=True)
+    return replace(profile, warnings=profile.warnings + notes)
+
+
+def _merging(then: Setup, now: Setup, band: float) -> Array:
+    old, new = (np.array(setup.layout(band).cells_per_span) for setup in (then, now))
+    augmented = {
+        setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
+    }
+    if then.config.link != now.config.link or len(augmented) > 1 or np.any(old % new):
+        raise ConfigError(
+            f"This run was measured block by block, so it holds statistics for its own cells ({old.tolist()} in the "
+            "spans), link and method. Choose a step that merges whole cells, or run the captures again."
+        )
+    return np.repeat(np.eye(new.sum()), np.repeat(old // new, new), axis=0)
+
+
+def _merged(tally: Tally, groups: Array) -> Tally:
+    statistics = replace(tally.statistics, freedom=tally.arrays["freedom"]).merged(groups)
+    return Tally(tally.numbers, block_arrays(statistics))

@@ -1,0 +1,240 @@
+"""From the averager's state to a published profile."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rxdsp.errors import RxdspError
+from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.monitor import evidence
+from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts, watch_doubts
+from rxdsp.monitor.places import Place
+from rxdsp.monitor.state import Frame, State
+from rxdsp.ppe.events import describe, placing
+from rxdsp.ppe.events.reading import Reading, read_fit
+from rxdsp.ppe.inverse.estimator import Estimator
+from rxdsp.ppe.inverse.refine import Fit
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.sums import Tally
+from rxdsp.profile import Profile
+
+SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
+# The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
+ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
+NEGATIVE_SIGMAS = 5.0
+NEGATIVE = (
+    "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
+    "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
+)
+
+
+def alarm_of(place: Place) -> dict[str, Any]:
+    keys = ("state", "z_km", "z_sigma_km", "loss_db", "loss_sigma_db", "capture", "time_unix_s")
+    size = f"{place.loss_db:.2f} ± {place.loss_sigma_db:.2f} dB"
+    message = {
+        "appeared": f"A loss of {size} appeared at {place.z_km:.1f} km",
+        "grew": f"The loss at {place.z_km:.1f} km grew to {size}",
+        "cleared": f"The loss at {place.z_km:.1f} km cleared",
+    }[place.state]
+    if place.state == "cleared" and place.loss_db > 3 * place.loss_sigma_db:
+        message = f"The loss at {place.z_km:.1f} km fell to {size}"
+    return {key: getattr(place, key) for key in keys} | {"message": message}
+
+
+class Analyser:
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self._lock = setup, threading.Lock()
+        self._estimator: Estimator | None = None
+        self._live: tuple[Layout, Fit] | None = None
+        self._baseline: tuple[Tally, Fit] | None = None
+
+    def estimator(self, frame: Frame) -> Estimator:
+        with self._lock:
+            if self._estimator is None:
+                setup = self.setup
+                self._estimator = Estimator(setup.reference, frame.launch, setup.spectrum(frame.band), setup.config.ppe)
+            return self._estimator
+
+    def layout(self, frame: Frame) -> Layout:
+        return self.setup.measured_layout(frame.band, frame.beta2)
+
+    def analyse(self, state: State, final: bool) -> Profile:
+        try:
+            return self._profile(state, final)
+        except (np.linalg.LinAlgError, MemoryError) as error:
+            raise RxdspError(
+                f"The profile could not be solved ({type(error).__name__}: {error}). Try a coarser ppe.step_km; "
+                "`rxdsp solve` does that on a run's folder, without the captures."
+            ) from error
+
+    def _profile(self, state: State, final: bool) -> Profile:
+        config = self.setup.config
+        profile = Profile(
+            captures_used=state.used,
+            receiver=state.receiver,
+            settings=config.model_dump(mode="json", include=SETTINGS),
+            time_unix_s=state.time_unix_s,
+            alarms=[alarm_of(place) for place in state.places if place.is_active],
+            warnings=receiver_doubts(config, state) + watch_doubts(config, state),
+        )
+        if not config.link.spans and "transmitter" in state.receiver:
+            return replace(
+                profile, calibration={key: state.receiver[key] for key in ("dispersion_ps_nm", "transmitter")}
+            )
+        if state.frame is None or not (state.average.count or state.baseline):
+            return profile
+        if not state.average.count and state.baseline and state.used:
+            # Just after the baseline was set, it is all that is known of the link.
+            return self._with_curves(profile, state, state.baseline, final)
+        if not state.average.count:
+            return profile
+        profile = replace(profile, captures_averaged=state.average.size(config.watch))
+        return self._with_curves(profile, state, state.average.total(config.watch), final)
+
+    def _with_curves(self, profile: Profile, state: State, tally: Tally, final: bool) -> Profile:
+        assert state.frame is not None
+        estimator, layout, settings = self.estimator(state.frame), self.layout(state.frame), self.setup.config.ppe
+        fit = self._followed(estimator, tally, layout) if not final else None
+        settled = fit is not None
+        fit = fit or self._first_fit(estimator, tally, layout)
+        profile = _with_grid(replace(profile, method=settings.method), fit)
+        if settings.method == "correlation":
+            return profile
+        if _is_ill_posed(estimator, fit):
+            return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
+        if _is_negative(fit):
+            return replace(profile, warnings=[*profile.warnings, NEGATIVE])
+        read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
+        reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
+        self._live = layout, reading.fit
+        doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
+        doubts += setting_doubts(self.setup.config, state.receiver, bool(doubts))
+        doubts += memory_doubts(self.setup, tally.folded)
+        profile = replace(
+            _with_grid(profile, reading.fit),
+            **describe.curves(reading),
+            events=describe.events(reading.search.fitted),
+            spans=describe.spans(reading.search.fitted),
+            warnings=profile.warnings + reading.fit.warnings + doubts,
+            refined=reading.fit.refined,
+            resolution_km=describe.achieved_resolution_km(reading.fit),
+            false_alarm_rate=settings.false_alarm_rate,
+            calibration=self._calibration(estimator, reading.fit, tally, state.receiver),
+        )
+        if state.baseline is None:
+            return profile
+        baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
+        return replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
+
+    def _followed(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit | None:
+        """While captures arrive, refinement goes on from the last profile."""
+        if self._live is None or self._live[0] != layout:
+            return None
+        fit = self._live[1]
+        if not estimator.refines(tally):
+            return estimator.quick(tally, fit.layout)
+        return estimator.fit(tally, fit.layout, lambda fitter: fitter.followed(fit))
+
+    def _first_fit(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit:
+        """Where no step was asked for, a receiver narrower than its sample rate gets coarser cells."""
+        fit, settings = estimator.quick(tally, layout), estimator.settings
+        if settings.step_km is None and tally.folded and _condition(fit) > MAX_CONDITION / 4:
+            spectrum = replace(estimator.spectrum, band=_usable_band(estimator, fit))
+            return estimator.quick(tally, choose_layout(layout.fibre, spectrum, settings))
+        return fit
+
+    def _settled(
+        self, estimator: Estimator, read: Callable[[Fit], Reading], tally: Tally, fit: Fit, final: bool
+    ) -> Reading:
+        """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
+        reading = read(fit)
+        if tally.folded and (layout := placing.regridded(reading)):
+            reading = read(estimator.quick(tally, layout))
+        if not final or not estimator.refines(tally):
+            return reading
+        reading = read(estimator.best(tally, reading.fit))
+        if layout := placing.regridded(reading):
+            reading = read(estimator.best(tally, estimator.quick(tally, layout)))
+        return reading
+
+    def _baseline_dbm(self, estimator: Estimator, baseline: Tally, layout: Layout) -> Array:
+        if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
+            self._baseline = baseline, estimator.best(baseline, estimator.quick(baseline, layout))
+        return describe.dbm(self._baseline[1].power_mw)
+
+    def _too_fine(self, estimator: Estimator, fit: Fit) -> str:
+        band = _usable_band(estimator, fit)
+        step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
+        step_km = 1.2 * max(step_km or 0, fit.layout.step_km)
+        return (
+            f"No profile: the receiver passes only ±{band * self.setup.config.signal.baud_gbd:.0f} GHz, and cond(G) is "
+            f"{_condition(fit):.3g} at this step. Set ppe.step_km to {step_km:.2g} "
+            "or more; `rxdsp solve` does that without the captures."
+        )
+
+    def _calibration(self, estimator: Estimator, fit: Fit, tally: Tally, receiver: dict[str, Any]) -> dict[str, Any]:
+        signal, response = self.setup.config.signal, fit.solution.response
+        found: dict[str, Any] = {
+            "dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)
+            - self.setup.config.link.precompensation_ps_nm
+        }
+        if estimator.settings.method != "augmented":
+            return found
+        delay_symbols = fit.faults.get("y_delay_symbols")
+        faults = {
+            "droop_db": fit.faults.get("droop_db"),
+            "y_delay_symbols": delay_symbols and delay_symbols + estimator.launch.delay_symbols,
+            "compression": fit.faults.get("transmitter_compression"),
+        }
+        return found | {
+            # The block path has the IQ faults in its reference, as the receiver measured them, and fits only the rest.
+            "transmitter": fit.transmitter.describe(signal.baud_hz)
+            | ({} if tally.folded else receiver.get("transmitter", {}))
+            | faults,
+            "receiver_compression": fit.faults.get("receiver_compression"),
+            "response": {
+                "f_ghz": (fit.band_centres * signal.baud_gbd).tolist(),
+                "gain_db": (20 * np.log10(abs(response / response[len(response) // 2]) + 1e-9)).tolist(),
+                "phase_deg": np.degrees(np.angle(response)).tolist(),
+            },
+        }
+
+
+def _condition(fit: Fit) -> float:
+    return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
+
+
+def _is_negative(fit: Fit) -> bool:
+    return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
+
+
+def _is_ill_posed(estimator: Estimator, fit: Fit) -> bool:
+    if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
+        return False
+    return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
+
+
+def _usable_band(estimator: Estimator, fit: Fit) -> float:
+    weight = abs(fit.solution.response) ** 2 / fit.solution.noise
+    return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
+
+
+def _with_grid(profile: Profile, fit: Fit) -> Profile:
+    unknown = np.full(fit.layout.size, np.nan)
+    return replace(
+        profile,
+        z_km=fit.layout.z_km,
+        edges_km=fit.layout.edges_km,
+        power_dbm=unknown,
+        sigma_db=unknown,
+        model_dbm=unknown,
+        correlation=describe.correlation(fit),
+        step_km=fit.layout.step_km,
+        condition_number=_condition(fit),
+    )

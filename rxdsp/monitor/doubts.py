@@ -1,0 +1,68 @@
+"""A profile's warnings about its settings, its captures and its watch."""
+
+import math
+from typing import Any
+
+from rxdsp.config import Config
+from rxdsp.dsp.recovery.iq_faults import IqFaults
+from rxdsp.monitor.state import State
+from rxdsp.ppe.setup import Setup
+
+MAX_CLIPPED = 0.005
+MAX_IMAGE_SHARE = 0.01
+MAX_DISPERSION_ERROR = 0.03
+
+
+def setting_doubts(config: Config, receiver: dict[str, Any], fits_badly: bool) -> list[str]:
+    found = []
+    if fits_badly and (config.link.precompensation_ps_nm or config.capture.dispersion_removed_ps_nm):
+        found.append(
+            "Check which end undid the dispersion: link.precompensation_ps_nm is for the transmitter, and "
+            "capture.dispersion_removed_ps_nm for the receiver. The wrong one shifts the profile off the link."
+        )
+    faults = receiver.get("transmitter")
+    modelled = config.ppe.method == "augmented" and config.ppe.refine
+    if faults and not modelled and IqFaults(**faults).image_share(config.signal.baud_hz) > MAX_IMAGE_SHARE:
+        found.append(
+            "I and Q were sent in another balance than signal.reference has, which biases this method. "
+            "Use the default ppe.method and ppe.refine."
+        )
+    return found
+
+
+def memory_doubts(setup: Setup, folded: bool) -> list[str]:
+    """Where G fits the limit and the rest does not. A stored sum that is on the other path has its own warning."""
+    gb, limit_gb = setup.folding_gb, setup.config.ppe.memory_gb
+    if gb is None or gb <= limit_gb or folded != setup.folds:
+        return []
+    outcome = "The limit is passed, as no path takes less" if folded else "The far slower block path is used"
+    return [
+        f"This step needs {math.ceil(10 * gb) / 10:g} GB, and ppe.memory_gb is {limit_gb:g}. {outcome}. "
+        "Raise the key, or use a coarser ppe.step_km."
+    ]
+
+
+def receiver_doubts(config: Config, state: State) -> list[str]:
+    found, link = list(state.receiver.get("doubts", {}).values()), config.link
+    if (clipped := state.receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
+        found.append(f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range.")
+    size = sum(abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans)
+    measured = state.receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)
+    if link.spans and abs(measured - link.dispersion_ps_nm) > MAX_DISPERSION_ERROR * size:
+        found.append(
+            f"The measured dispersion, {measured:.0f} ps/nm, is far from the spans' {link.dispersion_ps_nm:.0f}. "
+            "Distances are scaled to the configured lengths: check them, and that no span is missing."
+        )
+    return found
+
+
+def watch_doubts(config: Config, state: State) -> list[str]:
+    found = []
+    if state.averages(state.changed_after, config.watch):
+        found.append("The link changed during this average, so the profile blends two links. Restart the average.")
+    if state.watch_failure:
+        found.append(
+            f"The watch for change failed on the last capture ({state.watch_failure}), so an alarm may be late or "
+            "missing. It tries again on every capture. If this lasts and memory is not short, please report it."
+        )
+    return found

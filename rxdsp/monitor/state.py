@@ -1,0 +1,65 @@
+"""All that the averager remembers. `stored.py` turns it into a packet, and back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from rxdsp.config.estimation import Watch
+from rxdsp.dsp.reference.pattern import Launch
+from rxdsp.monitor.evidence import Evidence, Segment
+from rxdsp.monitor.places import Place
+from rxdsp.ppe.sums.sums import Average, Tally
+
+# Of the average. Even a 3 dB change in this share moves it by less than 0.05 dB.
+NEGLIGIBLE_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What the first capture fixed for the whole run. `beta2` follows the average, in steps."""
+
+    conjugate: tuple[bool, ...]
+    delay_symbols: float
+    band: float
+    beta2: float
+
+    @property
+    def launch(self) -> Launch:
+        return Launch(self.conjugate, self.delay_symbols)
+
+
+@dataclass(frozen=True)
+class State:
+    """Never changed in place, so it is its own snapshot. Captures are numbered by `used`.
+
+    `average` is what the profile shows, and `evidence` what the watch judges by. `reference` is what alarms compare
+    with. `scatters` say how much the last captures differed, and `watch_failure` why the last look at them failed.
+    `changed_after` is the last capture that may be of an earlier link, and `doubted` the last with each doubt.
+    """
+
+    frame: Frame | None = None
+    average: Average = field(default_factory=Average)
+    baseline: Tally | None = None
+    evidence: Evidence = ()
+    reference: Tally | None = None
+    scatters: list[float] = field(default_factory=list)
+    places: list[Place] = field(default_factory=list)
+    watch_failure: str | None = None
+    changed_after: int = 0
+    doubted: dict[str, int] = field(default_factory=dict)
+    used: int = 0
+    receiver: dict[str, Any] = field(default_factory=dict)
+    time_unix_s: float | None = None
+
+    def averages(self, capture: int, watch: Watch) -> bool:
+        """Whether captures up to this one still matter in the average."""
+        return self.average.share_before(self.used - capture, watch) > NEGLIGIBLE_SHARE
+
+    def with_tallies(self, changed: Callable[[Tally], Tally]) -> "State":
+        return replace(
+            self,
+            average=replace(self.average, parts=tuple(map(changed, self.average.parts))),
+            baseline=self.baseline and changed(self.baseline),
+            evidence=tuple(Segment(changed(segment.tally)) for segment in self.evidence),
+            reference=self.reference and changed(self.reference),
+        )

@@ -1,0 +1,159 @@
+"""After each capture: has the link changed? If so, restart the average and raise alarms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rxdsp.errors import may_pass
+from rxdsp.link import Array
+from rxdsp.monitor.analyser import Analyser
+from rxdsp.monitor.change import Changes, locate
+from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, excess, scatter, thinned
+from rxdsp.monitor.places import Place, follow
+from rxdsp.monitor.state import Frame, State
+from rxdsp.ppe.events.reading import Reading, read_fit
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.sums.sums import Tally, total
+
+MAX_SCATTERS = 64
+# Lower than CHANGE_SIGMAS, since it is tried less often, and the search for losses must then agree.
+SUSPECT_SIGMAS = 5.0
+# That a loss is there and where is known by then, and only its time is asked.
+ONSET_SIGMAS = 3.0
+# The link as it was until a change becomes the reference if it was measured this many times as long.
+BETTER_REFERENCE = 2.0
+# Of `Setup.beta2_tolerance`. Within this, a sum shares the G of the average.
+DRIFT_TOLERANCES = 2.0
+
+
+def is_due(count: int) -> bool:
+    """Slow checks run at 1, 2, 3, 4, 6, 8, 12 ... 64 captures, and then every 64."""
+    return count % 64 == 0 or (count < 64 and count // (count & -count) in (1, 3))
+
+
+def _total(evidence: Evidence) -> Tally:
+    return total(segment.tally for segment in evidence)
+
+
+def _count(evidence: Evidence) -> int:
+    return sum(segment.tally.captures for segment in evidence)
+
+
+class Watcher:
+    def __init__(self, analyser: Analyser) -> None:
+        self._analyser, self._watch = analyser, analyser.setup.config.watch
+        self._read: tuple[Tally, Layout, Reading] | None = None
+
+    def watch(self, state: State, tally: Tally) -> tuple[State, list[Place]]:
+        """The state after one more capture, which its average already holds, and the places that are news.
+
+        A failure keeps what was done until then, shows as a warning, and makes the next capture try again.
+        """
+        if self._analyser.setup.config.ppe.method == "correlation":
+            return state, []
+        news: list[Place] = []
+        try:
+            state = self._with_capture(state, tally)
+            due = bool(state.watch_failure) or is_due(_count(state.evidence))
+            onset = self._onset(state, due)
+            if not onset and due and state.reference:
+                compared, found = self._compared(state, state.evidence)
+                if not (onset := self._onset_at(state, found)):
+                    state, news = compared, found
+            if onset:
+                state, news = self._after_change(state, onset)
+                state, found = self._compared(state, state.evidence)
+                news += found
+        except Exception as error:
+            return _failed(state, error), news
+        return replace(state, watch_failure=None), news
+
+    def _with_capture(self, state: State, tally: Tally) -> State:
+        """The first capture waits for the second, so that building G does not hold it up."""
+        if not state.evidence:
+            return replace(state, evidence=(Segment(tally),))
+        evidence, spans = thinned((*state.evidence, Segment(tally))), self._spans(state)
+        evidence = tuple(self._screened(state, segment, len(spans)) for segment in evidence)
+        scatters = [*state.scatters, scatter(evidence, spans)][-MAX_SCATTERS:]
+        return replace(state, evidence=evidence, scatters=scatters)
+
+    def _screened(self, state: State, segment: Segment, cells: int) -> Segment:
+        # A resumed run may have other cells than its stored screens.
+        if segment.screen is not None and segment.screen.shape[1] == cells:
+            return segment
+        assert state.frame is not None
+        solution = self._analyser.estimator(state.frame).screen(segment.tally, self._analyser.layout(state.frame))
+        return Segment(segment.tally, np.asarray_chkfinite(np.vstack([solution.values, solution.covariance])))
+
+    def _starts_km(self, state: State) -> Array:
+        """Of the screen's cells."""
+        assert state.frame is not None
+        layout = self._analyser.layout(state.frame)
+        return np.asarray(layout.edges_km[layout.screen_groups.argmax(axis=0)])
+
+    def _spans(self, state: State) -> Array:
+        return self._analyser.setup.fibre.span_of(self._starts_km(state) + 1e-6)
+
+    def _onset(self, state: State, due: bool) -> Onset | None:
+        """A step that is faint, or small on long cells, gets a closer look: it may be a loss in a part of one."""
+        if len(state.evidence) < 2:
+            return None
+        steps, least_db = Steps(state.evidence, self._spans(state)), self._watch.min_change_db
+        if (onset := steps.onset(state.scatters[:-1], least_db / 2)).sigmas > CHANGE_SIGMAS:
+            return onset
+        if not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
+            return None
+        changes = self._changes(state, self._reading(state, _total(onset.before)), onset.after)
+        return onset if any(abs(change.loss_db) >= least_db for change in changes.found) else None
+
+    def _onset_at(self, state: State, news: list[Place]) -> Onset | None:
+        """A good reference shows a loss before the evidence alone does. Captures from before it would dilute it."""
+        if len(state.evidence) < 2 or not news:
+            return None
+        starts_km = self._starts_km(state)
+        holding = np.searchsorted(starts_km, [place.z_km + 1e-6 for place in news]) - 1
+        cells = np.isin(np.arange(len(starts_km)), np.r_[holding, holding + 1])
+        onset = Steps(state.evidence, self._spans(state)).onset(state.scatters[:-1], cells=cells)
+        return onset if onset.sigmas > ONSET_SIGMAS else None
+
+    def _after_change(self, state: State, onset: Onset) -> tuple[State, list[Place]]:
+        before, news = _total(onset.before), list[Place]()
+        if state.reference is None:
+            state = replace(state, reference=before)
+        elif before.weight >= BETTER_REFERENCE * state.reference.weight:
+            state, news = self._compared(state, onset.before)
+            state = replace(state, reference=before, places=[place.as_reference() for place in state.places])
+        if self._watch.restart_on_change:
+            state = replace(state, average=state.average.only([segment.tally for segment in onset.after], self._watch))
+        return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
+
+    def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[Place]]:
+        assert state.reference is not None
+        before = self._reading(state, state.reference)
+        places, news = follow(state.places, self._changes(state, before, evidence), before, self._watch.min_change_db)
+        stamped = {place: replace(place, capture=state.used, time_unix_s=state.time_unix_s) for place in news}
+        return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
+
+    def _changes(self, state: State, before: Reading, evidence: Evidence) -> Changes:
+        assert state.frame is not None
+        tally = _total(evidence)
+        now = self._analyser.estimator(state.frame).quick(tally, self._layout(state.frame, tally))
+        return locate(before, now, excess(state.scatters))
+
+    def _reading(self, state: State, tally: Tally) -> Reading:
+        assert state.frame is not None
+        estimator, layout = self._analyser.estimator(state.frame), self._layout(state.frame, tally)
+        if self._read is None or self._read[0] is not tally or self._read[1] != layout:
+            self._read = tally, layout, read_fit(estimator, estimator.quick(tally, layout))
+        return self._read[2]
+
+    def _layout(self, frame: Frame, tally: Tally) -> Layout:
+        """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
+        drifted = abs(tally.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
+        return self._analyser.layout(replace(frame, beta2=tally.beta2) if drifted else frame)
+
+
+def _failed(state: State, error: Exception) -> State:
+    if not may_pass(error):  # Numbers that could not be solved would fail every time.
+        state = replace(state, evidence=tuple(segment for segment in state.evidence if segment.screen is not None))
+    return replace(state, watch_failure=f"{type(error).__name__}: {error}")

@@ -1,0 +1,1 @@
+"""From a profile to spans, losses and amplifiers."""

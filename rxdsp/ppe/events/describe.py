@@ -1,0 +1,143 @@
+"""A fit and its link model, in the units and tables that people read."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.events.linkmodel import Fitted, LinkModel
+from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.search import MIN_STEP_DB
+from rxdsp.ppe.inverse.refine import Fit
+
+DB_PER_NEPER = 10 / np.log(10)
+MIN_AMPLIFIER_DB = 1.0
+JUNCTION_SIGMAS = 5.0
+MAX_MISFIT = 2.0
+ERROR_FLOOR = 0.001
+
+
+def dbm(power_mw: Array) -> Array:
+    return np.asarray(10 * np.log10(np.where(power_mw > 0, power_mw, np.nan)))
+
+
+def correlation(fit: Fit) -> Array:
+    per_km = fit.correlation / fit.layout.phase_per_mw(1)
+    return np.asarray(per_km / abs(per_km).max())
+
+
+def _unexplained(fitted: Fitted) -> float:
+    """Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says."""
+    by_chance = 1 + 2 * np.sqrt(2 / max(fitted.freedom, 1))
+    return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
+
+
+def curves(reading: Reading) -> dict[str, Any]:
+    """The error bars include the ringing that the link model expects from steps inside cells."""
+    fit, model = reading.fit, reading.search.fitted.model
+    z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
+    model_dbm, span = model.level_db(z_km), model.span_of(z_km)
+    expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
+    ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
+    variance = abs(np.diag(reading.covariance)) * _unexplained(reading.search.fitted)
+    sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR * fit.power_mw) ** 2)
+    line_dbm = model.levels_db[span] - model.slopes_db_per_km[span] * (z_km - model.ends_km[span])
+    scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
+    return {
+        "power_dbm": power_dbm,
+        "power_mw": fit.power_mw,
+        "sigma_mw": sigma_mw,
+        "sigma_db": DB_PER_NEPER * sigma_mw / np.where(fit.power_mw > 0, fit.power_mw, np.nan),
+        "model_dbm": model_dbm,
+        "detectable_loss_db": np.interp(z_km, reading.search.places_km, reading.search.detectable_db),
+        "anomaly_db": line_dbm - power_dbm,
+        "anomaly_threshold_db": float(4 * np.sqrt(np.mean(scatter_db**2))) if scatter_db.size else None,
+        "derivative_db_per_km": np.r_[np.nan, -np.diff(power_dbm) / np.diff(z_km)],
+    }
+
+
+def with_sigma(fitted: Fitted, quantity: Callable[[LinkModel], Array]) -> tuple[Array, Array]:
+    """Quantities that follow from the model, and their standard deviations by linear propagation."""
+    model, value = fitted.model, quantity(fitted.model)
+    steps = 1e-5 * np.eye(len(model.vector))
+    slopes = np.array([quantity(model.with_vector(model.vector + step)) - value for step in steps]) * 1e5
+    return value, np.sqrt(abs(np.einsum("ia,ij,ja->a", slopes, fitted.covariance, slopes)))
+
+
+def end_levels_db(model: LinkModel) -> Array:
+    return model.level_db(model.ends_km[1:] - 1e-9)
+
+
+def gains_db(model: LinkModel) -> Array:
+    """At each span end inside the link."""
+    return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
+
+
+def spans(fitted: Fitted) -> list[dict[str, Any]]:
+    model, sigmas = fitted.model, fitted.sigmas
+    loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
+    ends_km = np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)
+    columns = {
+        "start_km": ends_km[:-1],
+        "end_km": ends_km[1:],
+        "launch_dbm": model.levels_db,
+        "launch_sigma_db": sigmas.levels_db,
+        "loss_db_per_km": model.slopes_db_per_km,
+        "loss_sigma_db_per_km": sigmas.slopes_db_per_km,
+        "total_loss_db": loss_db,
+        "total_loss_sigma_db": loss_sigma_db,
+    }
+    return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(loss_db))]
+
+
+def events(fitted: Fitted) -> list[dict[str, Any]]:
+    model, sigmas = fitted.model, fitted.sigmas
+    found = [
+        _event("loss" if size_db > 0 else "gain", z_km, z_sigma_km, -size_db, sigma_db)
+        for z_km, z_sigma_km, size_db, sigma_db in zip(
+            model.steps_km, sigmas.steps_km, model.steps_db, sigmas.steps_db, strict=True
+        )
+    ]
+    gains = with_sigma(fitted, gains_db)
+    for z_km, z_sigma_km, gain_db, sigma_db in zip(model.ends_km[1:-1], sigmas.ends_km[1:-1], *gains, strict=True):
+        is_loss = -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB)
+        kind = "amplifier" if gain_db > MIN_AMPLIFIER_DB else "loss" if is_loss else "junction"
+        found.append(_event(kind, z_km, z_sigma_km, gain_db, sigma_db))
+    return sorted(found, key=lambda event: event["z_km"])
+
+
+def _event(kind: str, z_km: float, z_sigma_km: float, gain_db: float, sigma_db: float) -> dict[str, Any]:
+    name, size_db = ("loss", -gain_db) if kind == "loss" else ("gain", gain_db)
+    numbers = {"z_km": z_km, "z_sigma_km": z_sigma_km, f"{name}_db": size_db, f"{name}_sigma_db": sigma_db}
+    return {"kind": kind} | {key: float(value) for key, value in numbers.items()}
+
+
+def achieved_resolution_km(fit: Fit) -> float:
+    """The link's length over the number of independent values in the estimate."""
+    independent = fit.layout.size if fit.solution.blur is None else np.trace(fit.solution.blur)
+    return float(fit.layout.edges_km[-1] / independent)
+
+
+def doubts(reading: Reading) -> list[str]:
+    """What should make a person hesitate before using this profile."""
+    fit, fitted, found = reading.fit, reading.search.fitted, []
+    unclear = np.mean(fit.power_mw < 2 * np.sqrt(abs(np.diag(reading.covariance))))
+    if unclear > 0.25:
+        found.append(
+            f"Noise hides the power in {unclear:.0%} of the cells. Average more captures, raise the launch power, "
+            "or use a coarser ppe.step_km."
+        )
+    if fitted.misfit > max(MAX_MISFIT, 1 + 5 * np.sqrt(2 / max(fitted.freedom, 1))):
+        found.append(
+            f"Straight spans and lumped losses fit this profile badly (chi-square {fitted.misfit:.1f} a degree of "
+            "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for Raman gain "
+            "or reflections."
+        )
+    odd = (abs(fitted.model.slopes_db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes_db_per_km).nonzero()[0]
+    found += [
+        f"Span {k + 1} loses {fitted.model.slopes_db_per_km[k]:.2f} dB/km, which is unlike passive fibre. "
+        "Check its length_km and dispersion_ps_nm_km, and the order of the spans."
+        for k in odd
+    ]
+    return found

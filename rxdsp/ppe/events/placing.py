@@ -1,0 +1,105 @@
+"""Amplifiers that are not where the config puts them.
+
+A profile shows places in accumulated dispersion. A small shift is a datasheet's error, so the lengths are kept and
+the dispersion is corrected. One that no datasheet explains means a wrong length, so the dispersion is kept.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.events.describe import gains_db
+from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
+from rxdsp.ppe.link.layout import Fibre, Layout
+
+# Errors in a span's dispersion, as shares of its own or of standard fibre's, whichever is larger.
+USUAL_ERROR, LARGEST_ERROR = 0.03, 0.08
+STANDARD_PS2_KM = 21.0
+MIN_SPAN_CELLS = 2
+
+
+def _amplified(reading: Reading) -> Array:
+    """For each end of the link model. Any other end is free to slide on to a loss, and so says nothing of places."""
+    return np.asarray(np.r_[False, gains_db(reading.search.fitted.model) > MIN_AMPLIFIER_DB, False])
+
+
+def _seen_km(reading: Reading) -> Array:
+    """The span ends of the cells, each moved to its amplifier if that is clearly elsewhere."""
+    model, sigmas = reading.search.fitted.model, reading.search.fitted.sigmas
+    least_km = np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * reading.fit.layout.step_km)
+    moved = _amplified(reading) & (abs(model.ends_km - model.stated_km) > least_km)
+    return np.asarray(np.where(moved, model.ends_km, model.stated_km)[~np.isnan(model.stated_km)])
+
+
+def _errors(fibre: Fibre, beta2: Array) -> Array:
+    """Of each span's dispersion, if the true one accumulates to `beta2` at the span ends."""
+    error = np.diff(beta2 - fibre.beta2) / np.diff(fibre.ends_km)
+    return np.asarray(abs(error) / np.maximum(abs(fibre.beta2_per_km), STANDARD_PS2_KM))
+
+
+def _with_ends_at(fibre: Fibre, seen_km: Array, step_km: float) -> Fibre:
+    """An old end stays, as a junction, only where the type of fibre changes."""
+    kinds = np.c_[fibre.beta2_per_km, fibre.gamma_per_w_km]
+    alike = np.isclose(kinds[1:], kinds[:-1], rtol=USUAL_ERROR).all(axis=1)
+    for old_km, new_km, same in zip(fibre.ends_km[1:-1], seen_km[1:-1].tolist(), alike, strict=True):
+        if new_km not in fibre.ends_km:
+            fibre = fibre.split(new_km)
+            if same or abs(new_km - old_km) < MIN_SPAN_CELLS * step_km:
+                fibre = fibre.joined(old_km)
+    return fibre
+
+
+def regridded(reading: Reading) -> Layout | None:
+    """Cells with edges on the amplifiers as they were found; None if they already are."""
+    layout, model, seen_km = reading.fit.layout, reading.search.fitted.model, _seen_km(reading)
+    old, found_km = layout.fibre, model.ends_km[np.isnan(model.stated_km)]
+    if not found_km.size and np.array_equal(seen_km, old.ends_km):
+        return None
+    if _errors(old, beta2 := old.beta2_at(seen_km)).max() > LARGEST_ERROR:
+        fibre = _with_ends_at(old, seen_km, layout.step_km)
+    else:
+        fibre = replace(old, beta2=tuple(beta2.tolist()))
+        found_km = np.interp(found_km, seen_km, old.ends_km)
+    for z_km in found_km:
+        fibre = fibre.split(float(z_km))
+    middles = (np.array(fibre.ends_km[1:]) + fibre.ends_km[:-1]) / 2
+    return Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)])
+
+
+def doubts(reading: Reading, configured: Fibre) -> list[str]:
+    """Warnings for amplifiers that contradict the configured spans."""
+    return _unlisted(reading, configured) or _stretched(reading, configured)
+
+
+def _unlisted(reading: Reading, configured: Fibre) -> list[str]:
+    """A span end with no amplifier, beside a span that holds one."""
+    model, amplified, ends_km = reading.search.fitted.model, _amplified(reading), np.array(configured.ends_km)
+    strays_km = model.ends_km[amplified & ~np.isin(model.stated_km, ends_km)]
+    found = []
+    for k in np.flatnonzero(~np.isin(ends_km[1:-1], model.stated_km[amplified])) + 1:
+        near_km = strays_km[(ends_km[k - 1] < strays_km) & (strays_km < ends_km[k + 1])]
+        if near_km.size:
+            z_km = near_km[np.argmin(abs(near_km - ends_km[k]))]
+            found.append(
+                f"An amplifier shows at {z_km:.1f} km, and none at the span end at {ends_km[k]:g} km. Distances here "
+                "follow the configured dispersion. If the amplifier is where it shows, end a span there; if not, "
+                "correct the spans' dispersion_ps_nm_km."
+            )
+    return found
+
+
+def _stretched(reading: Reading, configured: Fibre) -> list[str]:
+    fibre, ends_km = reading.fit.layout.fibre, np.array(configured.ends_km)
+    beta2 = fibre.beta2_at(np.interp(ends_km, fibre.ends_km, _seen_km(reading)))
+    # An error that all spans share has a warning of its own.
+    errors = _errors(configured, beta2) * (_errors(configured.measured(beta2[-1]), beta2) > USUAL_ERROR / 3)
+    if errors[k := int(errors.argmax())] < USUAL_ERROR:
+        return []
+    length_km, implied_km = np.diff(ends_km)[k], np.diff(beta2)[k] / configured.beta2_per_km[k]
+    return [
+        f"By its amplifiers, the span from {ends_km[k]:g} to {ends_km[k + 1]:g} km has the dispersion of "
+        f"{implied_km:.1f} km of its fibre, not of {length_km:g}. Distances can be off by as much. "
+        "Check the length_km and dispersion_ps_nm_km of it and its neighbours."
+    ]

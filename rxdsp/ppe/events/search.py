@@ -1,0 +1,112 @@
+"""Finding lumped losses and amplifiers by a likelihood-ratio test with a stated false-alarm rate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from rxdsp.link import Array
+from rxdsp.ppe.events.linkmodel import Fitted, LinkFitter, LinkModel
+from rxdsp.ppe.link.theory import SUBCELLS
+
+MIN_STEP_DB = 0.05
+MIN_AMPLIFIER_DB = 3.0
+DETECTION_CHANCE = 0.9
+# A step whose size cannot be known better than this lies on a span end, where the span's own level takes it.
+MAX_STEP_SIGMA_DB = 10.0
+
+
+@dataclass(frozen=True)
+class Search:
+    """The final fit, and at each of `places_km` the smallest further loss that would be found."""
+
+    fitted: Fitted
+    places_km: Array
+    detectable_db: Array
+
+
+def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
+    """The level t that noise exceeds anywhere along the link at that rate.
+
+    P = Q(t) + L exp(-t^2 / 2) / (2 pi), where L is the length of the path that the unit directions trace
+    (Hotelling, 1939; Davies, Biometrika 74, 1987).
+    """
+    units = directions / np.linalg.norm(directions, axis=0)
+    length = np.sum(np.arccos(np.clip(np.sum(units[:, 1:] * units[:, :-1], axis=0), -1, 1)))
+    return float(brentq(lambda t: ndtr(-t) + length * math.exp(-t * t / 2) / (2 * math.pi) - false_alarm_rate, 0, 40))
+
+
+def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Search:
+    """Add the likeliest step while it is significant, then drop those that no longer are."""
+    fitted = fitter.fit(start)
+    for _ in range(len(fitter.data) // 5):
+        places, directions, strength, usable = candidates(fitter, fitted)
+        threshold = threshold_sigmas(directions[:, usable], false_alarm_rate)
+        sigmas = -(fitted.residual @ directions) / strength * usable
+        best = int(np.argmax(abs(sigmas)))
+        # The linear test undersells a large loss in a dark stretch, so near misses get the full fit too.
+        if abs(sigmas[best]) < 0.8 * threshold:
+            break
+        trial = fitter.fit(fitted.model.with_step(places[best], float(np.clip(sigmas[best] / strength[best], -6, 6))))
+        if not _improvement(fitted, trial) > threshold**2:
+            break
+        fitted = _promoted(fitter, trial)
+    fitted = _pruned(fitter, fitted, false_alarm_rate)
+    places, directions, strength, usable = candidates(fitter, fitted)
+    needed = threshold_sigmas(directions[:, usable], false_alarm_rate) + ndtri(DETECTION_CHANCE)
+    share = needed * math.sqrt(fitted.excess) / strength * math.log(10) / 10
+    detectable_db = np.maximum(-10 * np.log10(np.where(usable & (share < 1), 1 - share, np.nan)), MIN_STEP_DB)
+    return Search(fitted, places, detectable_db)
+
+
+def candidates(fitter: LinkFitter, fitted: Fitted) -> tuple[Array, Array, Array, Array]:
+    places, directions = fitter.step_directions(fitted)
+    strength = np.linalg.norm(directions, axis=0) + 1e-30
+    gap_km = np.min(abs(places[:, None] - fitted.model.ends_km), axis=1)
+    usable = (strength > 1 / MAX_STEP_SIGMA_DB) & (gap_km > 1.5 * np.gradient(places))
+    return places, directions, strength, usable
+
+
+def _improvement(before: Fitted, after: Fitted) -> float:
+    return float(before.residual @ before.residual - after.residual @ after.residual)
+
+
+def _at_end(fitter: LinkFitter, model: LinkModel) -> Array:
+    """Next to a span end, a step can trade its size against the amplifier's gain and place."""
+    cell = np.clip(np.searchsorted(fitter.fine_km, model.steps_km), 1, len(fitter.fine_km) - 1)
+    cell_km = SUBCELLS * np.diff(fitter.fine_km)[cell - 1]
+    return np.asarray(np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km)
+
+
+def _promoted(fitter: LinkFitter, fitted: Fitted) -> Fitted:
+    """A large gain starts a span of its own."""
+    model = fitted.model
+    inside = (model.steps_km > model.ends_km[0]) & (model.steps_km < model.ends_km[-1]) & ~_at_end(fitter, model)
+    gains_km = model.steps_km[(model.steps_db < -MIN_AMPLIFIER_DB) & inside]
+    if fitter.is_change or not gains_km.size:
+        return fitted
+    for z_km in gains_km:
+        model = model.with_amplifier(z_km)
+    return fitter.fit(model)
+
+
+def _pruned(fitter: LinkFitter, fitted: Fitted, false_alarm_rate: float) -> Fitted:
+    """Each step must still earn its place beside the others, against the noise that the final misfit shows."""
+    while fitted.model.steps_db.size:
+        _, directions, _, usable = candidates(fitter, fitted)
+        needed = threshold_sigmas(directions[:, usable], false_alarm_rate) ** 2 * fitted.excess
+        model = fitted.model
+        sigmas = abs(model.steps_db) / fitted.sigmas.steps_db
+        doubtful = (sigmas**2 < needed) | ((model.steps_db < 0) & (not fitter.is_change))
+        unfit = (abs(model.steps_db) < MIN_STEP_DB) | (_at_end(fitter, model) & doubtful)
+        for index in np.argsort(sigmas):
+            if unfit[index] or sigmas[index] ** 2 < 4 * needed:
+                without = fitter.fit(model.without_step(int(index)))
+                if unfit[index] or _improvement(without, fitted) < needed:
+                    fitted = without
+                    break
+        else:
+            break
+    return fitted

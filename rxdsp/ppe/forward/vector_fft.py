@@ -1,0 +1,93 @@
+"""FFTs of simd.LANES signals at once, in place, for powers of two.
+
+Decimation in frequency one way and in time the other (Gentleman and Sande, 1966), so spectra stay in bit-reversed
+order and nothing is ever sorted. Neither direction scales its result.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from rxdsp.jit import kernel
+from rxdsp.link import Array
+from rxdsp.modulation import fft_bins
+from rxdsp.ppe.forward.simd import load, store
+
+# Stages no longer than this are all done on one piece while it is in the first-level cache.
+PIECE = 256
+
+
+@lru_cache(2)
+def twiddles(points: int) -> Array:
+    """Row size / 4 + k holds w^k, w^2k and w^3k for a stage of that size."""
+    table = np.ones((points // 2, 3), np.complex64)
+    for quarter in 1 << np.arange(points.bit_length() - 2):
+        table[quarter : 2 * quarter] = np.exp(-0.5j * np.pi * np.outer(np.arange(quarter) / quarter, [1, 2, 3]))
+    return table
+
+
+def bins(points: int) -> Array:
+    """The signed frequency at each place of a spectrum."""
+    return np.asarray(fft_bins(points).reshape([2] * (points.bit_length() - 1)).T.ravel())
+
+
+@kernel
+def _split(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
+    for start in range(first, last, 4 * quarter):
+        for k in range(quarter):
+            n, w = start + k, table[np.uint64(quarter + k)]
+            a, b, c, d = load(x, n), load(x, n + quarter), load(x, n + 2 * quarter), load(x, n + 3 * quarter)
+            even, odd, low, high = a + c, b + d, a - c, (b - d) * 1j
+            store(x, n, even + odd)
+            store(x, n + quarter, (even - odd) * w[1])
+            store(x, n + 2 * quarter, (low - high) * w[0])
+            store(x, n + 3 * quarter, (low + high) * w[2])
+
+
+@kernel
+def _join(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
+    for start in range(first, last, 4 * quarter):
+        for k in range(quarter):
+            n, w = start + k, table[np.uint64(quarter + k)]
+            a, b = load(x, n), load(x, n + quarter) * np.conj(w[1])
+            c, d = load(x, n + 2 * quarter) * np.conj(w[0]), load(x, n + 3 * quarter) * np.conj(w[2])
+            even, odd, low, high = a + b, c + d, a - b, (c - d) * 1j
+            store(x, n, even + odd)
+            store(x, n + quarter, low + high)
+            store(x, n + 2 * quarter, even - odd)
+            store(x, n + 3 * quarter, low - high)
+
+
+@kernel
+def _pairs(x: Array, first: int, last: int) -> None:
+    for n in range(first, last, 2):
+        a, b = load(x, n), load(x, n + 1)
+        store(x, n, a + b)
+        store(x, n + 1, a - b)
+
+
+@kernel
+def forward(x: Array, table: Array) -> None:
+    for first in range(0, len(x), PIECE):
+        size = len(x)
+        while size >= 4:
+            if first % size == 0:
+                _split(x, first, first + max(size, PIECE), size // 4, table)
+            size //= 4
+        if size == 2:
+            _pairs(x, first, first + PIECE)
+
+
+@kernel
+def inverse(spectrum: Array, response: Array, table: Array, x: Array) -> None:
+    """x = the inverse transform of `spectrum` * `response`. `x` may be `spectrum`."""
+    smallest = 4 if len(x) & 0x55555555 else 8
+    for last in range(PIECE, len(x) + 1, PIECE):
+        for n in range(last - PIECE, last):
+            store(x, n, load(spectrum, n) * response[np.uint64(n)])
+        if smallest == 8:
+            _pairs(x, last - PIECE, last)
+        size = smallest
+        while size <= len(x) and last % size == 0:
+            _join(x, last - max(size, PIECE), last, size // 4, table)
+            size *= 4

@@ -1,0 +1,117 @@
+"""Choosing cells that the estimator can tell apart, and refusing those it cannot."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxdsp.config.estimation import Ppe
+from rxdsp.errors import ConfigError
+from rxdsp.link import Array
+from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.theory import Theory
+
+# The paper sees profiles collapse at 10^4.3. Well before that, small errors of the model outgrow the noise.
+MAX_CONDITION = 500.0
+EASY_CONDITION = 30.0
+MAX_CELLS = 2500
+MIN_CELLS = 2
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The signal, and the +-`band` symbol rates of it that reach the estimator."""
+
+    baud_hz: float
+    roll_off: float
+    band: float
+
+    def limit_km(self, fibre: Fibre) -> Array:
+        """The finest stable step in each span, 1 / (pi |b2| (W + B/2)^2): the paper's (12) for any band W."""
+        reach_thz = (self.band + (1 + self.roll_off) / 2) * self.baud_hz * 1e-12
+        return np.asarray(1 / (math.pi * np.maximum(abs(fibre.beta2_per_km), 1e-9) * reach_thz**2))
+
+    def theory(self, layout: Layout) -> Theory:
+        return Theory(layout, self.baud_hz, self.roll_off, self.band)
+
+    def condition(self, layout: Layout) -> float:
+        return condition_number(self.theory(layout).gram(2))
+
+
+def resolution_km(fibre: Fibre, baud_hz: float) -> float:
+    """The paper's (13), 0.156 / (|b2| BW^2), in the span where it is coarsest. BW is the symbol rate."""
+    return float(0.156 / (np.maximum(abs(fibre.beta2_per_km), 1e-9).min() * (baud_hz * 1e-12) ** 2))
+
+
+def _works(layout: Layout, spectrum: Spectrum, step_km: float, condition: float) -> bool:
+    divided = np.array(layout.cells_per_span) > 1
+    above_limit = np.all(step_km >= spectrum.limit_km(layout.fibre)[divided])
+    return bool(above_limit and layout.size >= MIN_CELLS and spectrum.condition(layout) <= condition)
+
+
+def finest_step_km(fibre: Fibre, spectrum: Spectrum) -> float | None:
+    """The finest single step that is accepted, to two digits. None if there is none."""
+    step_km = max(float(spectrum.limit_km(fibre).min()), fibre.ends_km[-1] / MAX_CELLS)
+    while step_km < fibre.ends_km[-1]:
+        unit = 10.0 ** (math.floor(math.log10(step_km)) - 1)
+        step_km = round(math.ceil(step_km / unit - 1e-9) * unit, 6)
+        if _works(Layout.with_step(fibre, step_km), spectrum, step_km, MAX_CONDITION):
+            return step_km
+        step_km *= 1.05
+    return None
+
+
+def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: Ppe, coarser: float = 1.0) -> Layout:
+    """The cells for `ppe.step_km`; without it, the finest in each span that leave G well conditioned."""
+    if settings.step_km is None:
+        return _finest_layout(fibre, spectrum, coarser)
+    layout = Layout.with_step(fibre, settings.step_km)
+    if layout.size < MIN_CELLS:
+        raise ConfigError(f"ppe.step_km = {settings.step_km:g} leaves one cell. Give it in km, or remove it.")
+    if layout.size > MAX_CELLS:
+        raise ConfigError(
+            f"ppe.step_km = {settings.step_km:g} makes {layout.size} cells, and the most is {MAX_CELLS}. "
+            f"Check that each length_km is in km, not metres. {_remedy(fibre, spectrum)}"
+        )
+    if settings.regularisation != "none" or settings.method == "correlation":
+        if not _is_managed(fibre):
+            return layout
+    elif _works(layout, spectrum, settings.step_km, MAX_CONDITION):
+        return layout
+    raise ConfigError(
+        f"ppe.step_km = {settings.step_km:g} is too fine for this link: cond(G) would be "
+        f"{spectrum.condition(layout):.3g}, and the profile garbage. {_remedy(fibre, spectrum)}"
+    )
+
+
+def _finest_layout(fibre: Fibre, spectrum: Spectrum, coarser: float) -> Layout:
+    steps_km = np.maximum(spectrum.limit_km(fibre) * 1.05, fibre.ends_km[-1] / (0.4 * MAX_CELLS)) * coarser
+    while (layout := Layout.with_step(fibre, steps_km)).size >= MIN_CELLS:
+        if spectrum.condition(layout) <= EASY_CONDITION:
+            return layout
+        if max(layout.cells_per_span) == 1:
+            break
+        steps_km = steps_km * 1.1
+    raise ConfigError(f"This link cannot be cut into cells that the signal tells apart. {_remedy(fibre, spectrum)}")
+
+
+def _is_managed(fibre: Fibre) -> bool:
+    return bool(np.any(fibre.beta2_per_km > 0) and np.any(fibre.beta2_per_km < 0))
+
+
+def _remedy(fibre: Fibre, spectrum: Spectrum) -> str:
+    step_km = finest_step_km(fibre, spectrum)
+    if _is_managed(fibre):
+        cause = "The link is dispersion-managed: places with the same accumulated dispersion look alike. "
+    else:
+        cause = "" if step_km else "The link has too little dispersion for this symbol rate. "
+    if step_km is None:
+        return cause + "No step works. Check dispersion_ps_nm_km, or measure without compensation at a higher rate."
+    return cause + f"The finest step that works is {step_km:g} km: set ppe.step_km = {step_km:g} or more, or remove it."
+
+
+def condition_number(gram: Array) -> float:
+    """cond(G) with columns of equal length, so that a short cell does not count as ill-posed."""
+    scale = 1 / np.sqrt(np.diag(gram))
+    strengths = np.linalg.eigvalsh(gram * np.outer(scale, scale))
+    return float(np.sqrt(strengths[-1] / max(strengths[0], 1e-14 * strengths[-1])))

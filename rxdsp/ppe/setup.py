@@ -1,0 +1,86 @@
+"""What follows from a config before any capture: the fibre, the cells, and which path the statistics take."""
+
+import math
+from functools import cached_property, lru_cache
+
+from rxdsp.config import Config
+from rxdsp.dsp.reference.pattern import Reference
+from rxdsp.dsp.reference.traffic import has_bright_header
+from rxdsp.errors import ConfigError
+from rxdsp.ppe.forward.grid import MAX_BAND
+from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.stability import Spectrum, choose_layout
+from rxdsp.ppe.sums.memory import blocks_gb, matrix_gb, needed_gb
+
+# Shorter patterns have too few different mixing products to tell many cells apart.
+MIN_SYMBOLS_PER_CELL = 8
+# In ps^2 at 100 GBd: a fiftieth of the finest cell.
+BETA2_TOLERANCE = 0.4
+
+
+class Setup:
+    def __init__(self, config: Config, reference: Reference | None) -> None:
+        self.config, self.reference = config, reference
+        self.layout = lru_cache(4)(self._layout)
+
+    @cached_property
+    def fibre(self) -> Fibre:
+        return Fibre.from_link(self.config.link, self.config.signal.carrier_thz)
+
+    @property
+    def beta2_tolerance(self) -> float:
+        """In ps^2. G is built again when the mean dispersion moves further."""
+        return BETA2_TOLERANCE * (100 / self.config.signal.baud_gbd) ** 2
+
+    def spectrum(self, band: float | None = None) -> Spectrum:
+        """`band` is half the scope's sample rate in symbol rates; without it, as far as the config tells."""
+        signal, rate_gsps = self.config.signal, self.config.capture.sample_rate_gsps
+        band = band or (round(rate_gsps / (2 * signal.baud_gbd), 3) if rate_gsps else 1.0)
+        return Spectrum(signal.baud_hz, signal.roll_off, min(max(band, 0.5), MAX_BAND))
+
+    def _layout(self, band: float | None = None) -> Layout:
+        """Cells on the fibre as configured. Raises ConfigError if they cannot be told apart."""
+        layout = choose_layout(self.fibre, self.spectrum(band), self.config.ppe)
+        if self.reference and self.reference.count < MIN_SYMBOLS_PER_CELL * layout.size:
+            raise ConfigError(
+                f"A pattern of {self.reference.count} symbols is too short for {layout.size} cells. Send at least "
+                f"{MIN_SYMBOLS_PER_CELL * layout.size} symbols, or use a coarser ppe.step_km."
+            )
+        return layout
+
+    def measured_layout(self, band: float, beta2: float) -> Layout:
+        return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span)
+
+    @cached_property
+    def folding_gb(self) -> float | None:
+        """The memory that it takes to build G once for the pattern, or None if that is out of the question.
+
+        The pattern must repeat, with no bright header that must be left out, and G alone must fit the limit.
+        """
+        if self.reference is None or not self.reference.repeats or has_bright_header(self.reference.symbols):
+            return None
+        if matrix_gb(self.reference.count, self.layout()) > self.config.ppe.memory_gb:
+            return None
+        return needed_gb(self.reference.count, self.layout())
+
+    @property
+    def folds(self) -> bool:
+        """The block path is far slower, so it is taken for the limit's sake only where it saves memory."""
+        gb = self.folding_gb
+        return gb is not None and gb <= max(self.config.ppe.memory_gb, blocks_gb(self.layout()))
+
+    def room_for_stored_sum(self) -> tuple[Config, list[str]]:
+        """A folded sum cannot take the block path. It may go on if G alone fits, which is all that 0.1 asked.
+
+        Returns the config with the memory that it needs, and a warning if that is more than was given.
+        """
+        config, limit_gb = self.config, self.config.ppe.memory_gb
+        if self.folds or not self.reference or (gb := needed_gb(self.reference.count, self.layout())) <= limit_gb:
+            return config, []
+        digits = 1 - math.floor(math.log10(gb))
+        gb = math.ceil(gb * 10**digits) / 10**digits
+        need = f"The stored average needs {gb:g} GB at this step, and ppe.memory_gb is {limit_gb:g}."
+        if matrix_gb(self.reference.count, self.layout()) > limit_gb:
+            raise ConfigError(f"{need} Raise it, or use a coarser ppe.step_km.")
+        roomy = config.model_copy(update={"ppe": config.ppe.model_copy(update={"memory_gb": gb})})
+        return roomy, [f"{need} It was given that much. Raise the key, or use a coarser ppe.step_km."]

@@ -1,0 +1,1 @@
+"""What captures add up to, folded or in blocks, and the normal equations."""

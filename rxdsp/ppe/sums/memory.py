@@ -1,0 +1,72 @@
+"""Holding G within `ppe.memory_gb`."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable
+from typing import TypeVar
+
+from rxdsp.ppe.forward.grid import BANDS
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.sums.equations import Columns
+
+Result = TypeVar("Result")
+# Two polarisations at two samples per symbol, in complex64.
+COLUMN_BYTES_PER_SYMBOL = 32
+# Measured as resident memory. Beside G stand the linear terms, the tallies, and the fields of a refinement and of
+# the watch's fit. The margin is for the columns' phases, and for cells that a found amplifier adds.
+WORKING_COLUMNS, MARGIN = 80, 1.05
+# All that grows with the square of the cells, in units of G'G; and buffers and the allocator's gaps at any size.
+GRAMS, LEAST_GB = 6, 0.1
+# The block path holds no G, but each of its sums has a G'G.
+BLOCK_GRAMS = 20
+
+
+def matrix_gb(symbols: int, layout: Layout) -> float:
+    """Of G alone, for a pattern of that many symbols."""
+    return COLUMN_BYTES_PER_SYMBOL * symbols * layout.size / 1e9
+
+
+def needed_gb(symbols: int, layout: Layout, matrices: int = 1) -> float:
+    """Of that many G, the coarse one that the watch uses, and the arrays that work with them."""
+    columns = MARGIN * (matrices * layout.size + int(layout.screen_groups.shape[1])) + WORKING_COLUMNS
+    return LEAST_GB + COLUMN_BYTES_PER_SYMBOL * symbols * columns / 1e9 + GRAMS * _gram_gb(layout)
+
+
+def blocks_gb(layout: Layout) -> float:
+    """The least that the block path takes, for a pattern of any length."""
+    return BLOCK_GRAMS * _gram_gb(layout)
+
+
+def _gram_gb(layout: Layout) -> float:
+    return BANDS * 4 * layout.size**2 / 1e9
+
+
+class Shelf:
+    """The G of the last few layouts. One that no thread is using makes room before another is built."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Layout, Columns] = {}
+        self._users: Counter[Layout] = Counter()
+        self._returned = threading.Condition()
+
+    def use(
+        self, layout: Layout, build: Callable[[Layout], Columns], places: int, work: Callable[[Columns], Result]
+    ) -> Result:
+        """Waits while all places are in use, so `work` must not ask this shelf for more."""
+        with self._returned:
+            self._returned.wait_for(lambda: layout in self._kept or self._made_room(places))
+            self._kept[layout] = self._kept.pop(layout) if layout in self._kept else build(layout)
+            self._users[layout] += 1
+            lent = [self._kept[layout]]
+        try:
+            return work(lent.pop())  # Once it returns, only the shelf holds G.
+        finally:
+            with self._returned:
+                self._users -= Counter([layout])
+                self._returned.notify_all()
+
+    def _made_room(self, places: int) -> bool:
+        for layout in [layout for layout in self._kept if not self._users[layout]]:
+            if len(self._kept) >= places:
+                del self._kept[layout]
+        return len(self._kept) < places

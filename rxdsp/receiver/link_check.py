@@ -1,0 +1,69 @@
+"""Whether the dispersion that a capture shows is that of the configured link."""
+
+import math
+
+from rxdsp.config import Config
+from rxdsp.config.optics import Link
+from rxdsp.errors import CaptureError
+
+MAX_ERROR = 0.08
+MIN_SUSPECT_ERROR = 0.03
+LONGEST_SPAN_KM = 400
+BETA2_PS2_KM = (18.5, 29)  # the size that it has in G.652 and G.654 fibre
+
+
+def expected_ps_nm(config: Config) -> float:
+    """The dispersion that a capture should show."""
+    link = config.link
+    return link.precompensation_ps_nm + link.dispersion_ps_nm - (config.capture.dispersion_removed_ps_nm or 0)
+
+
+def _shares(link: Link) -> list[float]:
+    return [abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans]
+
+
+def tolerance_ps_nm(link: Link, baud_hz: float) -> float:
+    """Datasheets are a percent or two off. More than that is another link, and would misplace every cell."""
+    shares = _shares(link)
+    allowed = min(MAX_ERROR * sum(shares), max(0.7 * max(shares), MIN_SUSPECT_ERROR * sum(shares)))
+    return allowed + 10 * (100e9 / baud_hz) ** 2  # the first lock knows the dispersion to about this much
+
+
+def is_undispersed(config: Config, shown_ps_nm: float) -> bool:
+    """Whether a capture shows next to none of the spans' dispersion, and the config does not say why."""
+    link, stated = config.link, abs(config.link.dispersion_ps_nm)
+    if not link.spans or link.precompensation_ps_nm or config.capture.dispersion_removed_ps_nm is not None:
+        return False
+    plausible = max(span.length_km for span in link.spans) < LONGEST_SPAN_KM
+    slight = abs(shown_ps_nm) < min(0.1 * stated, 0.5 * max(_shares(link)))
+    return plausible and slight and stated - abs(shown_ps_nm) > tolerance_ps_nm(link, config.signal.baud_hz)
+
+
+def _holds_beta2(link: Link, measured_ps_nm: float) -> bool:
+    """At 1550 nm, D in ps/(nm km) is -0.78 times beta2 in ps^2/km."""
+    values = [span.dispersion_ps_nm_km for span in link.spans]
+    sized = all(BETA2_PS2_KM[0] < abs(value) < BETA2_PS2_KM[1] for value in values)
+    return sized and (max(values) < 0 or 0.76 < abs(measured_ps_nm) / sum(_shares(link)) < 0.81)
+
+
+def check_total(link: Link, measured_ps_nm: float, baud_hz: float) -> None:
+    stated, shares = link.dispersion_ps_nm, _shares(link)
+    if not link.spans or abs(measured_ps_nm - stated) <= tolerance_ps_nm(link, baud_hz):
+        return
+    extra_km = (abs(measured_ps_nm) - abs(stated)) / (sum(shares) or math.inf) * link.length_km
+    found = f"The measured dispersion is {abs(measured_ps_nm):.0f} ps/nm, but the spans add up to {stated:.0f}"
+    if _holds_beta2(link, measured_ps_nm):
+        raise CaptureError(
+            f"{found}. dispersion_ps_nm_km seems to hold beta2, or to have its sign: standard fibre has D = +17 "
+            "ps/(nm km) and beta2 = -21.7 ps^2/km. The configured lengths fit "
+            f"dispersion_ps_nm_km = {abs(measured_ps_nm) / link.length_km:.2f}."
+        )
+    if min(span.length_km for span in link.spans) > LONGEST_SPAN_KM and extra_km < 0:
+        cause = "A length_km may be in metres"
+    else:
+        cause = "A span may be missing from the config" if extra_km > 0 else "The config may have a span too many"
+    raise CaptureError(
+        f"{found}: the link has about {abs(extra_km):.0f} km {'more' if extra_km > 0 else 'less'} fibre. {cause}. "
+        "Check each length_km and dispersion_ps_nm_km. If some dispersion was undone, give the amount as "
+        "capture.dispersion_removed_ps_nm (after the link) or link.precompensation_ps_nm (before it)."
+    )

@@ -1,0 +1,104 @@
+"""The first lock on a capture: on its pattern, in whichever reading the capture bears out, or on traffic."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from rxdsp.config import Config
+from rxdsp.dsp.acquisition.acquire import SNIPPET_POINTS, Lock
+from rxdsp.dsp.acquisition.choice import Choice, Chooser
+from rxdsp.dsp.reference.readings import Readings
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array
+from rxdsp.receiver.references import own_readings, reference_note, shared_readings
+
+# Two files may be one reference's X and Y, or two captures' own. Together they must explain clearly more.
+SHARED_MARGIN = 1.2
+
+
+@dataclass(frozen=True)
+class Locked:
+    """`meta` and `arrays` let later stages rebuild the reference. `description` says how it was read."""
+
+    lock: Lock
+    description: str | None = None
+    meta: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+class Locker(Protocol):
+    """For one capture."""
+
+    points: int
+    periods: list[int]
+
+    @property
+    def note(self) -> str:
+        """How the reference was read, for when nothing locks."""
+
+    def lock(self, lanes: Array) -> Locked | None:
+        """On `points` samples or so. `periods` are the lengths that a repeating pattern may have."""
+
+
+class TrafficLocker:
+    points, note = 4 * SNIPPET_POINTS, ""
+
+    def __init__(self, config: Config, beta2: float, beta3: float) -> None:
+        from rxdsp.dsp.decisions.blind import BlindAcquirer
+
+        self.periods: list[int] = []
+        self._acquirer, self._wiring = BlindAcquirer(config.signal, beta2, beta3), config.receiver.wiring
+
+    def lock(self, lanes: Array) -> Locked | None:
+        lock = self._acquirer.lock(lanes, self._wiring)
+        return Locked(lock) if lock else None
+
+
+class PatternLocker:
+    points = SNIPPET_POINTS
+
+    def __init__(self, config: Config, source: str, samples: Array, beta2: float, beta3: float) -> None:
+        self._config, self._samples, self._beta2, self._beta3 = config, samples, beta2, beta3
+        self._shared = shared_readings(config.signal)
+        self._all = own_readings(config.signal, source) + ([self._shared] if self._shared else [])
+        self.periods = [len(row.symbols) for readings in self._all if readings.repeats for row in readings.rows]
+
+    @property
+    def note(self) -> str:
+        first = self._all[0]
+        others = f", and in {len(first.rows) - len(first.likeliest)} other ways" * (
+            len(first.rows) > len(first.likeliest)
+        )
+        return reference_note(first.describe(first.likeliest) + others, first.hint)
+
+    def lock(self, lanes: Array) -> Locked | None:
+        tried = ((readings, Chooser(readings, self._beta2, self._beta3).choose(lanes)) for readings in self._all)
+        found = [(readings, choice) for readings, choice in tried if choice]
+        if not found:
+            return None
+        readings, choice = max(
+            found, key=lambda x: x[1].match.explained / (SHARED_MARGIN if x[0] is self._shared else 1)
+        )
+        lock, reference = choice.match.lock(self._config.receiver.wiring), readings.reference(choice.rows)
+        if readings.is_in(choice.rows[0], self._samples):
+            raise CaptureError(
+                f"signal.reference is the capture itself: it was read from {readings.describe(choice.rows)}. Name the "
+                "file with what was sent, and if need be its array in signal.reference_variable."
+            )
+        if len(lanes) == 2 and self._config.link.spans:
+            _check_alone(readings, choice)
+        meta = {"repeats": readings.repeats, "hint": readings.hint, "mapped": readings.rows[choice.rows[0]].is_mapped}
+        if readings is self._shared:
+            return Locked(lock, readings.describe(choice.rows), meta | {"rows": list(choice.rows)})
+        arrays = {"sent": reference.symbols} | ({} if reference.samples is None else {"waveform": reference.samples})
+        return Locked(lock, readings.describe(choice.rows), meta, arrays)
+
+
+def _check_alone(readings: Readings, choice: Choice) -> None:
+    """Two channels cannot show whether the other polarisation was lit, and the power depends on that."""
+    at = choice.rows[0]
+    if not readings.signal.reference_rows and readings.partners(at):
+        raise CaptureError(
+            f"The capture has one polarisation, and signal.reference has several rows. It locks on "
+            f"{readings.describe(choice.rows)}. If only that was launched, set signal.reference_rows = {at + 1}. "
+            "If both polarisations were, save all four channels."
+        )

@@ -1,0 +1,58 @@
+"""Where the fibre lies on the axis of accumulated dispersion, when the capture's own dispersion does not show it.
+
+With none left, the linear field cannot tell itself from its mirror image, nor dispersion that a receiver removed from
+dispersion that the transmitter undid beforehand. The nonlinear light can.
+"""
+
+from dataclasses import dataclass
+
+from rxdsp.config import Config
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array, beta2_ps2, dispersion_ps_nm
+from rxdsp.ppe.forward.probe import kerr_sigmas
+from rxdsp.receiver.link_check import expected_ps_nm, is_undispersed, tolerance_ps_nm
+
+TO_MIRROR, TO_PLACE = 3.0, 6.0  # in standard deviations
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """`beta2` is accumulated at the link's end. `mirrored` says that the field and its reference are conjugated."""
+
+    beta2: float
+    mirrored: bool = False
+    doubt: str | None = None
+
+
+def orient(config: Config, beta2: float, field: Array, sent: Array) -> Orientation:
+    """`beta2` is what the capture showed, and `field` a stretch of it, aligned with `sent`."""
+    link, signal, unit = config.link, config.signal, beta2_ps2(1.0, config.signal.carrier_thz)
+    removed, first = unit * (config.capture.dispersion_removed_ps_nm or 0), unit * link.precompensation_ps_nm
+    if is_undispersed(config, dispersion_ps_nm(beta2, signal.carrier_thz)):
+        return _unstated(config, beta2, field, sent)
+    if not link.spans or abs(expected_ps_nm(config)) > tolerance_ps_nm(link, signal.baud_hz):
+        return Orientation(beta2 + removed)
+    last = first + unit * link.dispersion_ps_nm
+    plain, mirror = (s * kerr_sigmas(field, sent, signal.baud_hz, s * first, s * last) for s in (1, -1))
+    return Orientation(removed - beta2, True) if mirror > max(plain, TO_MIRROR) else Orientation(removed + beta2)
+
+
+def _unstated(config: Config, beta2: float, field: Array, sent: Array) -> Orientation:
+    signal, stated = config.signal, config.link.dispersion_ps_nm
+    total = beta2_ps2(stated, signal.carrier_thz)
+    after, before = (kerr_sigmas(field, sent, signal.baud_hz, 0, end) for end in (total, -total))
+    left_ps_nm = abs(dispersion_ps_nm(beta2, signal.carrier_thz))
+    shown = f"The capture shows {left_ps_nm:.0f} ps/nm, and the spans add up to {stated:.0f}"
+    removed, ahead = f"capture.dispersion_removed_ps_nm = {stated:.0f}", f"link.precompensation_ps_nm = {-stated:.0f}"
+    if max(abs(after), abs(before)) < TO_PLACE:
+        raise CaptureError(
+            f"{shown}. If its dispersion was removed before it was saved, set {removed}. If the transmitter "
+            f"pre-compensated, set {ahead}. If it was taken back to back, remove the spans."
+        )
+    if max(before, -after) > max(after, -before):
+        raise CaptureError(f"{shown}. Its nonlinear light says that the transmitter pre-compensated. Set {ahead}.")
+    doubt = (
+        f"The capture's dispersion had been removed, so distances rest on the spans' {stated:.0f} ps/nm. Give the "
+        "amount that was removed as capture.dispersion_removed_ps_nm."
+    )
+    return Orientation(total + (beta2 if after > -before else -beta2), after < -before, doubt)

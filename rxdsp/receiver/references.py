@@ -1,0 +1,77 @@
+"""The config's reference: the readings that all captures share, or those of one capture's own files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from rxdsp.config.optics import Signal
+from rxdsp.dsp.reference.interpret import read_rows, without_markers
+from rxdsp.dsp.reference.pattern import Reference
+from rxdsp.dsp.reference.readings import Readings
+from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.formats.reference import holds_capture, read_saved
+from rxdsp.formats.reference_files import by_name, paired_with, reference_files, required_files
+
+Stamped = tuple[tuple[Path, int, int], ...]
+
+
+def _stamped(files: Sequence[Path]) -> Stamped:
+    return tuple((file, (status := file.stat()).st_mtime_ns, status.st_size) for file in files)
+
+
+def shared_readings(signal: Signal) -> Readings | None:
+    """None if each capture has a reference of its own. Stages in one process share it, until a file changes."""
+    return _shared(signal, _stamped(required_files(signal)))
+
+
+@lru_cache(1)
+def _shared(signal: Signal, stamped: Stamped) -> Readings | None:
+    files = [file for file, _, _ in stamped]
+    if len(files) > 1 and holds_capture(files[0]):
+        return None
+    if len(groups := by_name(files)) == 1:
+        return read_rows(read_saved(files, signal.reference_variable), signal)
+    # Files that are told apart by a number may be the lanes of one reference, or one reference each.
+    if len(files) in (2, 4):
+        with suppress(ConfigError):
+            saved = read_saved(files, signal.reference_variable)
+            if sum(1 + np.iscomplexobj(lane.values) for lane in without_markers(saved.groups[0])) <= 4:
+                return read_rows(saved, signal)
+    read_rows(read_saved(next(iter(groups.values())), signal.reference_variable), signal)  # a bad one fails early
+    return None
+
+
+def own_readings(signal: Signal, source: str) -> list[Readings]:
+    """Those that are paired with a capture by name. Raises CaptureError if it needs one and has none."""
+    files, shared = reference_files(signal), shared_readings(signal)
+    if shared and len(by_name(files)) == 1:
+        return []
+    try:
+        found = [
+            read_rows(read_saved(group, signal.reference_variable), signal) for group in paired_with(source, files)
+        ]
+    except ConfigError as error:
+        if shared:
+            return []
+        raise CaptureError(str(error)) from None
+    if not found and not shared:
+        raise CaptureError(
+            f"None of the {len(files)} files of signal.reference ({files[0].name} to {files[-1].name}) is paired with "
+            "this capture. Give each capture and its reference the same number or word in their names."
+        )
+    return found
+
+
+def pattern_of(signal: Signal, rows: Sequence[int] | None = None) -> Reference:
+    """The shared reference, from these of its rows or else from the likeliest."""
+    readings = shared_readings(signal)
+    if readings is None:
+        raise CaptureError("The files of signal.reference have changed during the run. Start it again.")
+    return readings.reference(readings.likeliest if rows is None else tuple(rows))
+
+
+def reference_note(description: str, hint: str) -> str:
+    return f"The reference was read from {description}. {hint}".strip()

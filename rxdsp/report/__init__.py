@@ -1,0 +1,1 @@
+"""Results for people: plots, tables, summaries and the HTML report."""

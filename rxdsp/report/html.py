@@ -1,0 +1,101 @@
+"""A finished run as one HTML file. It has no script, so it survives mail filters and prints as it is."""
+
+import base64
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from html import escape
+from typing import Any
+
+from rxdsp.capture import as_unix_s
+from rxdsp.report import tables
+from rxdsp.report.plot import profile_png
+from rxdsp.report.tables import Table, number
+from rxdsp.result import ProfileData
+
+STYLE = """
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; background: #fff; color: #18222e;
+  font: 15px/1.45 Inter, "Segoe UI", system-ui, sans-serif; font-variant-numeric: tabular-nums }
+h1 { margin-bottom: 0 } h2 { margin: 1.8rem 0 .4rem; font-size: 1.1rem; break-after: avoid }
+img { width: 100% } table { width: 100%; border-collapse: collapse; table-layout: fixed }
+th, td { padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #dde3ea; text-align: left; overflow-wrap: anywhere }
+th, .note { color: #5b6b7e; font-weight: 400 }
+.alarm, .warning { padding: .5rem .9rem; border-left: 4px solid }
+.alarm { background: #fde8ea; color: #a30f25; font-weight: 600 } .warning { background: #fff4df; color: #6f4700 }
+"""
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def _paragraph(text: str, kind: str) -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def _section(title: str, table: Table) -> str:
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "\n".join([row(table.head, "th"), *(row(cells, "td") for cells in table.rows)])
+    return f"<h2>{title}</h2>\n" + (f"<table>{body}</table>" if table.rows else _paragraph("None.", "note"))
+
+
+def _settings(value: Any, key: str = "") -> Iterator[list[str]]:
+    """Dotted keys, as --set takes them."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _settings(item, f"{key}.{name}".lstrip("."))
+    elif value is not None:
+        yield [key, str(value).lower() if isinstance(value, bool) else str(value)]
+
+
+def _measurement(profile: ProfileData) -> Table:
+    time_unix_s = as_unix_s(profile.time_unix_s)
+    when = time_unix_s and datetime.fromtimestamp(time_unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    counts = f"{profile.captures_averaged} averaged, {profile.captures_used} used, {profile.captures_rejected} rejected"
+    rows = [
+        ["Captures", counts],
+        ["Last capture", when or tables.UNKNOWN],
+        ["Method", (profile.method or tables.UNKNOWN) + (", with nonlinear refinement" if profile.refined else "")],
+        ["Step", number(profile.step_km, 2, unit="km")],
+        ["Resolution", number(profile.resolution_km, 2, unit="km")],
+        ["Condition number", number(profile.condition_number, 1)],
+        ["Chance of a false loss on a healthy link", number(profile.false_alarm_rate, 2, 100, "%")],
+        ["rxdsp version", str(profile.rxdsp_version)],
+    ]
+    return Table([], [row for row in rows if row[1] != tables.UNKNOWN])
+
+
+def _figure(profile: ProfileData) -> str:
+    if not len(profile.z_km):
+        return _paragraph("This run has no profile: its config has no spans, or no capture was used.", "warning")
+    png, csv = (base64.b64encode(data).decode() for data in (profile_png(profile), profile.to_csv().encode()))
+    return (
+        f'<img alt="Optical power against distance" src="data:image/png;base64,{png}">\n'
+        '<p class="note">Each ± is one standard deviation of the noise. An error in the configured nonlinear '
+        "coefficient shifts all powers of its span alike, and is not included. "
+        f'<a download="profile.csv" href="data:text/csv;base64,{csv}">Download the curves as CSV</a>.</p>'
+    )
+
+
+def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) -> str:
+    """`rejections` are the last of the run's rejected captures, each with its reason."""
+    partial = len(rejections) < profile.captures_rejected
+    parts = [
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{STYLE}</style>",
+        f"<h1>{escape(title)}</h1>",
+        _paragraph(f"Optical power along the link, estimated by rxdsp {profile.rxdsp_version}", "note"),
+        *(_paragraph(str(alarm["message"]), "alarm") for alarm in profile.alarms),
+        *(_paragraph(warning, "warning") for warning in profile.warnings),
+        _figure(profile),
+        _section("Events", tables.event_table(profile.events)),
+        _section("Spans", tables.span_table(profile.spans)),
+        _section("Measurement", _measurement(profile)),
+        _section("Receiver, on the last capture", tables.receiver_table(profile.receiver)),
+        _section("Rejected captures" + ", the latest" * partial, tables.rejection_table(rejections)),
+        _section("Settings", Table([], list(_settings(profile.settings)))),
+        "</html>\n",
+    ]
+    return "\n".join(parts)

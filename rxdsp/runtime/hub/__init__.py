@@ -1,0 +1,1 @@
+"""The hub deals out captures and keeps count."""

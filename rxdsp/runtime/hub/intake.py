@@ -1,0 +1,110 @@
+"""Reading the source no faster than the pipeline can take it."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+
+from rxdsp.capture import NumberedShot, Shot, Source
+from rxdsp.config import Config
+from rxdsp.errors import CaptureError
+from rxdsp.formats.recording import Recorder
+from rxdsp.packet import Packet
+from rxdsp.runtime.store.journal import Seen, digest_of
+from rxdsp.runtime.store.record import Entry
+from rxdsp.runtime.worker.chain import attempt
+from rxdsp.runtime.worker.service import check_size
+
+WORKING_BYTES_PER_SAMPLE = 4  # Eight-bit codes grow to about this inside the stages.
+MOST_UNSETTLED = 1000  # Even a dropped capture takes memory until its line is written.
+
+
+class Window:
+    """Bounds the captures in flight, by count and by bytes. There is always room for one."""
+
+    def __init__(self, limit_bytes: float) -> None:
+        self._limit_bytes, self._places = limit_bytes, 0
+        self._unsettled = self._count = self._bytes = self._last_bytes = 0
+        self._changed = threading.Condition()
+
+    def resize(self, places: int) -> None:
+        with self._changed:
+            self._places = places
+            self._changed.notify_all()
+
+    def has_room(self) -> bool:
+        """The next capture is taken to be as large as the last."""
+        fits = not self._count or self._bytes + self._last_bytes <= self._limit_bytes
+        return fits and self._count < self._places
+
+    def wait(self, stop: threading.Event, for_room: bool) -> bool:
+        """Wait until the pipeline has started, and perhaps for room in it. False if told to stop."""
+        with self._changed:
+            while not stop.is_set():
+                if self._places and self._unsettled < MOST_UNSETTLED and (not for_room or self.has_room()):
+                    return True
+                self._changed.wait(0.2)
+        return False
+
+    def add(self, entry: Entry, sign: int = 1) -> None:
+        with self._changed:
+            self._unsettled += sign
+            self._count += sign * bool(entry.weight_bytes)
+            self._bytes += sign * entry.weight_bytes
+            if sign > 0 and entry.weight_bytes:
+                self._last_bytes = entry.weight_bytes
+            self._changed.notify_all()
+
+    def remove(self, entry: Entry) -> None:
+        self.add(entry, -1)
+
+
+class Intake:
+    """Numbers a source's captures, leaving out those that an earlier run in the folder has settled."""
+
+    def __init__(self, config: Config, source: Source, seen: Seen) -> None:
+        self.window = Window(config.runtime.in_flight_mb * 1e6)
+        self.stop = threading.Event()
+        self.drops = source.live and config.runtime.when_full == "drop"
+        self.number = 1  # Of the next capture.
+        self._source, self._seen = source, seen
+        self._max_bytes = config.runtime.max_message_mb * 1e6
+        self._recorder = Recorder(config.record) if config.record.folder else None
+
+    def entries(self) -> Iterator[tuple[Entry, Packet | None]]:
+        """Each capture with its samples, or with its outcome if it is rejected or dropped at the door."""
+        # Room is awaited before a shot is asked for, so that a live one does not go stale in the queue.
+        if not self.window.wait(self.stop, for_room=not self.drops):
+            return
+        for shot in self._source.shots(self.stop):
+            if taken := self._take(shot):
+                self.number += 1
+                self.window.add(taken[0])
+                yield taken
+            del shot, taken  # Not to be held in memory through the wait.
+            if not self.window.wait(self.stop, for_room=not self.drops):
+                return
+
+    def _take(self, shot: Shot) -> tuple[Entry, Packet | None] | None:
+        producer = shot.producer if isinstance(shot, NumberedShot) else None
+        entry = Entry(self.number, shot.source, producer=producer)
+        if not self._source.live and self._seen.take_name(shot.source):
+            return None
+        if self.drops and not self.window.has_room():
+            return replace(entry, outcome="The pipeline was full (runtime.when_full).", dropped=True), None
+        try:
+            capture = attempt("Reading the capture", shot.load)
+        except CaptureError as error:
+            known = not producer and self._seen.take_name(shot.source, unread_only=True)
+            return None if known else (replace(entry, outcome=str(error)), None)
+        entry = replace(entry, digest=digest_of(capture.samples), time_unix_s=capture.time_unix_s)
+        if not producer and self._seen.take_digest(str(entry.digest)):
+            return None
+        if self._recorder:
+            self._recorder.write(capture, entry.number)
+        packet = Packet.from_capture(capture)
+        try:
+            check_size(packet, self._max_bytes)
+        except CaptureError as error:
+            return replace(entry, outcome=str(error)), None
+        weight_bytes = max(capture.samples.nbytes, WORKING_BYTES_PER_SAMPLE * capture.samples.size, 1)
+        return replace(entry, weight_bytes=weight_bytes), packet

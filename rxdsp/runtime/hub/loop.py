@@ -1,0 +1,224 @@
+"""The hub: one loop that feeds the stages from the source and the books from the stages."""
+
+import math
+import threading
+import time
+from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from rxdsp.capture import Source
+from rxdsp.packet import Packet
+from rxdsp.profile import Profile
+from rxdsp.runtime.clock import Every
+from rxdsp.runtime.hub.accumulation import Keeper
+from rxdsp.runtime.hub.connections import Line, Switchboard
+from rxdsp.runtime.hub.intake import Intake
+from rxdsp.runtime.hub.outlets import Outlets
+from rxdsp.runtime.hub.pool import Crew
+from rxdsp.runtime.hub.solver import Analyst
+from rxdsp.runtime.observe.status import Rates, Status, new_status
+from rxdsp.runtime.session import Session, Signals
+from rxdsp.runtime.store.checkpoint import Counts
+from rxdsp.runtime.store.record import Entry, Posted
+from rxdsp.sources.producers import ProducerDesk
+from rxdsp.sources.watched import WatchedFolder
+from rxdsp.transport import sockets, wire
+from rxdsp.transport.mailbox import Mailbox
+
+SPARE_PLACES = 2  # Beyond one a worker: a capture being read, and one being averaged.
+REPORT_PERIOD_S = 0.5
+
+
+class Hub:
+    """Its state goes starting, running, draining, finishing, and then finished, stopped or failed."""
+
+    def __init__(self, stack: ExitStack, session: Session, source: Source, in_process: bool) -> None:
+        config, ledger = session.config, session.ledger
+        self._session, self._source, self._log = session, source, session.log
+        self._desk = source if isinstance(source, ProducerDesk) else None
+        # Whether a capture that is given up is lost. A producer or a watched folder gives it again on --resume.
+        self._fleeting = source.live and not isinstance(source, ProducerDesk | WatchedFolder)
+        self._mailbox = stack.enter_context(closing(Mailbox()))
+        self._board = Switchboard(stack, config.runtime, in_process)
+        self._crew = Crew(config, self._board, in_process, self._settle, self._log)
+        self._outlets = Outlets(stack, session)
+        self._intake = Intake(config, source, ledger.journal.seen)
+        self._in_flight: dict[int, Entry] = {}
+        self._state, self._stopped, self._reading = "starting", False, True
+        self._give_up_s = math.inf
+        self._total: int | None = None
+        self._profile: Profile | None = None
+        self._source_error: Exception | None = None
+        self._rates, self._reports = Rates(), Every(REPORT_PERIOD_S)
+        self._snr_db: list[float | None] = []
+        self._alarms = 0
+
+    def run(self, stack: ExitStack, signals: Signals, stop: threading.Event) -> Profile:
+        self._begin(stack)
+        poller = sockets.poller_of(self._mailbox.fileno(), *self._board.sockets)
+        try:
+            while self._profile is None:
+                poller.poll(100)
+                self._mailbox.deliver()
+                self._board.serve(self._on_message, self._log)
+                self._crew.tend()
+                self._outlets.take_commands(None if self._state == "finishing" else self._keeper)
+                self._advance(signals.terminated or stop.is_set(), signals.interrupted)
+                if self._reports.due():
+                    self._report()
+            if self._source_error:
+                raise self._source_error
+        except BaseException as error:
+            self._conclude("failed", error=str(error) or "The run was interrupted before its last profile.")
+            raise
+        self._conclude("stopped" if self._stopped else "finished")
+        return self._profile
+
+    def _begin(self, stack: ExitStack) -> None:
+        session, ledger = self._session, self._session.ledger
+        self._crew.start(stack)
+        session.begin(self._fleeting)
+        self._counts, self._taken = ledger.counts, ledger.counts.settled
+        self._intake.number = self._taken + 1
+        self.on_saved(ledger.counts, dict(ledger.producers))
+        # While the stages have the cores, BLAS threads here would spend several times the work on waiting for them.
+        self._one_thread = stack.enter_context(threadpool_limits(1))
+        analyst = Analyst(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
+        stack.enter_context(closing(analyst))
+        self._keeper = stack.enter_context(closing(Keeper(ledger, session.saver, analyst, self._mailbox, self)))
+        self._outlets.announce(session)
+        if address := self._board.public_address:
+            self._log.info("listening", address=address, message=f"Listening for stages and producers on {address}")
+        reader = threading.Thread(target=self._read, name="intake", daemon=True)
+        stack.callback(reader.join, 2)  # Long enough to let an instrument be released, if it is answering.
+        stack.callback(self._intake.stop.set)
+        reader.start()
+
+    def _analyse(self, snapshot: Any, final: bool) -> Profile:
+        if final:
+            self._one_thread.restore_original_limits()
+        return self._session.ledger.averager.analyse(snapshot, final)
+
+    def _read(self) -> None:
+        """In its own thread, since a source may block."""
+        try:
+            self._total = self._source.total
+            for taken in self._intake.entries():
+                self._mailbox.post(self._on_taken, *taken)
+                del taken
+        except Exception as error:  # Finish and save what was taken before telling.
+            self._source_error = error
+        self._mailbox.post(setattr, self, "_reading", False)
+
+    def _on_taken(self, entry: Entry, raw: Packet | None) -> None:
+        if self._state == "finishing":
+            return
+        self._taken += 1
+        self._in_flight[entry.number] = entry
+        self._log.info("taken", capture=entry.number, source=entry.source)
+        if raw:
+            self._crew.dispatcher.submit(entry.number, raw)
+        else:
+            self._keeper.enter(entry)
+
+    def _on_message(self, line: Line, message: wire.Message) -> None:
+        if message.kind not in ("query", "capture", "end"):
+            self._crew.on_message(line, message)
+        elif self._desk and line.public:
+            self._desk.on_message(message, line.send, taking=not self._stopped)
+        else:
+            raise wire.WireError("this run has another source; start it with runtime.accept_captures = true")
+
+    def _settle(self, number: int, outcome: Packet | str) -> None:
+        self._keeper.enter(replace(self._in_flight[number], outcome=outcome))
+
+    def on_posted(self, posted: Posted) -> None:
+        self._counts = posted.counts
+        self._intake.window.remove(self._in_flight.pop(posted.entry.number))
+        self._snr_db = posted.line["snr_db"] or self._snr_db
+        self._session.announce(posted)
+        self._outlets.capture(posted)
+
+    def on_saved(self, counts: Counts, producers: dict[str, int]) -> None:
+        self._saved = counts.settled
+        if self._desk:
+            self._desk.on_saved(producers)
+
+    def _on_profile(self, profile: Profile, final: bool) -> None:
+        self._alarms = len(profile.alarms)
+        self._outlets.profile(profile)
+        if final:
+            self._profile = profile
+
+    def _advance(self, terminated: bool, interrupted: bool) -> None:
+        if self._state == "finishing":
+            return
+        dispatcher = self._crew.dispatcher
+        ready = all(map(dispatcher.ready, range(len(self._crew.layout))))
+        if self._state == "starting" and ready:
+            self._state = "running"
+        if ready or not self._source.live:  # A live source is not started before its captures can be taken.
+            self._intake.window.resize(len(dispatcher.peers) + SPARE_PLACES)
+        if (terminated or interrupted) and not self._stopped:
+            self._state, self._stopped = "draining", True
+            self._give_up_s = time.monotonic() + self._session.config.runtime.drain_s
+            self._intake.stop.set()
+            self._log.info("stopping", message="Stopping, and saving the result so far.")
+        if interrupted or time.monotonic() > self._give_up_s or not (self._reading or dispatcher.jobs):
+            self._finish()
+
+    def _finish(self) -> None:
+        self._state = "finishing"
+        self._crew.dismiss()
+        jobs = self._crew.dispatcher.jobs
+        for number in jobs if self._fleeting else ():
+            self._keeper.enter(replace(self._in_flight[number], outcome="The run was stopped.", dropped=True))
+        jobs.clear()
+        self._keeper.finish()
+
+    def _conclude(self, state: str, error: str | None = None) -> None:
+        self._state = state
+        if not self._fleeting:  # What was given up goes back to the source, for --resume to take again.
+            self._taken -= len(self._in_flight)
+            self._in_flight.clear()
+        status = self._status() | {"error": error}
+        self._outlets.health(status)
+        self._session.conclude(status)
+
+    def _report(self) -> None:
+        status = self._status()
+        self._outlets.health(status)
+        self._session.report(status)
+
+    def _status(self) -> Status:
+        dispatcher = self._crew.dispatcher
+        stages = [
+            asdict(tally)
+            | {
+                "ready": dispatcher.ready(group),
+                "processes": self._crew.processes(group),
+                "pids": self._crew.pids(group),
+                "backlog": sum(job.group == group for job in dispatcher.jobs.values()),
+                "rate_hz": self._rates.of(tally.name, tally.done),
+            }
+            for group, tally in enumerate(dispatcher.tallies)
+        ]
+        return new_status(
+            self._state,
+            self._counts,
+            self._taken,
+            len(self._in_flight),
+            stages=stages,
+            total=self._total,
+            saved=self._saved,
+            rate_hz=self._rates.of("", self._counts.used + self._counts.rejected),
+            resent=dispatcher.resent,
+            duplicates=dispatcher.duplicates + (self._desk.duplicates if self._desk else 0),
+            bad=dict(self._board.bad),
+            snr_db=self._snr_db,
+            alarms=self._alarms,
+            addresses={"listen": self._board.public_address, **self._outlets.addresses},
+        )

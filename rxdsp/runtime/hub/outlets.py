@@ -1,0 +1,79 @@
+"""The hub's audience: the published stream with its commands, the dashboard and the metrics."""
+
+from contextlib import ExitStack
+from functools import partial
+from typing import TYPE_CHECKING
+
+from rxdsp.errors import RxdspError
+from rxdsp.packet import Packet
+from rxdsp.profile import Profile
+from rxdsp.runtime.hub.accumulation import Keeper
+from rxdsp.runtime.observe.status import Status
+from rxdsp.runtime.session import Session
+from rxdsp.runtime.store.record import Ledger, Posted
+from rxdsp.transport.publisher import Command, Publisher
+
+if TYPE_CHECKING:
+    from rxdsp.runtime.observe.metrics import Metrics
+
+ACTIONS = {"restart-average": Ledger.restart_average, "set-baseline": Ledger.set_baseline}
+
+
+class Outlets:
+    """Every port is opened here and now, so that a port in use is reported before the folder is touched."""
+
+    def __init__(self, stack: ExitStack, session: Session) -> None:
+        config, self._log = session.config, session.log
+        runtime = config.runtime
+        self._publisher = stack.enter_context(Publisher(config.publish, runtime.keys, runtime.insecure))
+        self.addresses = {"publish": self._publisher.address}
+        self._metrics: Metrics | None = None
+        self._dashboard_url = ""
+        if runtime.metrics_port is not None:
+            from rxdsp.runtime.observe import metrics
+
+            self._metrics = metrics.Metrics(runtime.metrics_port, runtime.metrics_public, session.ledger.counts)
+            stack.callback(self._metrics.close)
+            self.addresses["metrics"] = f"http://127.0.0.1:{self._metrics.port}"
+        if config.dashboard.port is not None:
+            from rxdsp.dashboard import serve
+
+            self._dashboard_url = stack.enter_context(serve(config.dashboard, self._publisher.local_address))
+            self.addresses["dashboard"] = self._dashboard_url.partition("?")[0].partition("#")[0]  # No token.
+
+    def announce(self, session: Session) -> None:
+        self._log.info("publishing", **self.addresses, message=f"Publishing on {self._publisher.address}")
+        if self._dashboard_url:
+            session.terminal.tell(f"Dashboard: {self._dashboard_url}")
+
+    def capture(self, posted: Posted) -> None:
+        entry = posted.entry
+        if posted.line["accepted"] and isinstance(entry.outcome, Packet):
+            self._publisher.accepted(entry.source, entry.outcome)
+        elif not entry.dropped:
+            self._publisher.rejected(entry.source, posted.line["reason"])
+        for alarm in posted.alarms:
+            self._publisher.alarm(alarm)
+
+    def profile(self, profile: Profile) -> None:
+        self._publisher.profile(profile)
+
+    def health(self, status: Status) -> None:
+        state = "running" if status["state"] == "draining" else status["state"]
+        stages = [{key: value for key, value in stage.items() if key != "pids"} for stage in status["stages"]]
+        self._publisher.health(state, status["books"] | {"total": status["total"]}, stages)
+        if self._metrics:
+            self._metrics.update(status)
+
+    def take_commands(self, keeper: Keeper | None) -> None:
+        """`keeper` is None once the books are closed."""
+        for command in self._publisher.commands():
+            if keeper:
+                keeper.change(ACTIONS[command.name], partial(self._answer, command))
+            else:
+                self._answer(command, RxdspError("The run is ending."))
+
+    def _answer(self, command: Command, error: RxdspError | None) -> None:
+        outcome = f"was refused: {error}" if error else "was carried out."
+        self._log.info("command", command=command.name, message=f"The command {command.name} {outcome}")
+        self._publisher.reply(command, str(error) if error else None)

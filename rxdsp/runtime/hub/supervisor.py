@@ -1,0 +1,172 @@
+"""Starting, restarting and ending the processes on the hub's own host."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from rxdsp.config import Config
+from rxdsp.errors import RxdspError
+from rxdsp.runtime.clock import Every
+from rxdsp.runtime.settings import given_tables
+from rxdsp.runtime.worker.service import PATIENCE
+from rxdsp.runtime.worker.threads import ONE_THREAD, REUSED_MEMORY
+
+CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.worker.child"]
+MAX_FAILED_STARTS = 12
+WORKING_CPU_SHARE = 0.02  # More than threads that only wait for the interpreter lock use.
+
+
+@contextmanager
+def sparing_children_ctrl_c() -> Iterator[None]:
+    """A process started inside inherits a mask, so Ctrl-C cannot reach it even while it starts."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+
+
+def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
+    with suppress(OSError, ValueError):  # It has died already, which the supervisor will see.
+        assert process.stdin
+        process.stdin.write(line)
+
+
+def _spawn(label: str, orders: dict[str, Any]) -> "subprocess.Popen[bytes]":
+    environment = REUSED_MEMORY | os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
+    flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
+    with sparing_children_ctrl_c():
+        process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags)
+    # A long config fills the pipe, and the hub must not wait for a child that is slow to read it.
+    threading.Thread(target=_hand_over, args=(process, json.dumps(orders).encode() + b"\n"), daemon=True).start()
+    return process
+
+
+def _ending(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+
+
+@dataclass(eq=False)
+class Child:
+    """One place in the layout, and the process that fills it now. Each new process gets a new `slot`.
+
+    `process` may be only a launcher, as a virtual environment's python.exe is on Windows. The interpreter that it
+    starts ends with it, and gives its own `worker_pid` when it joins.
+    """
+
+    stages: tuple[str, ...]
+    process: "subprocess.Popen[bytes] | None" = None
+    slot: str = ""
+    since_s: float = 0.0
+    worker_pid: int | None = None
+    failed_starts: int = 0
+    killed_for: str = ""
+    cpu_s: float = 0.0
+    worked_s: float = 0.0
+
+    @property
+    def label(self) -> str:
+        return "+".join(self.stages)
+
+    def _watched(self) -> list[psutil.Process]:
+        if not self.process:
+            return []
+        if self.worker_pid:
+            return [psutil.Process(self.worker_pid)]
+        started = psutil.Process(self.process.pid)
+        return [started, *started.children(recursive=True)]
+
+    def note_work(self, now_s: float, least_cpu_s: float) -> None:
+        with suppress(psutil.Error):
+            cpu_s = sum(sum(process.cpu_times()[:2]) for process in self._watched())
+            if cpu_s > self.cpu_s + least_cpu_s:
+                self.cpu_s, self.worked_s = cpu_s, now_s
+
+    def join(self, worker_pid: int) -> None:
+        self.worker_pid, self.cpu_s = worker_pid, 0.0  # The sum so far may include a launcher's time.
+
+    def kill(self, reason: str) -> None:
+        if self.process and not self.killed_for:
+            self.killed_for = reason
+            self.process.kill()
+
+    def reap(self) -> None:
+        if self.process:
+            self.process.wait()
+            assert self.process.stdin
+            self.process.stdin.close()
+        self.process, self.slot = None, ""
+
+
+class Supervisor:
+    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]]) -> None:
+        self.children = [Child(group) for group in layout for _ in range(config.runtime.processes(group))]
+        self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub}
+        self._orders["secret"] = uuid.uuid4().hex
+        self._runtime, self._looks = config.runtime, Every(config.runtime.silence_s / 10)
+
+    def child(self, slot: object) -> Child | None:
+        return next((child for child in self.children if slot and child.slot == slot and not child.killed_for), None)
+
+    def excuses(self, child: Child, silent_s: float, now_s: float) -> bool:
+        """A process that is using the CPU is not frozen: a long call or a loaded host is keeping it quiet."""
+        return now_s - child.worked_s < self._runtime.silence_s and silent_s < self._runtime.stage_timeout_s
+
+    def tend(self, now_s: float) -> Iterator[tuple[Child, str]]:
+        """Start what is not running. Yields each child that has ended, with how."""
+        for child in self.children if self._looks.due() else ():
+            child.note_work(now_s, WORKING_CPU_SHARE * self._runtime.silence_s)
+        for child in self.children:
+            if child.process is None:
+                if now_s >= child.since_s:
+                    self._start(child, now_s)
+            elif (status := child.process.poll()) is not None:
+                how = child.killed_for or _ending(status)
+                yield child, how
+                self._bury(child, how, now_s)
+            elif not child.worker_pid and self._is_late(child, now_s):
+                child.kill("did not start in time")
+
+    def _is_late(self, child: Child, now_s: float) -> bool:
+        """Each failed start earns more time, in case a slow disk is the cause."""
+        waited_s, limit_s = now_s - child.since_s, PATIENCE * self._runtime.silence_s * child.failed_starts
+        return waited_s > limit_s and not self.excuses(child, waited_s, now_s)
+
+    def _start(self, child: Child, now_s: float) -> None:
+        child.slot, child.since_s, child.worker_pid, child.killed_for = uuid.uuid4().hex, now_s, None, ""
+        child.cpu_s = 0.0
+        child.failed_starts += 1  # Until it says that it is ready.
+        try:
+            child.process = _spawn(child.label, self._orders | {"stages": child.stages, "slot": child.slot})
+        except OSError as error:
+            self._bury(child, f"could not be started: {error.strerror}", now_s)
+
+    def _bury(self, child: Child, how: str, now_s: float) -> None:
+        child.reap()
+        child.since_s = now_s + 0.1 * child.failed_starts
+        if child.failed_starts >= MAX_FAILED_STARTS:
+            raise RxdspError(
+                f"The {child.label} stage failed to start {child.failed_starts} times in a row; last, it {how}. "
+                "Check the free memory and the installation, or try --in-process."
+            )
+
+    def close(self) -> None:
+        """Stages hold nothing worth saving, so they are simply killed."""
+        for child in self.children:
+            child.kill("was no longer needed")
+        for child in self.children:
+            child.reap()

@@ -1,0 +1,1 @@
+"""What a run shows of itself: status, metrics, logs and the terminal."""

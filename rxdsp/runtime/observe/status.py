@@ -1,0 +1,92 @@
+"""The state of a run, as status.json, the health check, the metrics and the terminal all show it."""
+
+import json
+import os
+import time
+from collections import deque
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rxdsp import __version__
+from rxdsp.errors import RxdspError
+from rxdsp.files import read_patiently
+from rxdsp.result import STATUS
+from rxdsp.runtime.store.folder import is_held
+
+FORMAT_VERSION = 1
+STALE_S, RATE_WINDOW_S = 10.0, 10.0
+OVER = ("finished", "stopped", "failed")
+Status = dict[str, Any]
+
+
+class Rates:
+    """Captures a second, over the last few seconds."""
+
+    def __init__(self) -> None:
+        self._marks: dict[str, deque[tuple[float, int]]] = {}
+
+    def of(self, name: str, count: int) -> float:
+        now_s, marks = time.monotonic(), self._marks.setdefault(name, deque())
+        marks.append((now_s, count))
+        while len(marks) > 2 and now_s - marks[1][0] > RATE_WINDOW_S:
+            marks.popleft()
+        return (count - marks[0][1]) / max(now_s - marks[0][0], 0.1)
+
+
+def new_status(state: str, counts: Any, taken: int, in_flight: int, **details: Any) -> Status:
+    books = {"taken": taken, **asdict(counts), "in_flight": in_flight}
+    head = {"format_version": FORMAT_VERSION, "rxdsp_version": __version__, "pid": os.getpid()}
+    return head | {"time_unix_s": time.time(), "state": state, "books": books, "stages": []} | details
+
+
+def problems(status: Status) -> list[str]:
+    """Why the run is not healthy. Empty if it is, or if it ended well."""
+    if status["state"] in OVER:
+        return [status["error"]] if status.get("error") else []
+    if status["state"] == "killed":
+        return ["The run was killed. Repeat its command with --resume."]
+    age_s = time.time() - status["time_unix_s"]
+    if age_s > STALE_S:
+        return [f"The hub has not reported for {age_s:.0f} s."]
+    waiting = [stage["name"] for stage in status["stages"] if not stage["ready"] and status["state"] != "finishing"]
+    return [f"No process is ready for the {name} stage." for name in waiting]
+
+
+def read_status(folder: Path) -> Status:
+    """The last status of the run in a folder, with its `problems`."""
+    held = is_held(folder)  # First, because a run writes its last status before it lets go.
+    try:
+        status: Status = json.loads(read_patiently(folder / STATUS))
+        if status["format_version"] != FORMAT_VERSION:
+            raise ValueError(f"it has format version {status['format_version']}, so upgrade rxdsp")
+        if status["state"] not in OVER and not held:
+            status["state"] = "killed"
+        return status | {"problems": problems(status)}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise RxdspError(f"Cannot read {folder / STATUS}: {cause}. Give the --out folder of a run.") from None
+
+
+def describe_books(status: Status) -> str:
+    books = status["books"]
+    shown = [name for name in ("rejected", "dropped", "in_flight") if books[name]]
+    return ", ".join(f"{books[name]} {name.replace('_', ' ')}" for name in ("used", *shown))
+
+
+def describe(status: Status) -> str:
+    """A status from `read_status`, for a person."""
+    when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(status["time_unix_s"]))
+    lines = [f"State: {status['state']}, as of {when} (process {status['pid']})"]
+    lines += [f"Captures: {status['books']['taken']} taken = {describe_books(status)}"]
+    lines += [f"{name.capitalize()}: {address}" for name, address in status.get("addresses", {}).items() if address]
+    width = max((len(stage["name"]) for stage in status["stages"]), default=0)
+    lines += [f"{'stage':{width}}  ready  backlog     done  a second  s each  restarts"] if width else []
+    lines += [
+        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}  {stage['rate_hz']:8.2f}"
+        f"  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
+        for stage in status["stages"]
+    ]
+    lines += [f"Refused as {cause}: {count}" for cause, count in status.get("bad", {}).items() if count]
+    lines += [f"Alarms standing: {status['alarms']}"] if status.get("alarms") else []
+    return "\n".join(lines + [f"Problem: {problem}" for problem in status["problems"]])

@@ -1,0 +1,1 @@
+"""What a run keeps on disk: checkpoint, journal and results."""

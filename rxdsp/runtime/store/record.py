@@ -1,0 +1,123 @@
+"""The books of a run. Each capture enters the average, the journal and the counts once, in order of number."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from rxdsp.config import Config
+from rxdsp.errors import CaptureError
+from rxdsp.packet import Packet
+from rxdsp.result import JOURNAL, plain
+from rxdsp.runtime.clock import Every
+from rxdsp.runtime.settings import result_tables
+from rxdsp.runtime.store.checkpoint import Counts, StoredRun, read_baseline, write_baseline, write_run
+from rxdsp.runtime.store.folder import Folder, writing
+from rxdsp.runtime.store.journal import Journal
+from rxdsp.runtime.worker.chain import WORTH_RETRYING, attempt
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One capture. `outcome` is the last stage's output or the reason why there is none; None while in flight."""
+
+    number: int
+    source: str
+    outcome: Packet | str | None = None
+    dropped: bool = False
+    digest: str | None = None
+    time_unix_s: float | None = None
+    producer: tuple[str, int] | None = None
+    weight_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Posted:
+    """A capture that has entered the books: its line of captures.jsonl, and what followed from it."""
+
+    entry: Entry
+    line: dict[str, Any]
+    counts: Counts
+    alarms: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Ledger:
+    """Making one checks everything and writes nothing; `open` starts to write. It is for one thread at a time."""
+
+    def __init__(self, config: Config, folder: Folder) -> None:
+        from rxdsp.monitor.averager import Averager
+
+        stored = folder.stored
+        self.averager = Averager(config, stored.state if stored else None)
+        if config.watch.baseline and not stored:  # A resumed average has its own, which may be newer.
+            self.averager.use_baseline(read_baseline(config.watch.baseline))
+        self.folder = folder.path
+        self.counts = stored.counts if stored else Counts()
+        self.producers = dict(stored.producers) if stored else {}
+        self.journal = Journal(self.folder / JOURNAL, stored.journal_bytes if stored else 0, self.counts.settled)
+        self._tables, self._resumed = result_tables(config), stored is not None
+        self._early: dict[int, Entry] = {}
+        self._period, self._changed = Every(config.runtime.checkpoint_s), True
+
+    def open(self, stack: ExitStack, fleeting: bool) -> None:
+        """`fleeting` is true of a source that cannot give a capture again."""
+        with writing(self.folder):
+            self.journal.open()
+            stack.callback(self.journal.close)
+        for line in self.journal.unsaved if fleeting and self._resumed else ():
+            reason = "The run was killed before this capture was saved."
+            self._post(Entry(self.counts.settled + 1, line["source"], reason, dropped=True))
+        self.save()
+
+    def enter(self, entry: Entry) -> Iterator[Posted]:
+        """Post this capture if it is next, and then any that were waiting for it. A duplicate changes nothing."""
+        if entry.number > self.counts.settled:
+            self._early.setdefault(entry.number, entry)
+        while ready := self._early.pop(self.counts.settled + 1, None):
+            yield self._post(ready)
+
+    def _post(self, entry: Entry) -> Posted:
+        outcome, alarms = entry.outcome, []
+        if isinstance(outcome, Packet):
+            try:
+                alarms = attempt("Averaging", partial(self.averager.add, outcome))
+            except CaptureError as error:
+                outcome = str(error)
+        line: dict[str, Any] = {"number": entry.number, "source": entry.source, "accepted": isinstance(outcome, Packet)}
+        line |= outcome.meta["quality"] if isinstance(outcome, Packet) else {"reason": outcome, "snr_db": []}
+        line |= {"retry": True} if isinstance(outcome, str) and outcome.endswith(WORTH_RETRYING) else {}
+        line = plain(line | {"dropped": entry.dropped, "time_unix_s": entry.time_unix_s, "digest": entry.digest})
+        with writing(self.folder):
+            self.journal.append(line)
+        fate = "used" if line["accepted"] else "dropped" if entry.dropped else "rejected"
+        self.counts = replace(self.counts, **{fate: getattr(self.counts, fate) + 1})
+        self.producers.update([entry.producer] if entry.producer else [])
+        self._changed = True
+        return Posted(entry, line, self.counts, alarms)
+
+    def restart_average(self) -> None:
+        self.averager.restart_average()
+        self._changed = True
+
+    def set_baseline(self) -> None:
+        """The file comes first, so that a refusal leaves everything as it was."""
+        with writing(self.folder):
+            write_baseline(self.folder, self.averager.as_baseline())
+        self.averager.set_baseline()
+        self._changed = True
+
+    @property
+    def save_due(self) -> bool:
+        return self._changed and self._period.due()
+
+    def save(self) -> None:
+        """The journal reaches the disk first, so a checkpoint never speaks of lines that are not there."""
+        if not self._changed:
+            return
+        run = StoredRun(self._tables, self.averager.state(), self.counts, self.journal.size_bytes, self.producers)
+        with writing(self.folder):
+            self.journal.sync()
+            write_run(self.folder, run)
+        self._changed = False
+        self._period.restart()

@@ -1,0 +1,34 @@
+"""Saving the books while another program, such as a backup, may be holding the checkpoint."""
+
+import time
+
+from structlog.typing import FilteringBoundLogger
+
+from rxdsp.errors import RxdspError
+from rxdsp.runtime.store.folder import LockedError
+from rxdsp.runtime.store.record import Ledger
+
+
+class Saver:
+    def __init__(self, ledger: Ledger, log: FilteringBoundLogger, last_wait_s: float) -> None:
+        self._ledger, self._log, self._last_wait_s = ledger, log, last_wait_s
+        self._obstacle = ""
+
+    def save(self) -> bool:
+        """False if the checkpoint is held. The books then stay unsaved, so they fall due again."""
+        try:
+            self._ledger.save()
+        except LockedError as error:
+            if not self._obstacle:
+                self._log.warning("locked", message=f"{error} Until then, new captures are not saved.")
+            self._obstacle = str(error)
+            return False
+        self._obstacle = ""
+        return True
+
+    def save_last(self) -> None:
+        """There is no later chance, so wait longer. Each attempt itself waits a moment."""
+        deadline_s = time.monotonic() + self._last_wait_s
+        while not self.save():
+            if time.monotonic() > deadline_s:
+                raise RxdspError(f"{self._obstacle} The last checkpoint is intact: repeat the command with --resume.")

@@ -1,0 +1,85 @@
+"""Saved captures as a run's source."""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from rxdsp.capture import Capture, Shot
+from rxdsp.config import Config
+from rxdsp.errors import ConfigError
+from rxdsp.formats.captures import groups, list_captures, without_sigmf_data
+from rxdsp.formats.reference import references_only
+from rxdsp.formats.waveforms import Wanted
+
+_COUNTING_S = 5.0  # a progress bar is not worth a longer wait
+
+
+class FileSource:
+    """Saved captures, flat out or at the pace of their time stamps."""
+
+    live = False
+
+    def __init__(self, config: Config, paths: Sequence[Path]) -> None:
+        self._wanted, self._paced = Wanted.of(config.capture), config.capture.pace == "recorded"
+        files = [file for path in map(Path, paths) for file in _files(path, config)]
+        self._files = without_sigmf_data(files)
+
+    @cached_property
+    def total(self) -> int | None:
+        count, deadline_s = 0, time.monotonic() + _COUNTING_S
+        for group in groups(self._files, self._wanted):
+            if count and time.monotonic() > deadline_s:
+                return None
+            count += group.segments
+        return count
+
+    def shots(self, stop: threading.Event) -> Iterator[Shot]:
+        pace = _Pace(stop)
+        for group in groups(self._files, self._wanted):
+            for segment in range(group.segments):
+                if stop.is_set():
+                    return
+                shot = group.shot(segment)
+                yield pace.hold(shot, group.time_unix_s(segment)) if self._paced else shot
+
+
+class _Pace:
+    """The wait is part of loading, so that a resumed run skips its earlier shots at once."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self._stop = stop
+        self._lag_s: float | None = None
+
+    def hold(self, shot: Shot, time_unix_s: float | None) -> Shot:
+        def load() -> Capture:
+            capture = shot.load()
+            if time_unix_s is not None:
+                if self._lag_s is None:
+                    self._lag_s = time.monotonic() - time_unix_s
+                self._stop.wait(max(0.0, time_unix_s + self._lag_s - time.monotonic()))
+            return capture
+
+        return Shot(shot.source, load)
+
+
+def _files(path: Path, config: Config) -> list[Path]:
+    """With absolute names, by which a resumed run knows its captures from any working folder."""
+    if path.is_file():
+        return [path.parent.resolve() / path.name]
+    path = path.resolve()
+    try:
+        files = list_captures(path, references_only(config.signal))
+    except FileNotFoundError:
+        files = []
+    except OSError as error:
+        raise ConfigError(f"Cannot list {path}: {error.strerror}. Check the path and its permissions.") from None
+    if not files and path.is_dir():
+        raise ConfigError(
+            f"The folder {path} holds no capture files, and its subfolders are not searched. "
+            "Name the folder that holds them, or set capture.watch_folder to wait for them."
+        )
+    if not files:
+        raise ConfigError(f"There is no file or folder {path}. Check the path.")
+    return files

@@ -1,0 +1,1 @@
+"""The wire format, sockets and keys, and both ends of the published stream."""

@@ -1,0 +1,180 @@
+"""The publishing end of the stream (docs/stream.md)."""
+
+import secrets
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import msgpack
+import numpy as np
+import zmq
+
+from rxdsp.config.publishing import Publish
+from rxdsp.packet import Packet
+from rxdsp.profile import Profile
+from rxdsp.result import plain
+from rxdsp.transport.sockets import ANY_LOOPBACK_PORT, Listener, is_loopback
+from rxdsp.transport.stream import COMMANDS, KINDS, PREFIX, endpoint, pack
+
+QUEUE_MESSAGES = 256  # for each subscriber; beyond it, that subscriber alone loses messages
+MAX_REQUEST_BYTES = 4096
+LISTEN_S = 0.025
+LINGER_MS = 500
+
+
+@dataclass(frozen=True)
+class Command:
+    name: str
+    id: str
+
+
+class Publisher:
+    """Publishes a run. No method waits for a subscriber, and any thread may call them.
+
+        with Publisher(config.publish, config.runtime.keys, config.runtime.insecure) as publisher:
+            print(publisher.address)
+            publisher.profile(profile)                   # after each analysis, and the final one
+            publisher.alarm(alarm)                       # each dict that Averager.add returns
+            publisher.accepted(source, packet)           # with the ppe stage's output
+            publisher.rejected(source, reason)
+            publisher.health("running", books, stages)   # once a second, also when idle; "finished" last of all
+            for command in publisher.commands():         # on each turn of the loop
+                ...                                      # command.name: "restart-average" or "set-baseline"
+                publisher.reply(command, error=None)
+
+    `local_address` is always a plain loopback endpoint, for the run's own dashboard. A `publish.address` beyond
+    loopback follows the rule of `rxdsp.runtime.sockets`: it needs `keys` or `insecure`.
+    """
+
+    def __init__(self, settings: Publish, keys: Path | None = None, insecure: bool = False) -> None:
+        self.run = secrets.token_hex(8)
+        self._obeys = settings.commands
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.XPUB)
+        self._listeners: list[Listener] = []
+        self._socket.sndhwm, self._socket.maxmsgsize, self._socket.linger = QUEUE_MESSAGES, MAX_REQUEST_BYTES, LINGER_MS
+        self._socket.setsockopt(zmq.XPUB_VERBOSE, 1)  # or a second subscriber to a topic would go unnoticed
+        self._socket.setsockopt(zmq.TCP_KEEPALIVE, 1)
+        try:
+            self.local_address, self.address = self._listen(endpoint(settings.address or "*"), keys, insecure)
+        except BaseException:
+            self._release()
+            raise
+        self._latest: dict[str, list[bytes]] = {}
+        self._counts: Counter[str] = Counter()
+        self._commands: deque[Command] = deque(maxlen=16)
+        self._lock, self._closing = threading.RLock(), threading.Event()
+        # A thread of its own greets newcomers even while the caller is busy for seconds.
+        self._thread = threading.Thread(target=self._attend, name="publisher", daemon=True)
+        self._thread.start()
+
+    def profile(self, profile: Profile) -> None:
+        content = profile.to_dict()
+        self._publish("profile", {"profile": content})
+        self._publish("events", {table: content[table] for table in ("events", "spans", "alarms")})
+
+    def alarm(self, alarm: Mapping[str, Any]) -> None:
+        self._publish("alarm", plain(dict(alarm)))
+
+    def accepted(self, source: str, packet: Packet) -> None:
+        content = {"source": source, "accepted": True, "quality": plain(packet.meta.get("quality", {}))}
+        content |= {name: plain(packet.arrays.get(name, [])) for name in ("spectrum_ghz", "spectrum_db")}
+        if "constellation" in packet.arrays:
+            content["constellation"] = [row.tobytes() for row in np.asarray(packet.arrays["constellation"], "<c8")]
+        self._publish("capture", content)
+
+    def rejected(self, source: str, reason: str) -> None:
+        self._publish("capture", {"source": source, "accepted": False, "reason": reason})
+
+    def health(self, state: str, books: Mapping[str, int | None], stages: Sequence[Mapping[str, Any]]) -> None:
+        """`state` is starting, running or finishing, and at the end finished, stopped or failed.
+
+        `books` has taken, used, rejected, dropped, in_flight and total (None if unknown). Each stage has name,
+        rate_hz (captures a second, lately), backlog (captures waiting or in work), restarts, and its counts of
+        processes and of those that are ready.
+        """
+        with self._lock:
+            self._greet()  # first, or a newcomer could see the end of a run before its last profile
+        self._publish("health", plain({"state": state, **books, "stages": [dict(stage) for stage in stages]}))
+
+    def commands(self) -> list[Command]:
+        """The commands that have arrived since the last call. Answer each with `reply`."""
+        with self._lock:
+            return [self._commands.popleft() for _ in range(len(self._commands))]
+
+    def reply(self, command: Command, error: str | None = None) -> None:
+        self._publish("reply", {"id": command.id, "command": command.name, "error": error})
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        with self._lock:
+            self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _release(self) -> None:
+        self._socket.close()
+        for listener in self._listeners:
+            listener.close()
+        self._context.term()
+
+    def _listen(self, address: str, keys: Path | None, insecure: bool) -> tuple[str, str]:
+        """Security options apply to later binds only, so the loopback endpoint stays plain."""
+        local = address if is_loopback(address) else ANY_LOOPBACK_PORT
+        self._listeners.append(Listener(self._socket, local, key="publish.address"))
+        if local != address:
+            self._listeners.append(Listener(self._socket, address, keys, insecure, key="publish.address"))
+        return self._listeners[0].address, self._listeners[-1].address
+
+    def _publish(self, topic: str, content: dict[str, Any]) -> None:
+        with self._lock:
+            if self._socket.closed:
+                return
+            self._counts[topic] += 1
+            envelope = {"run": self.run, "sequence": self._counts[topic], "published_unix_s": time.time()}
+            self._latest[topic] = [(PREFIX + topic).encode(), pack(content | envelope)]
+            self._socket.send_multipart(self._latest[topic])
+
+    def _attend(self) -> None:
+        while not self._closing.wait(LISTEN_S):
+            with self._lock:
+                self._greet()
+
+    def _greet(self) -> None:
+        """Take in commands, and send the latest message again on each topic that someone has just asked for."""
+        prefixes = []
+        for _ in range(QUEUE_MESSAGES):
+            if self._socket.closed or not self._socket.poll(0):
+                break
+            request = self._socket.recv()
+            if request.startswith(b"\x01"):
+                prefixes.append(request[1:])
+            elif request.startswith(marker := f"{PREFIX}command".encode()):
+                self._take_command(request.removeprefix(marker))
+        for frames in (self._latest[topic] for topic in KINDS if topic in self._latest):
+            if frames[0].startswith(tuple(prefixes)):
+                self._socket.send_multipart(frames)
+
+    def _take_command(self, body: bytes) -> None:
+        try:
+            content = msgpack.unpackb(body)
+            command, run = Command(str(content["command"]), str(content["id"])), content["run"]
+        except Exception:  # msgpack alone raises several unrelated types for bad input
+            return
+        if run != self.run:
+            self.reply(command, "That command was meant for an earlier run.")
+        elif not self._obeys:
+            self.reply(command, "This run takes no commands, because publish.commands is false.")
+        elif command.name not in COMMANDS:
+            self.reply(command, f"Unknown command. Use {' or '.join(COMMANDS)}.")
+        else:
+            self._commands.append(command)

@@ -1,0 +1,101 @@
+"""Losses that take many captures to see."""
+
+import pytest
+
+from rxdsp.config.simulation import Loss
+from rxdsp.monitor.averager import Averager
+from rxdsp.sim.source import open_bench
+from tests.links import config_in, through_stages
+
+FAINT = Loss(z_km=70, loss_db=0.4)
+LARGE = Loss(z_km=10, loss_db=2)
+NOISY = (
+    "simulation.losses=[]",
+    "simulation.samples=70000",
+    "simulation.pattern_symbols=2048",
+    "simulation.snr_db=17",
+    "simulation.launch_dbm=8.5",
+    "ppe.step_km=3",
+)
+
+
+@pytest.fixture(scope="module")
+def link(tmp_path_factory):
+    """Captures of each state of the link, and a way to watch some."""
+    config = config_in(folder := tmp_path_factory.mktemp("faint"), *NOISY)
+    bench, numbers = open_bench(config), iter(range(1000))
+    states = {"healthy": ((), 64), "faint": ((FAINT,), 48), "large": ((LARGE,), 48), "both": ((LARGE, FAINT), 32)}
+    packets = {
+        name: [through_stages(config, bench.capture(next(numbers), losses=losses)) for _ in range(count)]
+        for name, (losses, count) in states.items()
+    }
+    return packets, lambda *overrides, state=None: Averager(config_in(folder, *NOISY, *overrides), state)
+
+
+def alarms_of(averager, packets):
+    return [alarm for packet in packets for alarm in averager.add(packet)]
+
+
+def shown(averager):
+    return averager.analyse(averager.snapshot(), False).alarms
+
+
+def assert_is(alarm, loss):
+    assert abs(alarm["loss_db"] - loss.loss_db) < 3 * alarm["loss_sigma_db"]
+    assert abs(alarm["z_km"] - loss.z_km) < 3
+
+
+@pytest.mark.parametrize("average", ["cumulative", "window", "exponential"])
+def test_a_faint_loss_is_told_once_at_its_full_size_whatever_is_averaged(link, average):
+    packets, averager = link[0], link[1](f"watch.average={average}", "watch.captures=4")
+    (alarm,) = alarms_of(averager, packets["healthy"] + packets["faint"])
+    assert alarm["capture"] > 64 + 4, "the loss is not faint enough for this test"
+    assert_is(alarm, FAINT)
+    assert shown(averager)[0]["loss_db"] == pytest.approx(FAINT.loss_db, abs=0.08)
+
+
+def test_a_restart_by_hand_and_a_resume_keep_the_evidence(link):
+    packets, make = link
+    expected = alarms_of(make(), packets["healthy"] + packets["faint"][:32])
+    first = make()
+    assert alarms_of(first, packets["healthy"] + packets["faint"][:3]) == []
+    first.restart_average()
+    assert alarms_of(make(state=first.state()), packets["faint"][3:32]) == expected != []
+
+
+def test_healthy_captures_after_a_baseline_do_not_dilute_a_loss(link):
+    packets, averager = link[0], link[1]()
+    alarms_of(averager, packets["healthy"][:52])
+    averager.set_baseline()
+    (alarm,) = alarms_of(averager, packets["healthy"][52:] + packets["faint"][:36])
+    assert_is(alarm, FAINT)
+    assert shown(averager)[0]["loss_db"] == pytest.approx(FAINT.loss_db, abs=0.1)
+
+
+def test_an_early_change_does_not_dull_the_watch_for_good(link):
+    packets, averager = link[0], link[1]()
+    large, faint = alarms_of(averager, packets["healthy"][:3] + packets["large"] + packets["both"])
+    assert_is(large, LARGE)
+    assert_is(faint, FAINT)
+    cleared = alarms_of(averager, packets["healthy"][3:])
+    assert [(alarm["state"], round(alarm["z_km"], -1)) for alarm in cleared] == [("cleared", 10), ("cleared", 70)]
+    assert shown(averager) == []
+
+
+def test_a_loss_at_the_threshold_does_not_come_and_go(link):
+    packets, make = link
+    for least_db in (0.36, 0.38, 0.4, 0.42, 0.44):
+        alarms = alarms_of(make(f"watch.min_change_db={least_db}"), packets["healthy"] + packets["faint"])
+        assert [alarm["state"] for alarm in alarms] in ([], ["appeared"])
+
+
+def test_a_drift_of_dispersion_raises_no_alarm_and_hides_none(tmp_path):
+    short = ("simulation.losses=[]", "simulation.pattern_symbols=4096")
+    cold, warm = config_in(tmp_path, *short), config_in(tmp_path, *short, "simulation.dispersion_scale=1.005")
+    bench, averager = open_bench(cold), Averager(cold)
+    alarms_of(averager, [through_stages(cold, bench.capture(k)) for k in range(4)])
+    averager.set_baseline()
+    bench = open_bench(warm)
+    assert alarms_of(averager, [through_stages(cold, bench.capture(k)) for k in range(4, 8)]) == []
+    (alarm,) = alarms_of(averager, [through_stages(cold, bench.capture(k, losses=(FAINT,))) for k in range(8, 12)])
+    assert_is(alarm, FAINT)
