@@ -8,10 +8,10 @@ from rxdsp.capture import Shot
 from rxdsp.config import parse_config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.packet import Packet
+from rxdsp.runtime.chain import Chain, attempt
 from rxdsp.runtime.settings import difference, stage_settings
 from rxdsp.runtime.store.journal import digest_of
 from rxdsp.runtime.store.record import Entry
-from rxdsp.runtime.worker.chain import Chain, attempt
 
 _kept = threading.local()  # A stage is not shared between threads.
 

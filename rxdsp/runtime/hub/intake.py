@@ -9,9 +9,9 @@ from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.formats.recording import Recorder
 from rxdsp.packet import Packet
+from rxdsp.runtime.chain import attempt
 from rxdsp.runtime.store.journal import Seen, digest_of
 from rxdsp.runtime.store.record import Entry
-from rxdsp.runtime.worker.chain import attempt
 from rxdsp.runtime.worker.service import check_size
 
 WORKING_BYTES_PER_SAMPLE = 4  # Eight-bit codes grow to about this inside the stages.

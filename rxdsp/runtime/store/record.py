@@ -10,12 +10,12 @@ from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.packet import Packet
 from rxdsp.result import JOURNAL, plain
+from rxdsp.runtime.chain import WORTH_RETRYING, attempt
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.settings import result_tables
 from rxdsp.runtime.store.checkpoint import Counts, StoredRun, read_baseline, write_baseline, write_run
 from rxdsp.runtime.store.folder import Folder, writing
 from rxdsp.runtime.store.journal import Journal
-from rxdsp.runtime.worker.chain import WORTH_RETRYING, attempt
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ import zmq
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.packet import Packet
+from rxdsp.runtime.chain import Chain, rejecting
 from rxdsp.runtime.clock import Every, WakingClock
 from rxdsp.runtime.settings import stage_settings
-from rxdsp.runtime.worker.chain import Chain, rejecting
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
 
