@@ -16,7 +16,7 @@ from benchmarks.paper.links import Tables, signal, spans
 from benchmarks.paper.scoring import rms, summary
 from benchmarks.speed.links import BENCH, LINKS
 from rxdsp.config import parse_config
-from rxdsp.config.estimation import Watch
+from rxdsp.config.estimation import WatchSettings
 from rxdsp.config.simulation import Loss
 from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
@@ -128,7 +128,7 @@ def faint() -> None:
         alarms = sum(len(averager.add(rig.packet())) for _ in range(QUIET_CAPTURES))
         print(f"  {QUIET_CAPTURES} healthy: {alarms} alarms, {averager.snapshot().average.count} averaged", flush=True)
         for average in itertools.islice(itertools.cycle(("cumulative", "window", "exponential")), FAINT_TRIALS):
-            averager = Averager(rig.config.model_copy(update={"watch": Watch(average=average)}))
+            averager = Averager(rig.config.model_copy(update={"watch": WatchSettings(average=average)}))
             story = [()] * FAINT_CAPTURES + [(FAINT,)] * FAINT_CAPTURES
             told = [news for losses in story for news in averager.add(rig.packet(losses))]
             last = averager.analyse(averager.snapshot(), final=False).alarms

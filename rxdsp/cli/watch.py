@@ -20,11 +20,11 @@ def command(
     """Show a run's profiles, alarms, captures and health as they come."""
     from contextlib import suppress
 
-    from rxdsp.dashboard.console import Narrator, json_line, show
+    from rxdsp.dashboard.console import StreamPrinter, json_line, show
     from rxdsp.transport.stream import Health
     from rxdsp.transport.subscriber import TOPICS, Subscriber
 
-    wanted, narrator, silent = set(topic or TOPICS), Narrator(), False
+    wanted, narrator, silent = set(topic or TOPICS), StreamPrinter(), False
     with suppress(KeyboardInterrupt), Subscriber(address, wanted | {"health"}, keys) as subscriber:
         typer.echo(f"Watching {subscriber.address}. Ctrl-C stops.", err=True)
         while True:

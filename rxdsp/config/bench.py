@@ -47,7 +47,7 @@ class CaptureSettings(Section):
         return self
 
 
-class Instrument(Section):
+class InstrumentSettings(Section):
     visa_library: str = "@py"
     timeout_s: float = Field(30.0, gt=0, le=3600)
     channels: Channels = (1, 2, 3, 4)
@@ -55,7 +55,7 @@ class Instrument(Section):
     setup: Annotated[tuple[str, ...], OneOrMore] = ()
 
 
-class Scope(Instrument):
+class ScopeSettings(InstrumentSettings):
     """Settings left out stay as they are on the instrument."""
 
     address: Address
@@ -72,7 +72,7 @@ class Scope(Instrument):
     give_up_after: int | None = Field(None, ge=1)
 
 
-class Awg(Instrument):
+class AwgSettings(InstrumentSettings):
     address: Address | None = None
     model: Literal["M8194A", "M8195A", "M8196A", "M8199A"] | None = None
     symbols: int | None = Field(None, ge=256, le=1 << 22)
@@ -91,5 +91,5 @@ class Awg(Instrument):
     granularity: int | None = Field(None, ge=1)
 
 
-class Record(Section):
+class RecordSettings(Section):
     folder: ConfigPath | None = None

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 from rxdsp.config.base import ConfigPath, Section
 
 
-class Receiver(Section):
+class ReceiverSettings(Section):
     """Whatever is left out is measured on each capture. Lists go by scope channel; `quadrature_deg` is X, Y."""
 
     wiring: tuple[int, ...] | None = None
@@ -25,7 +25,7 @@ class Receiver(Section):
         return value
 
 
-class Ppe(Section):
+class PpeSettings(Section):
     step_km: float | None = Field(None, gt=0)
     method: Literal["augmented", "least-squares", "correlation"] = "augmented"
     refine: bool = True
@@ -35,7 +35,7 @@ class Ppe(Section):
     memory_gb: float = Field(3.0, gt=0)
 
 
-class Watch(Section):
+class WatchSettings(Section):
     average: Literal["cumulative", "window", "exponential"] = "cumulative"
     captures: int = Field(16, ge=1, le=1000)
     restart_on_change: bool = True

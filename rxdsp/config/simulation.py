@@ -28,7 +28,7 @@ class Loss(Section):
         return self.appears_after <= number and (self.clears_after is None or number < self.clears_after)
 
 
-class Transmitter(Section):
+class TransmitterSettings(Section):
     """Q against I, for X and Y. A positive skew delays Q. The droop is the fall at half the symbol rate."""
 
     gain_db: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
@@ -70,7 +70,7 @@ class Simulation(Section):
     pattern_symbols: int | None = Field(None, ge=16, le=1 << 25)
     pattern_delay_symbols: int | None = None
     shaping_nu: float = Field(0.025, ge=0, le=1)
-    transmitter: Transmitter = Transmitter()
+    transmitter: TransmitterSettings = TransmitterSettings()
 
     launch_dbm: Annotated[tuple[LaunchDbm, ...], OneOrMore] = (10.0,)
     loss_db_per_km: Annotated[tuple[LossDbPerKm, ...], OneOrMore] = (0.2,)

@@ -11,7 +11,7 @@ import typer
 
 from rxdsp.profile import Profile
 from rxdsp.report import tables
-from rxdsp.report.tables import Table, number
+from rxdsp.report.tables import ResultTable, number
 from rxdsp.result import plain
 from rxdsp.text import as_text
 from rxdsp.transport.stream import Alarm, CaptureReport, Events, Health, Message, ProfileUpdate
@@ -44,7 +44,7 @@ def text_plot(profile: Profile, width: int = 68, height: int = 12) -> list[str]:
     ]
 
 
-def _aligned(table: Table) -> Iterator[str]:
+def _aligned(table: ResultTable) -> Iterator[str]:
     rows = [table.head, *table.rows] if table.rows else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -65,7 +65,7 @@ def _profile_lines(profile: Profile, full: bool) -> list[str]:
     return lines
 
 
-class Narrator:
+class StreamPrinter:
     """Turns messages into lines. Tables and health are given again only when their news changes."""
 
     def __init__(self) -> None:

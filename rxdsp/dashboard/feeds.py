@@ -11,7 +11,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from rxdsp.dashboard.page_state import LISTED, Board
+from rxdsp.dashboard.page_state import LISTED, PageState
 from rxdsp.dashboard.waterfall import MAX_ROWS
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.formats.otdr.compare import load_traces, overlay
@@ -44,7 +44,7 @@ def read_rejections(folder: Path) -> list[tuple[str, str]]:
 class Feed:
     """Call `turn` over and over from one thread. Any thread may call `command`."""
 
-    board: Board
+    board: PageState
 
     def turn(self, stop: threading.Event) -> None:
         raise NotImplementedError
@@ -62,7 +62,7 @@ class StreamFeed(Feed):
         self._subscriber = Subscriber(address, keys=keys)
         self._outbox: queue.SimpleQueue[tuple[str, Future[str | None]]] = queue.SimpleQueue()
         self._awaited: dict[str, Future[str | None]] = {}
-        self.board = Board(self._subscriber.address)
+        self.board = PageState(self._subscriber.address)
 
     def turn(self, stop: threading.Event) -> None:
         while not self._outbox.empty():
@@ -100,7 +100,7 @@ class FolderFeed(Feed):
     def __init__(self, path: Path) -> None:
         self._path = path / "profile.json" if path.is_dir() else path
         self._folder, self._modified_s = self._path.parent, 0.0
-        self.board = Board(str(path), stored=True)
+        self.board = PageState(str(path), stored=True)
         Profile.load(self._path)  # refuse a wrong folder now
         history = sorted(self._folder.glob(f"{HISTORY}/*.json"))
         for old in history[:: len(history) // MAX_ROWS + 1]:

@@ -27,7 +27,7 @@ CONSTELLATION_BINS = 96
 Overlay = Callable[[Profile], list[dict[str, Any]]]
 
 
-class Board:
+class PageState:
     """The page's content in parts, each stamped when it changes, so that a page fetches only what is new."""
 
     def __init__(self, source: str, stored: bool = False, clock: Callable[[], float] = time.monotonic) -> None:

@@ -14,7 +14,7 @@ RAMP_SEED = 32
 
 
 @dataclass(frozen=True)
-class Blocks:
+class OverlapSave:
     """`count` blocks of `points_in` samples become blocks of `points_out`, less a guard at each end."""
 
     count: int
@@ -28,7 +28,7 @@ class Blocks:
 
 
 def filter_blocks(
-    blocks: Blocks, rows: int, load: Callable[[slice, Array], None], mix: Callable[[slice, Array], Array]
+    blocks: OverlapSave, rows: int, load: Callable[[slice, Array], None], mix: Callable[[slice, Array], Array]
 ) -> Array:
     """`load` fills a buffer (blocks, rows, points_in) with samples, and `mix` turns its spectra into the output's."""
     step = max(4, CHUNK_POINTS // (rows * blocks.points_in) // 4 * 4)

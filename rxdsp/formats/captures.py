@@ -17,7 +17,7 @@ from rxdsp.formats.cut_text import doubt_of_length, neighbours
 from rxdsp.formats.names import Token, channel_number, may_be_wavelengths, natural_key, tokens
 from rxdsp.formats.readers import open_waveforms
 from rxdsp.formats.selection import positions
-from rxdsp.formats.waveforms import SPARE_POINTS, Channel, FormatError, Wanted, Waveforms, blaming
+from rxdsp.formats.waveforms import SPARE_POINTS, FormatError, ScopeChannel, Wanted, Waveforms, blaming
 
 _NO_CAPTURE = re.compile(
     r"[.~].*|.*~|thumbs\.db|profile\.csv|(readme|notes?|copying|licen[cs]e)([._ -].*)?(?<!npy)(?<!mat)"
@@ -62,7 +62,10 @@ def nominal_rate_hz(interval_s: float) -> float:
 
 
 def assemble(
-    channels: Sequence[Channel], source: str, time_unix_s: float | None = None, settings: dict[str, Any] | None = None
+    channels: Sequence[ScopeChannel],
+    source: str,
+    time_unix_s: float | None = None,
+    settings: dict[str, Any] | None = None,
 ) -> Capture:
     """One capture, with the integer codes as they are if all channels have the same type."""
     lengths = [len(channel.codes) for channel in channels]
@@ -160,7 +163,7 @@ class Group:
         return [str(place if stem is None else found[stem]) for place, found in enumerate(numbers, 1)]
 
 
-def _check_lengths(held: Sequence[tuple[Path, Channel]]) -> None:
+def _check_lengths(held: Sequence[tuple[Path, ScopeChannel]]) -> None:
     """Names the file, where `assemble` can only give the lengths."""
     lengths = sorted((len(channel.codes), path.name) for path, channel in held)
     (least, short), (most, long) = lengths[0], lengths[-1]

@@ -9,7 +9,7 @@ from pathlib import Path
 from rxdsp.formats.containers.arrays import from_container
 from rxdsp.formats.containers.variables import Container
 from rxdsp.formats.containers.zarr_store import is_zarr
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, blaming, read_head
+from rxdsp.formats.waveforms import FormatError, ScopeChannel, Wanted, Waveforms, blaming, read_head
 
 # Imported on first use: h5py and scipy.io take longer to load than most files do.
 _SIGNATURES = (
@@ -56,7 +56,7 @@ def open_waveforms(path: Path, wanted: Wanted | None = None) -> Waveforms:
         found = open_file(path, wanted := wanted or Wanted())
         opened = from_container(found, wanted) if isinstance(found, Container) else found
 
-    def read(segment: int) -> list[Channel]:
+    def read(segment: int) -> list[ScopeChannel]:
         with blaming(path):
             return opened.read(segment)
 

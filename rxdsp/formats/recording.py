@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp import __version__
 from rxdsp.capture import Capture
-from rxdsp.config.bench import Record
+from rxdsp.config.bench import RecordSettings
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.files import atomic_file, write_atomically
 from rxdsp.formats.containers.sigmf import EXTENSION_VERSION
@@ -49,7 +49,7 @@ def _meta(capture: Capture, datatype: str) -> dict[str, Any]:
 class Recorder:
     """Names begin with the time the recorder was made, so that no run overwrites another's."""
 
-    def __init__(self, settings: Record) -> None:
+    def __init__(self, settings: RecordSettings) -> None:
         if settings.folder is None:
             raise ConfigError("record.folder: missing. Name the folder to record into.")
         self.folder = settings.folder

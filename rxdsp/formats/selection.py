@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from rxdsp.formats.names import channel_number
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms
+from rxdsp.formats.waveforms import FormatError, ScopeChannel, Wanted, Waveforms
 from rxdsp.text import squashed
 
 
@@ -14,7 +14,7 @@ def select(waveforms: Waveforms, wanted: Wanted, key: str = "capture.channels") 
         return waveforms
     places = positions(waveforms.names, wanted, key)
 
-    def read(segment: int) -> list[Channel]:
+    def read(segment: int) -> list[ScopeChannel]:
         channels = waveforms.read(segment)
         return [channels[place] for place in places]
 

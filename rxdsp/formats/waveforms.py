@@ -43,7 +43,7 @@ def blaming(name: object) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Channel:
+class ScopeChannel:
     """One real record: volts = codes * gain_v + offset_v."""
 
     name: str
@@ -66,7 +66,7 @@ class Waveforms:
 
     kind: str
     names: Sequence[str]
-    read: Callable[[int], list[Channel]]
+    read: Callable[[int], list[ScopeChannel]]
     segments: int = 1
     details: dict[str, Any] = field(default_factory=dict)
     times_unix_s: Sequence[float | None] = ()
@@ -142,10 +142,13 @@ def stated_interval_s(value: float | None) -> float | None:
     return float(value) if value is not None and 1e-18 < value < 1e9 else None
 
 
-def real_lanes(name: str, values: Array, interval_s: float | None) -> list[Channel]:
+def real_lanes(name: str, values: Array, interval_s: float | None) -> list[ScopeChannel]:
     if np.iscomplexobj(values):
-        return [Channel(f"{name}.real", values.real, interval_s), Channel(f"{name}.imag", values.imag, interval_s)]
-    return [Channel(name, values, interval_s)]
+        return [
+            ScopeChannel(f"{name}.real", values.real, interval_s),
+            ScopeChannel(f"{name}.imag", values.imag, interval_s),
+        ]
+    return [ScopeChannel(name, values, interval_s)]
 
 
 def lane_names(name: str, is_complex: bool) -> list[str]:

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file
 from rxdsp.formats.reference import load_reference
 from rxdsp.formats.reference_files import reference_files
 from rxdsp.instruments import m819x, m8199a
 from rxdsp.instruments.visa import Connection, SettingError
-from rxdsp.instruments.waveform import Fit, dac_codes, fit, limits_of
+from rxdsp.instruments.waveform import PatternFit, dac_codes, fit, limits_of
 from rxdsp.link import Array
 from rxdsp.modulation import qam_side, random_symbols
 
@@ -25,12 +25,12 @@ class Pattern:
 
     model: str
     symbols: Array
-    fit: Fit
+    fit: PatternFit
     codes: Array
     is_new: bool
 
 
-def _drawn(config: Config, settings: Awg, count: int) -> Array:
+def _drawn(config: Config, settings: AwgSettings, count: int) -> Array:
     modulation, shape = config.signal.modulation, (len(settings.channels) // 2, count)
     rng = np.random.default_rng(settings.seed)
     if psk := re.fullmatch(r"(\d+)psk", modulation):
@@ -40,7 +40,7 @@ def _drawn(config: Config, settings: Awg, count: int) -> Array:
     return random_symbols(modulation, shape, rng, settings.shaping_nu)
 
 
-def _existing(config: Config, settings: Awg) -> Array | None:
+def _existing(config: Config, settings: AwgSettings) -> Array | None:
     signal, files = config.signal, reference_files(config.signal)
     if signal.reference_rate_gsps or signal.reference_repeats is False:
         raise ConfigError("The AWG loops symbols. Remove signal.reference_rate_gsps and signal.reference_repeats.")
@@ -55,7 +55,7 @@ def _existing(config: Config, settings: Awg) -> Array | None:
     return symbols
 
 
-def make_pattern(config: Config, settings: Awg, model: str) -> Pattern:
+def make_pattern(config: Config, settings: AwgSettings, model: str) -> Pattern:
     """From the reference if that file exists, and otherwise drawn."""
     given = _existing(config, settings)
     count = settings.symbols if given is None else given.shape[1]
@@ -80,7 +80,7 @@ def save_array(path: Path, name: str, values: Array) -> None:
         raise ConfigError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
 
 
-def identify(link: Connection, settings: Awg) -> str:
+def identify(link: Connection, settings: AwgSettings) -> str:
     """The M8199A answers as the M8070B program that drives it."""
     identity = link.query("*IDN?")
     match = re.search(r"M819[4569]A", identity.replace("M8070B", "M8199A"))
@@ -91,7 +91,7 @@ def identify(link: Connection, settings: Awg) -> str:
     return match[0] if match else str(settings.model)
 
 
-def upload(link: Connection, pattern: Pattern, settings: Awg) -> None:
+def upload(link: Connection, pattern: Pattern, settings: AwgSettings) -> None:
     """Checks the error queue after each command, and the clock at the end: another rate is another baud."""
     link.write("*CLS")
     if pattern.model == "M8199A":

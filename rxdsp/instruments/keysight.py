@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rxdsp.formats.waveforms import Channel, FormatError, stated_interval_s
+from rxdsp.formats.waveforms import FormatError, ScopeChannel, stated_interval_s
 from rxdsp.instruments.scope import ScopeDriver
 from rxdsp.instruments.visa import InstrumentError, scpi_errors
 
@@ -44,7 +44,7 @@ class Keysight(ScopeDriver):
     def has_triggered(self) -> bool:
         return self.link.number(":ADER?") == 1
 
-    def read_channel(self, number: int) -> Channel:
+    def read_channel(self, number: int) -> ScopeChannel:
         preamble = self.link.query(f":WAVeform:SOURce CHANnel{number};:WAVeform:PREamble?")
         try:
             form, kind, points, _, interval_s, _, _, gain_v, origin_v, zero = map(float, preamble.split(",")[:10])
@@ -56,7 +56,7 @@ class Keysight(ScopeDriver):
         self.limit.check_size(int(points))
         size = int(points) * dtype.itemsize
         codes = np.frombuffer(self.link.query_block(":WAVeform:DATA?", size, size), dtype)
-        return Channel(f"Channel {number}", codes, stated_interval_s(interval_s), gain_v, origin_v - zero * gain_v)
+        return ScopeChannel(f"Channel {number}", codes, stated_interval_s(interval_s), gain_v, origin_v - zero * gain_v)
 
     def errors(self) -> list[str]:
         return scpi_errors(self.link, ":SYSTem:ERRor? STRing")

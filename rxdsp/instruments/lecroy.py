@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rxdsp.formats.scopes.lecroy_trc import parse_descriptor
-from rxdsp.formats.waveforms import Channel, FormatError
+from rxdsp.formats.waveforms import FormatError, ScopeChannel
 from rxdsp.instruments.scope import ScopeDriver
 from rxdsp.instruments.visa import InstrumentError
 
@@ -44,7 +44,7 @@ class LeCroy(ScopeDriver):
             self.link.write("FRTR")
         return bool(state & _NEW_DATA)
 
-    def read_channel(self, number: int) -> Channel:
+    def read_channel(self, number: int) -> ScopeChannel:
         block = self.link.query_block(f"C{number}:WF? ALL", None, 2 * self.limit.max_points + (1 << 20))
         found = parse_descriptor(bytes(block[:512]), self.limit) if block.startswith(b"WAVEDESC") else None
         if found is None or len(block) < found.samples_start + found.segments * found.points * found.dtype.itemsize:

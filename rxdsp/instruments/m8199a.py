@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import ConfigError
 from rxdsp.instruments.awg_steps import Step, pieces, send
 from rxdsp.instruments.visa import Connection, InstrumentError, SettingError
@@ -29,7 +29,7 @@ class _System:
         return ":FREQuency" if self.has_clock_module else ":FREQuency:RASTer"
 
 
-def play(link: Connection, codes: Array, rate_hz: float, settings: Awg) -> float:
+def play(link: Connection, codes: Array, rate_hz: float, settings: AwgSettings) -> float:
     """Gives the rate that the AWG reads back."""
     system = _survey(link, settings)
     send(link, [*_clocking(system, rate_hz), *_lanes(system, codes, settings), *settings.setup, *_starting(system)])
@@ -40,7 +40,7 @@ def play(link: Connection, codes: Array, rate_hz: float, settings: Awg) -> float
     return link.number(f'{system.rate_header}? "{system.clock}"')
 
 
-def _outputs(settings: Awg) -> list[str]:
+def _outputs(settings: AwgSettings) -> list[str]:
     outputs = list(settings.outputs) or [f"M2.DataOut{number}" for number in settings.channels]
     if len(set(outputs)) != len(settings.channels) or (
         settings.interleaved and len(outputs) > 2 and not settings.outputs
@@ -52,7 +52,7 @@ def _outputs(settings: Awg) -> list[str]:
     return outputs
 
 
-def _survey(link: Connection, settings: Awg) -> _System:
+def _survey(link: Connection, settings: AwgSettings) -> _System:
     """Only asks, so that a wrong config leaves the AWG playing."""
     outputs, known = _outputs(settings), link.query(":SYSTem:INFormation:IDENtifier?")
     clocked = (settings.clock or "").partition(".")[0]
@@ -90,7 +90,7 @@ def _clocking(system: _System, rate_hz: float) -> Iterator[Step]:
         yield from (f':SYST:COUP:FOLL "{module}.System",1' for module in system.modules[1:])
 
 
-def _lanes(system: _System, codes: Array, settings: Awg) -> Iterator[Step]:
+def _lanes(system: _System, codes: Array, settings: AwgSettings) -> Iterator[Step]:
     for output, lane in zip(system.outputs, codes, strict=True):
         yield f':TRACe:DELete "{output}",1'
         yield f':TRACe:DEFine "{output}",1,{len(lane)}'

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.instruments.awg_steps import Step, pieces, send
 from rxdsp.instruments.visa import Connection
 from rxdsp.link import Array
 
 
-def play(link: Connection, model: str, codes: Array, rate_hz: float, settings: Awg) -> float:
+def play(link: Connection, model: str, codes: Array, rate_hz: float, settings: AwgSettings) -> float:
     """Gives the data rate that the AWG reads back."""
     divider = settings.divider or 1
     send(link, [":ABORt", _mode(model, settings)])
@@ -24,7 +24,7 @@ def play(link: Connection, model: str, codes: Array, rate_hz: float, settings: A
     return link.number(":FREQuency:RASTer?") / divider
 
 
-def _mode(model: str, settings: Awg) -> str:
+def _mode(model: str, settings: AwgSettings) -> str:
     """One message, since an M8195A's DAC mode, memories and divider are valid only together."""
     name, outputs = ("DUAL", (1, 4)) if sorted(settings.channels) == [1, 4] else ("FOUR", (1, 2, 3, 4))
     parts = [f":INSTrument:DACMode {name}"]
@@ -34,7 +34,7 @@ def _mode(model: str, settings: Awg) -> str:
     return ";".join(parts)
 
 
-def _lanes(model: str, codes: Array, settings: Awg) -> Iterator[Step]:
+def _lanes(model: str, codes: Array, settings: AwgSettings) -> Iterator[Step]:
     # All are defined before any is filled: in extended memory, deleting a segment may delete every channel's.
     for number in settings.channels:
         yield f":TRACe{number}:DELete{' 1' if model == 'M8194A' else ':ALL'}"

@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from rxdsp.capture import Capture
-from rxdsp.config.bench import Scope
+from rxdsp.config.bench import ScopeSettings
 from rxdsp.errors import CaptureError
 from rxdsp.formats.captures import assemble
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted
+from rxdsp.formats.waveforms import FormatError, ScopeChannel, Wanted
 from rxdsp.instruments.visa import Connection, InstrumentError, SettingError
 
 _POLL_S = 0.01
@@ -19,7 +19,7 @@ _POLL_S = 0.01
 class ScopeDriver(ABC):
     """Changes only the transfer format, the run state, the channels' display and what the settings name."""
 
-    def __init__(self, link: Connection, settings: Scope, identity: str, max_points: int) -> None:
+    def __init__(self, link: Connection, settings: ScopeSettings, identity: str, max_points: int) -> None:
         self.link, self.settings, self.identity = link, settings, identity
         self.limit = Wanted(max_points=max_points)
 
@@ -35,7 +35,7 @@ class ScopeDriver(ABC):
         """Polled, so that a wait can be cancelled. Also forces the trigger if the settings say so."""
 
     @abstractmethod
-    def read_channel(self, number: int) -> Channel: ...
+    def read_channel(self, number: int) -> ScopeChannel: ...
 
     @abstractmethod
     def errors(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rxdsp.formats.waveforms import Channel, FormatError, stated_interval_s
+from rxdsp.formats.waveforms import FormatError, ScopeChannel, stated_interval_s
 from rxdsp.instruments.scope import ScopeDriver
 
 _DIVISIONS = 10
@@ -65,12 +65,12 @@ class Tektronix(ScopeDriver):
             self.link.write("TRIGger FORCe")
         return self.link.number("ACQuire:STATE?") == 0
 
-    def read_channel(self, number: int) -> Channel:
+    def read_channel(self, number: int) -> ScopeChannel:
         width, points, interval_s, gain_v, zero, origin_v = self.link.numbers(f"DATa:SOUrce CH{number};{_SCALING}", 6)
         self.limit.check_size(int(points))
         size = int(points * width)
         codes = np.frombuffer(self.link.query_block("CURVe?", size, size), f"<i{int(width)}")
-        return Channel(f"CH{number}", codes, stated_interval_s(interval_s), gain_v, origin_v - zero * gain_v)
+        return ScopeChannel(f"CH{number}", codes, stated_interval_s(interval_s), gain_v, origin_v - zero * gain_v)
 
     def errors(self) -> list[str]:
         return [self.link.query("ALLEv?")] if int(self.link.number("*ESR?")) & _ERROR_BITS else []

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.config.optics import Signal
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.text.table import open_table
@@ -43,7 +43,7 @@ _LIMITS = {
 _MAX_SAMPLES = 1 << 25  # repeating a period further than this only to meet the granularity would fill this computer
 
 
-def limits_of(model: str, settings: Awg) -> Limits:
+def limits_of(model: str, settings: AwgSettings) -> Limits:
     mode = "interleaved" if settings.interleaved else f"DIV{settings.divider}" if settings.divider else None
     if (model, mode) not in _LIMITS:
         raise ConfigError(f"awg.divider is for the M8195A and awg.interleaved for the M8199A. This is an {model}.")
@@ -55,7 +55,7 @@ def limits_of(model: str, settings: Awg) -> Limits:
 
 
 @dataclass(frozen=True)
-class Fit:
+class PatternFit:
     """`repeats` periods of `symbols` last exactly `samples` at `rate_hz`, so the loop has no seam."""
 
     symbols: int
@@ -64,7 +64,7 @@ class Fit:
     rate_hz: float
 
 
-def fit(signal: Signal, limits: Limits, symbols: int | None, rate_gsps: float | None) -> Fit:
+def fit(signal: Signal, limits: Limits, symbols: int | None, rate_gsps: float | None) -> PatternFit:
     """With no rate given, the clock is moved to suit the period. With one, the period is repeated to suit it."""
     needed_gsps = signal.baud_gbd * (1 + signal.roll_off)
     if (rate_gsps or limits.bands_gsps[-1][1]) < needed_gsps - 1e-9:
@@ -86,17 +86,17 @@ def fit(signal: Signal, limits: Limits, symbols: int | None, rate_gsps: float | 
     )
 
 
-def _fit_clock(signal: Signal, limits: Limits, symbols: int, repeats: int, needed_gsps: float) -> Fit | None:
+def _fit_clock(signal: Signal, limits: Limits, symbols: int, repeats: int, needed_gsps: float) -> PatternFit | None:
     per_gsps = symbols * repeats / signal.baud_gbd
     bands = [(low, min(high, limits.top_gsps)) for low, high in reversed(limits.bands_gsps)] + [limits.bands_gsps[-1]]
     for low, high in bands:
         samples = int(min(high * per_gsps + 1e-6, limits.max_samples)) // limits.granularity * limits.granularity
         if samples >= max(limits.min_samples, max(low, needed_gsps) * per_gsps - 1e-6):
-            return Fit(symbols, repeats, samples, samples * signal.baud_hz / (symbols * repeats))
+            return PatternFit(symbols, repeats, samples, samples * signal.baud_hz / (symbols * repeats))
     return None
 
 
-def _fit_at_rate(signal: Signal, limits: Limits, symbols: int | None, rate_gsps: float) -> Fit:
+def _fit_at_rate(signal: Signal, limits: Limits, symbols: int | None, rate_gsps: float) -> PatternFit:
     if not any(low <= rate_gsps <= high for low, high in limits.bands_gsps):
         bands = ", ".join(f"{low:g} to {high:g}" for low, high in limits.bands_gsps)
         raise ConfigError(f"awg.sample_rate_gsps: this AWG takes {bands} GSa/s. Choose one of those, or leave it out.")
@@ -111,7 +111,7 @@ def _fit_at_rate(signal: Signal, limits: Limits, symbols: int | None, rate_gsps:
             f"within the memory of {limits.max_samples:,}. Leave awg.sample_rate_gsps out, or use a multiple of "
             f"{unit:,} symbols up to {int(limits.max_samples / per_symbol):,}."
         )
-    return Fit(count, repeats, int(count * repeats * per_symbol), rate_gsps * 1e9)
+    return PatternFit(count, repeats, int(count * repeats * per_symbol), rate_gsps * 1e9)
 
 
 def _measured_response(path: Path, f_hz: Array) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def _measured_response(path: Path, f_hz: Array) -> tuple[Array, Array]:
     return np.interp(at_ghz, f_ghz, gain_db - np.interp(0, f_ghz, gain_db)), np.interp(at_ghz, f_ghz, phase_rad)
 
 
-def pre_emphasis(f_hz: Array, baud_hz: float, settings: Awg) -> Array:
+def pre_emphasis(f_hz: Array, baud_hz: float, settings: AwgSettings) -> Array:
     """A parabola in dB that reaches `pre_emphasis_db` at half the symbol rate, over the measured response.
 
     H(-f) = H(f)*, so it acts on each real lane alone, as the DAC and the driver do.
@@ -138,7 +138,7 @@ def pre_emphasis(f_hz: Array, baud_hz: float, settings: Awg) -> Array:
     return np.asarray(10 ** (boost_db / 20) * np.exp(-1j * np.sign(f_hz) * phase_rad))
 
 
-def dac_codes(symbols: Array, signal: Signal, fitted: Fit, settings: Awg) -> Array:
+def dac_codes(symbols: Array, signal: Signal, fitted: PatternFit, settings: AwgSettings) -> Array:
     """int8 lanes XI, XQ, YI, YQ on one common scale. Shaping in the frequency domain keeps the period exact."""
     spectrum = pulse_spectrum(np.tile(symbols, fitted.repeats), signal.roll_off, fitted.samples)
     field = fft.ifft(spectrum * pre_emphasis(fft.fftfreq(fitted.samples, 1 / fitted.rate_hz), signal.baud_hz, settings))

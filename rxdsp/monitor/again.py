@@ -11,7 +11,7 @@ from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Tally, block_arrays
+from rxdsp.ppe.sums.sums import Sums, block_arrays
 from rxdsp.profile import Profile
 from rxdsp.receiver.link_check import check_total
 
@@ -52,6 +52,6 @@ def _merging(then: Setup, now: Setup, band: float) -> Array:
     return np.repeat(np.eye(new.sum()), np.repeat(old // new, new), axis=0)
 
 
-def _merged(tally: Tally, groups: Array) -> Tally:
+def _merged(tally: Sums, groups: Array) -> Sums:
     statistics = replace(tally.statistics, freedom=tally.arrays["freedom"]).merged(groups)
-    return Tally(tally.numbers, block_arrays(statistics))
+    return Sums(tally.numbers, block_arrays(statistics))

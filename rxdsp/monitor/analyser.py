@@ -12,16 +12,16 @@ from rxdsp.errors import RxdspError
 from rxdsp.link import Array, dispersion_ps_nm
 from rxdsp.monitor import evidence
 from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts, watch_doubts
-from rxdsp.monitor.places import Place
+from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events import describe, placing
-from rxdsp.ppe.events.reading import Reading, read_fit
+from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import Fit
+from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Tally
+from rxdsp.ppe.sums.sums import Sums
 from rxdsp.profile import Profile
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
@@ -34,7 +34,7 @@ NEGATIVE = (
 )
 
 
-def alarm_of(place: Place) -> dict[str, Any]:
+def alarm_of(place: ChangedPlace) -> dict[str, Any]:
     keys = ("state", "z_km", "z_sigma_km", "loss_db", "loss_sigma_db", "capture", "time_unix_s")
     size = f"{place.loss_db:.2f} ± {place.loss_sigma_db:.2f} dB"
     message = {
@@ -51,8 +51,8 @@ class Analyser:
     def __init__(self, setup: Setup) -> None:
         self.setup, self._lock = setup, threading.Lock()
         self._estimator: Estimator | None = None
-        self._live: tuple[Layout, Fit] | None = None
-        self._baseline: tuple[Tally, Fit] | None = None
+        self._live: tuple[Layout, ProfileFit] | None = None
+        self._baseline: tuple[Sums, ProfileFit] | None = None
 
     def estimator(self, frame: Frame) -> Estimator:
         with self._lock:
@@ -97,7 +97,7 @@ class Analyser:
         profile = replace(profile, captures_averaged=state.average.size(config.watch))
         return self._with_curves(profile, state, state.average.total(config.watch), final)
 
-    def _with_curves(self, profile: Profile, state: State, tally: Tally, final: bool) -> Profile:
+    def _with_curves(self, profile: Profile, state: State, tally: Sums, final: bool) -> Profile:
         assert state.frame is not None
         estimator, layout, settings = self.estimator(state.frame), self.layout(state.frame), self.setup.config.ppe
         fit = self._followed(estimator, tally, layout) if not final else None
@@ -132,7 +132,7 @@ class Analyser:
         baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
         return replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
 
-    def _followed(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit | None:
+    def _followed(self, estimator: Estimator, tally: Sums, layout: Layout) -> ProfileFit | None:
         """While captures arrive, refinement goes on from the last profile."""
         if self._live is None or self._live[0] != layout:
             return None
@@ -141,7 +141,7 @@ class Analyser:
             return estimator.quick(tally, fit.layout)
         return estimator.fit(tally, fit.layout, lambda fitter: fitter.followed(fit))
 
-    def _first_fit(self, estimator: Estimator, tally: Tally, layout: Layout) -> Fit:
+    def _first_fit(self, estimator: Estimator, tally: Sums, layout: Layout) -> ProfileFit:
         """Where no step was asked for, a receiver narrower than its sample rate gets coarser cells."""
         fit, settings = estimator.quick(tally, layout), estimator.settings
         if settings.step_km is None and tally.folded and _condition(fit) > MAX_CONDITION / 4:
@@ -150,8 +150,8 @@ class Analyser:
         return fit
 
     def _settled(
-        self, estimator: Estimator, read: Callable[[Fit], Reading], tally: Tally, fit: Fit, final: bool
-    ) -> Reading:
+        self, estimator: Estimator, read: Callable[[ProfileFit], FittedLink], tally: Sums, fit: ProfileFit, final: bool
+    ) -> FittedLink:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
         reading = read(fit)
         if tally.folded and (layout := placing.regridded(reading)):
@@ -163,12 +163,12 @@ class Analyser:
             reading = read(estimator.best(tally, estimator.quick(tally, layout)))
         return reading
 
-    def _baseline_dbm(self, estimator: Estimator, baseline: Tally, layout: Layout) -> Array:
+    def _baseline_dbm(self, estimator: Estimator, baseline: Sums, layout: Layout) -> Array:
         if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
             self._baseline = baseline, estimator.best(baseline, estimator.quick(baseline, layout))
         return describe.dbm(self._baseline[1].power_mw)
 
-    def _too_fine(self, estimator: Estimator, fit: Fit) -> str:
+    def _too_fine(self, estimator: Estimator, fit: ProfileFit) -> str:
         band = _usable_band(estimator, fit)
         step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
         step_km = 1.2 * max(step_km or 0, fit.layout.step_km)
@@ -178,7 +178,9 @@ class Analyser:
             "or more; `rxdsp solve` does that without the captures."
         )
 
-    def _calibration(self, estimator: Estimator, fit: Fit, tally: Tally, receiver: dict[str, Any]) -> dict[str, Any]:
+    def _calibration(
+        self, estimator: Estimator, fit: ProfileFit, tally: Sums, receiver: dict[str, Any]
+    ) -> dict[str, Any]:
         signal, response = self.setup.config.signal, fit.solution.response
         found: dict[str, Any] = {
             "dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)
@@ -206,26 +208,26 @@ class Analyser:
         }
 
 
-def _condition(fit: Fit) -> float:
+def _condition(fit: ProfileFit) -> float:
     return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
 
 
-def _is_negative(fit: Fit) -> bool:
+def _is_negative(fit: ProfileFit) -> bool:
     return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
 
 
-def _is_ill_posed(estimator: Estimator, fit: Fit) -> bool:
+def _is_ill_posed(estimator: Estimator, fit: ProfileFit) -> bool:
     if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
         return False
     return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
 
 
-def _usable_band(estimator: Estimator, fit: Fit) -> float:
+def _usable_band(estimator: Estimator, fit: ProfileFit) -> float:
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
 
 
-def _with_grid(profile: Profile, fit: Fit) -> Profile:
+def _with_grid(profile: Profile, fit: ProfileFit) -> Profile:
     unknown = np.full(fit.layout.size, np.nan)
     return replace(
         profile,

@@ -22,7 +22,7 @@ from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Average, Tally
+from rxdsp.ppe.sums.sums import Average, Sums
 from rxdsp.profile import Profile
 from rxdsp.receiver.references import shared_readings
 
@@ -171,16 +171,16 @@ class Averager:
             return state
         change = then.waveform(frame.launch) - now.waveform(frame.launch)
 
-        def rebased(tally: Tally) -> Tally:
+        def rebased(tally: Sums) -> Sums:
             if not tally.folded:
                 return tally
             spectrum = fft.fft(change * tally.arrays["counts"]) * now.fibre(tally.beta2, self._setup.fibre.beta3[-1])
-            return Tally(tally.numbers, tally.arrays | {"perturbation": tally.arrays["perturbation"] + spectrum})
+            return Sums(tally.numbers, tally.arrays | {"perturbation": tally.arrays["perturbation"] + spectrum})
 
         return state.with_tallies(rebased)
 
 
-def _in_frame(tally: Tally, own: Frame, frame: Frame) -> Tally:
+def _in_frame(tally: Sums, own: Frame, frame: Frame) -> Sums:
     """The tally of one capture as it adds to those of `frame`."""
     same_launch = own.conjugate == frame.conjugate and abs(own.delay_symbols - frame.delay_symbols) < 2
     if len(own.conjugate) != len(frame.conjugate) or (tally.folded and not same_launch):
@@ -195,4 +195,4 @@ def _in_frame(tally: Tally, own: Frame, frame: Frame) -> Tally:
     spectrum = tally.arrays["perturbation"].copy()
     cycles = fft_bins(spectrum.shape[1]) * (2 * (own.delay_symbols - frame.delay_symbols) / spectrum.shape[1])
     spectrum[-1] *= phasor(2 * np.pi * cycles)
-    return Tally(tally.numbers, tally.arrays | {"perturbation": spectrum})
+    return Sums(tally.numbers, tally.arrays | {"perturbation": spectrum})

@@ -7,9 +7,9 @@ import numpy as np
 from rxdsp.link import Array
 from rxdsp.ppe.events.describe import end_levels_db, with_sigma
 from rxdsp.ppe.events.linkmodel import LinkFitter
-from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import candidates, search
-from rxdsp.ppe.inverse.refine import Fit
+from rxdsp.ppe.inverse.refine import ProfileFit
 
 LEVEL_SIGMAS = 5.0
 ALARM_RATE = 1e-5
@@ -38,7 +38,7 @@ class Changes:
         return Change(z_km, reach_km, loss_db, sigma_db) if abs(near_km - z_km) < reach_km else None
 
 
-def locate(before: Reading, now: Fit, noise_excess: float) -> Changes:
+def locate(before: FittedLink, now: ProfileFit, noise_excess: float) -> Changes:
     """Fit steps to the difference of two profiles, so that whatever is wrong with both alike drops out."""
     base = before.search.fitted.model.mean_power(before.fine_km)
     power_mw = before.smearing @ base + now.power_mw - before.fit.power_mw

@@ -13,7 +13,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB
-from rxdsp.ppe.sums.sums import Tally
+from rxdsp.ppe.sums.sums import Sums
 
 MAX_SEGMENTS = 12
 # With about 500 tests per capture, noise passes this about once in a million captures.
@@ -27,7 +27,7 @@ UNKNOWN_SCATTER, CLEAR_EXCESS = 9.0, 2.5
 class Segment:
     """Consecutive captures. `screen` is their coarse profile in mW above its covariance; None until it is solved."""
 
-    tally: Tally
+    tally: Sums
     screen: Array | None = None
 
     def __add__(self, later: "Segment") -> "Segment":

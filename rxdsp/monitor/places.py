@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from rxdsp.monitor.change import Change, Changes
-from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.reading import FittedLink
 
 MOVED_SIGMAS, SAME_SIGMAS = 4.0, 3.0
 
 
 @dataclass(frozen=True)
-class Place:
+class ChangedPlace:
     """Its loss now, when the watch began (`base_db`), as last announced (`told_db`), and in the reference.
 
     One that is "cleared" raises no alarm: it is too small for one, or gone since the reference.
@@ -33,13 +33,13 @@ class Place:
     def is_active(self) -> bool:
         return self.state != "cleared"
 
-    def as_reference(self) -> "Place":
+    def as_reference(self) -> "ChangedPlace":
         return replace(self, reference_db=self.loss_db, reference_sigma_db=self.loss_sigma_db)
 
 
 def follow(
-    places: list[Place], changes: Changes, before: Reading, min_change_db: float
-) -> tuple[list[Place], list[Place]]:
+    places: list[ChangedPlace], changes: Changes, before: FittedLink, min_change_db: float
+) -> tuple[list[ChangedPlace], list[ChangedPlace]]:
     """Bring the places up to date with the `changes` since the reference. Returns them, and those that are news."""
     reach_km, model = 2 * before.fit.layout.step_km, before.search.fitted.model
     fresh, updated = list(changes.found), []
@@ -54,14 +54,14 @@ def follow(
         if change.loss_db > 0 or change.loss_db <= -min_change_db:
             steps_db = float(model.steps_db[abs(model.steps_km - change.z_km) < reach_km].sum())
             base_db = max(steps_db, -change.loss_db, 0.0)
-            place = Place(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db)
+            place = ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db)
             updated.append(_measured(place, change, min_change_db))
     judged = [_judged(place, min_change_db) for place in updated]
     news = [new for old, new in zip(updated, judged, strict=True) if new.told_db != old.told_db]
     return [p for p in judged if p.is_active or not p.loss_db == p.base_db == p.reference_db], news
 
 
-def _measured(place: Place, change: Change, min_change_db: float) -> Place:
+def _measured(place: ChangedPlace, change: Change, min_change_db: float) -> ChangedPlace:
     """An alarm holds down to half of `min_change_db`, so that a loss near that size does not come and go."""
     loss_db = max(place.reference_db + change.loss_db, 0.0)
     sigma_db = math.hypot(change.loss_sigma_db, place.reference_sigma_db)
@@ -72,7 +72,7 @@ def _measured(place: Place, change: Change, min_change_db: float) -> Place:
     return replace(place, z_km=change.z_km, z_sigma_km=change.z_sigma_km, loss_db=loss_db, loss_sigma_db=sigma_db)
 
 
-def _probed(place: Place, probe: Change | None, min_change_db: float) -> Place:
+def _probed(place: ChangedPlace, probe: Change | None, min_change_db: float) -> ChangedPlace:
     """A place that the search did not find may only be too faint for so few captures. It takes evidence to move."""
     if probe is None or abs(place.reference_db + probe.loss_db - place.loss_db) < MOVED_SIGMAS * probe.loss_sigma_db:
         return place
@@ -80,7 +80,7 @@ def _probed(place: Place, probe: Change | None, min_change_db: float) -> Place:
     return _measured(place, replace(probe, z_sigma_km=place.z_sigma_km, loss_db=change_db), min_change_db)
 
 
-def _judged(place: Place, min_change_db: float) -> Place:
+def _judged(place: ChangedPlace, min_change_db: float) -> ChangedPlace:
     loss_db, told_db = place.loss_db, place.told_db
     if loss_db - told_db >= max(min_change_db, MOVED_SIGMAS * place.loss_sigma_db * place.is_active):
         return replace(place, state="grew" if told_db >= min_change_db else "appeared", told_db=loss_db)

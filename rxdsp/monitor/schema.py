@@ -16,23 +16,23 @@ VERSION = 2
 TALLY_ARRAYS = ("perturbation", "counts", "gram", "cross", "energy", "freedom", "linear", "carrier", "restored")
 
 
-class Record(BaseModel):
+class StoredModel(BaseModel):
     model_config = ConfigDict(extra="forbid", from_attributes=True, populate_by_name=True)
 
 
-class StoredSpan(Record):
+class StoredSpan(StoredModel):
     length_km: float
     dispersion_ps_nm_km: float
     gamma_per_w_km: float
     slope_ps_nm2_km: float | None = None
 
 
-class StoredCells(Record):
+class StoredCells(StoredModel):
     cells_per_span: list[int]
     augmented: bool
 
 
-class Identity(Record):
+class Identity(StoredModel):
     """All that must stay the same for statistics to add up, under the config's keys.
 
     `blocks` is None for a folded sum, which serves any step and method. Block statistics hold only for their own.
@@ -52,14 +52,14 @@ class Identity(Record):
         return [key for key in mine if mine[key] != theirs[key]]
 
 
-class StoredFrame(Record):
+class StoredFrame(StoredModel):
     conjugate: list[bool]
     delay_symbols: float
     band: float
     beta2: float
 
 
-class StoredNumbers(Record):
+class StoredNumbers(StoredModel):
     """A tally's sums over captures. From `beta2` on, each is weighted."""
 
     weight: float
@@ -73,7 +73,7 @@ class StoredNumbers(Record):
     hidden_share: float
 
 
-class StoredPlace(Record):
+class StoredPlace(StoredModel):
     z_km: float
     z_sigma_km: float
     loss_db: float
@@ -87,7 +87,7 @@ class StoredPlace(Record):
     time_unix_s: float | None = None
 
 
-class StoredState(Record):
+class StoredState(StoredModel):
     """`average`, `baseline`, `evidence` and `reference` hold names of `tallies`. state.py explains the fields.
 
     Beside the tallies' arrays stand "pattern", "waveform" where symbols do not describe what was sent, and

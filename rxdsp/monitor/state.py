@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rxdsp.config.estimation import Watch
+from rxdsp.config.estimation import WatchSettings
 from rxdsp.dsp.reference.pattern import Launch
 from rxdsp.monitor.evidence import Evidence, Segment
-from rxdsp.monitor.places import Place
-from rxdsp.ppe.sums.sums import Average, Tally
+from rxdsp.monitor.places import ChangedPlace
+from rxdsp.ppe.sums.sums import Average, Sums
 
 # Of the average. Even a 3 dB change in this share moves it by less than 0.05 dB.
 NEGLIGIBLE_SHARE = 0.01
@@ -39,11 +39,11 @@ class State:
 
     frame: Frame | None = None
     average: Average = field(default_factory=Average)
-    baseline: Tally | None = None
+    baseline: Sums | None = None
     evidence: Evidence = ()
-    reference: Tally | None = None
+    reference: Sums | None = None
     scatters: list[float] = field(default_factory=list)
-    places: list[Place] = field(default_factory=list)
+    places: list[ChangedPlace] = field(default_factory=list)
     watch_failure: str | None = None
     changed_after: int = 0
     doubted: dict[str, int] = field(default_factory=dict)
@@ -51,11 +51,11 @@ class State:
     receiver: dict[str, Any] = field(default_factory=dict)
     time_unix_s: float | None = None
 
-    def averages(self, capture: int, watch: Watch) -> bool:
+    def averages(self, capture: int, watch: WatchSettings) -> bool:
         """Whether captures up to this one still matter in the average."""
         return self.average.share_before(self.used - capture, watch) > NEGLIGIBLE_SHARE
 
-    def with_tallies(self, changed: Callable[[Tally], Tally]) -> "State":
+    def with_tallies(self, changed: Callable[[Sums], Sums]) -> "State":
         return replace(
             self,
             average=replace(self.average, parts=tuple(map(changed, self.average.parts))),

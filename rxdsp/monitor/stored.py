@@ -8,22 +8,22 @@ from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.link import Array
 from rxdsp.monitor import schema
 from rxdsp.monitor.evidence import Segment
-from rxdsp.monitor.places import Place
+from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.schema import Identity, StoredState
 from rxdsp.monitor.state import Frame, State
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Average, Tally
+from rxdsp.ppe.sums.sums import Average, Sums
 
 SUM = "sum"
 UNCHANGED = ("scatters", "watch_failure", "changed_after", "doubted", "used", "receiver", "time_unix_s")
 
 
-def tally_in(numbers: dict[str, float], arrays: dict[str, Array], name: str) -> Tally:
-    return Tally(numbers, {key: arrays[f"{name}_{key}"] for key in schema.TALLY_ARRAYS if f"{name}_{key}" in arrays})
+def tally_in(numbers: dict[str, float], arrays: dict[str, Array], name: str) -> Sums:
+    return Sums(numbers, {key: arrays[f"{name}_{key}"] for key in schema.TALLY_ARRAYS if f"{name}_{key}" in arrays})
 
 
-def arrays_of(tally: Tally, name: str) -> dict[str, Array]:
+def arrays_of(tally: Sums, name: str) -> dict[str, Array]:
     return {f"{name}_{key}": array for key, array in tally.arrays.items()}
 
 
@@ -85,7 +85,7 @@ def unpack(packet: Packet) -> tuple[State, Identity]:
         baseline=tallies[stored.baseline] if stored.baseline else None,
         evidence=tuple(Segment(tallies[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),
         reference=tallies[stored.reference] if stored.reference else None,
-        places=[Place(**place.model_dump()) for place in stored.places],
+        places=[ChangedPlace(**place.model_dump()) for place in stored.places],
         **{key: getattr(stored, key) for key in UNCHANGED},
     )
     return state, stored.identity

@@ -9,11 +9,11 @@ from rxdsp.link import Array
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.change import Changes, locate
 from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, excess, scatter, thinned
-from rxdsp.monitor.places import Place, follow
+from rxdsp.monitor.places import ChangedPlace, follow
 from rxdsp.monitor.state import Frame, State
-from rxdsp.ppe.events.reading import Reading, read_fit
+from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.sums import Tally, total
+from rxdsp.ppe.sums.sums import Sums, total
 
 MAX_SCATTERS = 64
 # Lower than CHANGE_SIGMAS, since it is tried less often, and the search for losses must then agree.
@@ -31,7 +31,7 @@ def is_due(count: int) -> bool:
     return count % 64 == 0 or (count < 64 and count // (count & -count) in (1, 3))
 
 
-def _total(evidence: Evidence) -> Tally:
+def _total(evidence: Evidence) -> Sums:
     return total(segment.tally for segment in evidence)
 
 
@@ -42,16 +42,16 @@ def _count(evidence: Evidence) -> int:
 class Watcher:
     def __init__(self, analyser: Analyser) -> None:
         self._analyser, self._watch = analyser, analyser.setup.config.watch
-        self._read: tuple[Tally, Layout, Reading] | None = None
+        self._read: tuple[Sums, Layout, FittedLink] | None = None
 
-    def watch(self, state: State, tally: Tally) -> tuple[State, list[Place]]:
+    def watch(self, state: State, tally: Sums) -> tuple[State, list[ChangedPlace]]:
         """The state after one more capture, which its average already holds, and the places that are news.
 
         A failure keeps what was done until then, shows as a warning, and makes the next capture try again.
         """
         if self._analyser.setup.config.ppe.method == "correlation":
             return state, []
-        news: list[Place] = []
+        news: list[ChangedPlace] = []
         try:
             state = self._with_capture(state, tally)
             due = bool(state.watch_failure) or is_due(_count(state.evidence))
@@ -68,7 +68,7 @@ class Watcher:
             return _failed(state, error), news
         return replace(state, watch_failure=None), news
 
-    def _with_capture(self, state: State, tally: Tally) -> State:
+    def _with_capture(self, state: State, tally: Sums) -> State:
         """The first capture waits for the second, so that building G does not hold it up."""
         if not state.evidence:
             return replace(state, evidence=(Segment(tally),))
@@ -106,7 +106,7 @@ class Watcher:
         changes = self._changes(state, self._reading(state, _total(onset.before)), onset.after)
         return onset if any(abs(change.loss_db) >= least_db for change in changes.found) else None
 
-    def _onset_at(self, state: State, news: list[Place]) -> Onset | None:
+    def _onset_at(self, state: State, news: list[ChangedPlace]) -> Onset | None:
         """A good reference shows a loss before the evidence alone does. Captures from before it would dilute it."""
         if len(state.evidence) < 2 or not news:
             return None
@@ -116,8 +116,8 @@ class Watcher:
         onset = Steps(state.evidence, self._spans(state)).onset(state.scatters[:-1], cells=cells)
         return onset if onset.sigmas > ONSET_SIGMAS else None
 
-    def _after_change(self, state: State, onset: Onset) -> tuple[State, list[Place]]:
-        before, news = _total(onset.before), list[Place]()
+    def _after_change(self, state: State, onset: Onset) -> tuple[State, list[ChangedPlace]]:
+        before, news = _total(onset.before), list[ChangedPlace]()
         if state.reference is None:
             state = replace(state, reference=before)
         elif before.weight >= BETTER_REFERENCE * state.reference.weight:
@@ -127,27 +127,27 @@ class Watcher:
             state = replace(state, average=state.average.only([segment.tally for segment in onset.after], self._watch))
         return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
 
-    def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[Place]]:
+    def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
         assert state.reference is not None
         before = self._reading(state, state.reference)
         places, news = follow(state.places, self._changes(state, before, evidence), before, self._watch.min_change_db)
         stamped = {place: replace(place, capture=state.used, time_unix_s=state.time_unix_s) for place in news}
         return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
 
-    def _changes(self, state: State, before: Reading, evidence: Evidence) -> Changes:
+    def _changes(self, state: State, before: FittedLink, evidence: Evidence) -> Changes:
         assert state.frame is not None
         tally = _total(evidence)
         now = self._analyser.estimator(state.frame).quick(tally, self._layout(state.frame, tally))
         return locate(before, now, excess(state.scatters))
 
-    def _reading(self, state: State, tally: Tally) -> Reading:
+    def _reading(self, state: State, tally: Sums) -> FittedLink:
         assert state.frame is not None
         estimator, layout = self._analyser.estimator(state.frame), self._layout(state.frame, tally)
         if self._read is None or self._read[0] is not tally or self._read[1] != layout:
             self._read = tally, layout, read_fit(estimator, estimator.quick(tally, layout))
         return self._read[2]
 
-    def _layout(self, frame: Frame, tally: Tally) -> Layout:
+    def _layout(self, frame: Frame, tally: Sums) -> Layout:
         """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
         drifted = abs(tally.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
         return self._analyser.layout(replace(frame, beta2=tally.beta2) if drifted else frame)

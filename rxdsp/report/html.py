@@ -9,7 +9,7 @@ from typing import Any
 from rxdsp.capture import as_unix_s
 from rxdsp.report import tables
 from rxdsp.report.plot import profile_png
-from rxdsp.report.tables import Table, number
+from rxdsp.report.tables import ResultTable, number
 from rxdsp.result import ProfileData
 
 STYLE = """
@@ -29,7 +29,7 @@ def _paragraph(text: str, kind: str) -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
-def _section(title: str, table: Table) -> str:
+def _section(title: str, table: ResultTable) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -48,7 +48,7 @@ def _settings(value: Any, key: str = "") -> Iterator[list[str]]:
         yield [key, str(value).lower() if isinstance(value, bool) else str(value)]
 
 
-def _measurement(profile: ProfileData) -> Table:
+def _measurement(profile: ProfileData) -> ResultTable:
     time_unix_s = as_unix_s(profile.time_unix_s)
     when = time_unix_s and datetime.fromtimestamp(time_unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
     counts = f"{profile.captures_averaged} averaged, {profile.captures_used} used, {profile.captures_rejected} rejected"
@@ -62,7 +62,7 @@ def _measurement(profile: ProfileData) -> Table:
         ["Chance of a false loss on a healthy link", number(profile.false_alarm_rate, 2, 100, "%")],
         ["rxdsp version", str(profile.rxdsp_version)],
     ]
-    return Table([], [row for row in rows if row[1] != tables.UNKNOWN])
+    return ResultTable([], [row for row in rows if row[1] != tables.UNKNOWN])
 
 
 def _figure(profile: ProfileData) -> str:
@@ -95,7 +95,7 @@ def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) 
         _section("Measurement", _measurement(profile)),
         _section("Receiver, on the last capture", tables.receiver_table(profile.receiver)),
         _section("Rejected captures" + ", the latest" * partial, tables.rejection_table(rejections)),
-        _section("Settings", Table([], list(_settings(profile.settings)))),
+        _section("Settings", ResultTable([], list(_settings(profile.settings)))),
         "</html>\n",
     ]
     return "\n".join(parts)

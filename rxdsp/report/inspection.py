@@ -7,10 +7,10 @@ import numpy as np
 
 from rxdsp.formats.otdr.sor import is_sor, read_sor
 from rxdsp.formats.readers import open_waveforms
-from rxdsp.formats.waveforms import Channel, Wanted, blaming
+from rxdsp.formats.waveforms import ScopeChannel, Wanted, blaming
 
 
-def _channel(channel: Channel, earlier: dict[str, Any] | None) -> dict[str, Any]:
+def _channel(channel: ScopeChannel, earlier: dict[str, Any] | None) -> dict[str, Any]:
     codes = channel.codes
     finite = codes[np.isfinite(codes)] if codes.dtype.kind == "f" else codes
     ends = (

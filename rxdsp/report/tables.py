@@ -10,7 +10,7 @@ LANES = {1: "XI", 2: "XQ", 3: "YI", 4: "YQ"}
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultTable:
     head: list[str]
     rows: list[list[str]]
 
@@ -28,7 +28,7 @@ def measured(row: Row, key: str, sigma_key: str, digits: int) -> str:
     return number(row.get(key), digits) + spread
 
 
-def event_table(events: Iterable[Row]) -> Table:
+def event_table(events: Iterable[Row]) -> ResultTable:
     rows = [
         [
             str(event["kind"]).capitalize(),
@@ -38,10 +38,10 @@ def event_table(events: Iterable[Row]) -> Table:
         ]
         for event in events
     ]
-    return Table(["Event", "Distance, km", "Loss, dB", "Gain, dB"], rows)
+    return ResultTable(["Event", "Distance, km", "Loss, dB", "Gain, dB"], rows)
 
 
-def span_table(spans: Iterable[Row]) -> Table:
+def span_table(spans: Iterable[Row]) -> ResultTable:
     rows = [
         [
             f"{number(span.get('start_km'), 1)} to {number(span.get('end_km'), 1)}",
@@ -51,7 +51,7 @@ def span_table(spans: Iterable[Row]) -> Table:
         ]
         for span in spans
     ]
-    return Table(["Span, km", "Launch, dBm", "dB/km", "Total loss, dB"], rows)
+    return ResultTable(["Span, km", "Launch, dBm", "dB/km", "Total loss, dB"], rows)
 
 
 def _wiring(quality: Row) -> str:
@@ -59,7 +59,7 @@ def _wiring(quality: Row) -> str:
     return (" ".join(lanes) or UNKNOWN) + (", pattern conjugated" if quality.get("conjugate_pattern") else "")
 
 
-def receiver_table(quality: Row) -> Table:
+def receiver_table(quality: Row) -> ResultTable:
     """Only what was measured."""
     rows = [
         ["SNR", number(quality.get("snr_db"), 1, unit="dB")],
@@ -74,10 +74,10 @@ def receiver_table(quality: Row) -> Table:
         ["Reference", str(quality.get("reference", UNKNOWN))],
         ["Symbol errors", number(quality.get("symbol_error_rate"), 2, 100, "%")],
     ]
-    return Table([], [row for row in rows if row[1] != UNKNOWN])
+    return ResultTable([], [row for row in rows if row[1] != UNKNOWN])
 
 
-def stage_table(stages: Iterable[Row]) -> Table:
+def stage_table(stages: Iterable[Row]) -> ResultTable:
     rows = [
         [
             str(stage.get("name")) + (" (not ready)" if stage.get("ready") == 0 else ""),
@@ -87,8 +87,8 @@ def stage_table(stages: Iterable[Row]) -> Table:
         ]
         for stage in stages
     ]
-    return Table(["Stage", "Captures/s", "Backlog", "Restarts"], rows)
+    return ResultTable(["Stage", "Captures/s", "Backlog", "Restarts"], rows)
 
 
-def rejection_table(rejections: Iterable[tuple[str, str]]) -> Table:
-    return Table(["Capture", "Reason"], [list(pair) for pair in rejections])
+def rejection_table(rejections: Iterable[tuple[str, str]]) -> ResultTable:
+    return ResultTable(["Capture", "Reason"], [list(pair) for pair in rejections])

@@ -11,7 +11,7 @@ from rxdsp.profile import Profile
 from rxdsp.runtime.hub.loop import Hub
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.sources.choose import open_source
-from rxdsp.sources.producers import ProducerDesk
+from rxdsp.sources.producers import ProducerSource
 from rxdsp.sources.scope import LiveScope
 
 
@@ -30,7 +30,7 @@ def run(
     Progress goes to standard error. `source` takes the place of `paths` and of the config's own source.
     """
     if source is None:
-        source = ProducerDesk() if config.runtime.accept_captures and not paths else open_source(config, paths)
+        source = ProducerSource() if config.runtime.accept_captures and not paths else open_source(config, paths)
     with ExitStack() as stack:
         signals = Signals(stack)
         session = Session(stack, config, out, resume, overwrite)

@@ -13,7 +13,7 @@ from rxdsp.runtime.observe.logs import LogFile, make_log, to_stderr
 from rxdsp.runtime.observe.status import OVER, Status
 from rxdsp.runtime.observe.terminal import Terminal
 from rxdsp.runtime.store.folder import Folder
-from rxdsp.runtime.store.record import Ledger, Posted
+from rxdsp.runtime.store.record import Posted, RunRecord
 from rxdsp.runtime.store.results import Results
 from rxdsp.runtime.store.saver import Saver
 
@@ -43,7 +43,7 @@ class Session:
         self.out, self._stack = out, stack
         self._folder = stack.enter_context(closing(Folder(out, resume, overwrite)))
         self._folder.look()
-        self.ledger = Ledger(config, self._folder)
+        self.ledger = RunRecord(config, self._folder)
         self.config = self.ledger.averager.config
         as_json = config.runtime.log == "json"
         self.terminal = stack.enter_context(closing(Terminal(quiet=as_json)))

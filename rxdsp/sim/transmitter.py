@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from rxdsp.config.optics import Signal
-from rxdsp.config.simulation import Simulation, Transmitter, Wdm
+from rxdsp.config.simulation import Simulation, TransmitterSettings, Wdm
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins, pulse_spectrum, qam_side, random_symbols
@@ -36,7 +36,7 @@ def unit_power(spectrum: Array) -> Array:
     return np.asarray(spectrum * np.float32(spectrum.shape[-1] / np.sqrt(np.sum(abs(spectrum) ** 2, dtype=float))))
 
 
-def modulate(spectrum: Array, rate_hz: float, baud_hz: float, faults: Transmitter) -> Array:
+def modulate(spectrum: Array, rate_hz: float, baud_hz: float, faults: TransmitterSettings) -> Array:
     """I(t) + j g exp(j quadrature) Q(t - skew), through a Gaussian droop, at unit power."""
     f_hz = fft.fftfreq(spectrum.shape[-1], 1 / rate_hz)
     gain_db, skew_ps, quadrature_deg = (

@@ -21,7 +21,7 @@ def _number(meta: dict[str, Any], key: str) -> float | None:
     return None if value is None else float(value)
 
 
-def _shot(message: wire.Message) -> NumberedShot:
+def _shot(message: wire.WireMessage) -> NumberedShot:
     meta, samples = message.packet.meta, message.packet.arrays.get("samples")
     source = str(meta.get("source") or f"{message['producer']} #{message['sequence']}")[:1000]
 
@@ -33,7 +33,7 @@ def _shot(message: wire.Message) -> NumberedShot:
     return NumberedShot(source, load, (message["producer"], message["sequence"]))
 
 
-class ProducerDesk:
+class ProducerSource:
     """A source fed by the hub's socket. It holds one capture; a producer keeps the rest until there is room."""
 
     live, total = True, None
@@ -52,7 +52,7 @@ class ProducerDesk:
             with suppress(queue.Empty):
                 yield self._waiting.get(timeout=0.1)
 
-    def on_message(self, message: wire.Message, send: Callable[[list[Any]], bool], taking: bool) -> None:
+    def on_message(self, message: wire.WireMessage, send: Callable[[list[Any]], bool], taking: bool) -> None:
         name = message["producer"]
         if len(name) > LONGEST_NAME or (name not in self._last and len(self._last) >= MOST_PRODUCERS):
             raise wire.WireError(f"a run takes {MOST_PRODUCERS} producers, with names of {LONGEST_NAME} characters")

@@ -12,7 +12,7 @@ import structlog
 from structlog.typing import FilteringBoundLogger
 
 from rxdsp.capture import Capture, Shot
-from rxdsp.config.bench import Scope
+from rxdsp.config.bench import ScopeSettings
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.instruments.address import require_visa
 from rxdsp.instruments.keysight import Keysight
@@ -52,10 +52,12 @@ def _shot(source: str, result: Capture | str) -> Shot:
     return Shot(source, load)
 
 
-class Acquirer:
+class ShotReader:
     """Takes one shot at a time. A failed one comes as a Shot whose `load` says why."""
 
-    def __init__(self, settings: Scope, max_points: int, stop: threading.Event, log: FilteringBoundLogger) -> None:
+    def __init__(
+        self, settings: ScopeSettings, max_points: int, stop: threading.Event, log: FilteringBoundLogger
+    ) -> None:
         self._settings, self._max_points, self._stop, self._log = settings, max_points, stop, log
         self._link: Connection | None = None
         self._driver: ScopeDriver | None = None
@@ -125,7 +127,7 @@ class LiveScope:
 
     live = True
 
-    def __init__(self, settings: Scope, max_points: int) -> None:
+    def __init__(self, settings: ScopeSettings, max_points: int) -> None:
         require_visa(settings.address, settings.visa_library)
         self._settings, self._max_points = settings, max_points
         self.total = settings.captures
@@ -135,7 +137,7 @@ class LiveScope:
         """The next shot is taken while the caller works on this one. `total` counts those that were read whole."""
         done, wanted = threading.Event(), threading.Semaphore(1)
         ready: queue.SimpleQueue[Shot | Exception | None] = queue.SimpleQueue()
-        acquirer = Acquirer(self._settings, self._max_points, done, self.log)
+        acquirer = ShotReader(self._settings, self._max_points, done, self.log)
 
         def work() -> None:
             try:

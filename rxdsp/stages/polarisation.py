@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from rxdsp.config.estimation import Receiver
+from rxdsp.config.estimation import ReceiverSettings
 from rxdsp.dsp.recovery.polarisation import demultiplex
 from rxdsp.errors import CaptureError, MismatchError
 from rxdsp.link import Array
 from rxdsp.packet import Packet
 from rxdsp.stages.common import ConfiguredStage, launch_of, naming_reference, passed_on, quiet_field, received
 
-USUAL_ERROR_RATE = Receiver().max_symbol_error_rate
+USUAL_ERROR_RATE = ReceiverSettings().max_symbol_error_rate
 
 
 class Polarisation(ConfiguredStage):

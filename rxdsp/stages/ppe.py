@@ -10,10 +10,10 @@ from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import Array
 from rxdsp.monitor.stored import SUM, arrays_of
 from rxdsp.packet import Packet
-from rxdsp.ppe.inverse.blockwise import Blocks, Traffic, accumulate
+from rxdsp.ppe.inverse.blockwise import Traffic, TrafficBlocks, accumulate
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.equations import Carrier
-from rxdsp.ppe.sums.sums import Tally, block_arrays
+from rxdsp.ppe.sums.sums import Sums, block_arrays
 from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
 
 MIN_IMAGE_SHARE = 1e-3
@@ -43,7 +43,7 @@ class Ppe(ConfiguredStage):
         means = {"beta2": meta["beta2_ps2"], "per_window": 1 / meta["window"], "walk": meta["walk"]}
         means["refined"] = float("field" in packet.arrays and self.config.ppe.refine)
         means["hidden_share"] = meta.get("hidden_share", 0.0)
-        tally = Tally.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
+        tally = Sums.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
         dropped = dict.fromkeys(("field", "perturbation", "counts", *OWN_REFERENCE))
         return passed_on(packet, {"sums": tally.numbers}, {"doubts": doubts}, **dropped, **arrays_of(tally, SUM))
 
@@ -66,5 +66,5 @@ class Ppe(ConfiguredStage):
         layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
         spectrum = self.setup.spectrum(meta["band"])
         statistics = accumulate(traffic, layout, spectrum, self.config.ppe).weighted(weight)
-        biased = has_bright_header(waveform[:, ::2]) and Blocks(traffic, layout, spectrum).touch_preambles
+        biased = has_bright_header(waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles
         return block_arrays(statistics), {"header": BRIGHT_HEADER} if biased else {}

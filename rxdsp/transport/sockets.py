@@ -47,7 +47,7 @@ def open_socket(context: Context, kind: int) -> Socket:
     return socket
 
 
-class _Doorman:
+class _Authenticator:
     """Answers a context's ZAP requests (ZeroMQ RFC 27). The list is read each time, so edits need no restart."""
 
     def __init__(self, context: Context, keys: Path) -> None:
@@ -88,14 +88,14 @@ class Listener:
         share: "Listener | None" = None,
     ) -> None:
         self.socket = socket
-        self._doorman: _Doorman | None = None
+        self._doorman: _Authenticator | None = None
         try:
             require_protection(address, keys, insecure, key)
             if keys:
                 socket.curve_secretkey = read_key(keys / HUB_SECRET, "secret")
                 socket.curve_server = True
                 socket.zap_domain = b"rxdsp"
-                self._doorman = None if share else _Doorman(socket.context, keys)
+                self._doorman = None if share else _Authenticator(socket.context, keys)
             socket.ipv6 = "[" in address
             socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
         except ConfigError:

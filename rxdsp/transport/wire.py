@@ -53,7 +53,7 @@ class WireError(ValueError):
 
 
 @dataclass(frozen=True)
-class Message:
+class WireMessage:
     header: dict[str, Any]
     packet: Packet
 
@@ -150,7 +150,7 @@ def encode(kind: str, packet: Packet | None = None, **fields: Any) -> list[Any]:
     return pack({"rxdsp": VERSION, "kind": kind, **fields}, packet, MAX_FRAME_BYTES)
 
 
-def decode(frames: Sequence[Any], max_bytes: float = math.inf) -> Message:
+def decode(frames: Sequence[Any], max_bytes: float = math.inf) -> WireMessage:
     """Raises WireError, and nothing else, whatever the frames hold."""
     if not frames:
         raise WireError("the message is empty")
@@ -169,4 +169,4 @@ def decode(frames: Sequence[Any], max_bytes: float = math.inf) -> Message:
     for field, expected in KINDS[kind].items():
         if type(header.get(field)) is not expected:
             raise WireError(f"a {kind} message needs `{field}`, of type {expected.__name__}")
-    return Message(header, unpack_packet(header, frames[1:]))
+    return WireMessage(header, unpack_packet(header, frames[1:]))

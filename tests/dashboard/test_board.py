@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from rxdsp.dashboard.page_state import Board
+from rxdsp.dashboard.page_state import PageState
 from rxdsp.dashboard.waterfall import MAX_ROWS, Waterfall
 from rxdsp.profile import Profile
 from rxdsp.transport.stream import Alarm, CaptureReport, Health, ProfileUpdate
@@ -20,7 +20,7 @@ def parts(board):
 
 def test_states_follow_the_run():
     now_s = [0.0]
-    board = Board("here", clock=lambda: now_s[0])
+    board = PageState("here", clock=lambda: now_s[0])
 
     def state_after(seconds, *messages):
         now_s[0] += seconds
@@ -47,7 +47,7 @@ def test_states_follow_the_run():
 
 
 def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
-    board = Board("here")
+    board = PageState("here")
     board.take(Alarm(**ENVELOPE, **ALARM))
     board.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(2)))
     assert [alarm["z_km"] for alarm in parts(board)["alarms"]["active"]] == [70]
@@ -58,12 +58,12 @@ def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
 
 
 def test_a_page_is_sent_only_what_changed():
-    board = Board("here")
+    board = PageState("here")
     board.take(ProfileUpdate(**ENVELOPE, profile=Profile()))
     cursor = board.updates("", 0)["cursor"]
     board.take(Health(**ENVELOPE, state="running"))
     assert list(board.updates(cursor, 0)["parts"]) == ["health"]
-    assert "profile" in Board("restarted").updates(cursor, 0)["parts"]
+    assert "profile" in PageState("restarted").updates(cursor, 0)["parts"]
 
 
 def test_the_waterfall_keeps_the_whole_run_in_bounded_rows():

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from rxdsp.config import load_config
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats.otdr.compare import load_traces
 from rxdsp.formats.reference import read_saved
@@ -148,7 +148,7 @@ READERS = {
     "scope": (4, "Model,MSO64\nSample Interval,1e-9\n\nCH1,CH2,CH3,CH4\n", lambda path: volts_in(path.parent)),
     "reference": (1, "", lambda path: read_saved([path])),
     "OTDR": (2, "Distance (km),Level (dB)\n", lambda path: load_traces([path], 1550)),
-    "AWG response": (3, "GHz,dB,degrees\n", lambda path: pre_emphasis(np.ones(1), 1e9, Awg(response=path))),
+    "AWG response": (3, "GHz,dB,degrees\n", lambda path: pre_emphasis(np.ones(1), 1e9, AwgSettings(response=path))),
 }
 
 

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from rxdsp.capture import Capture
 from rxdsp.config import parse_config
-from rxdsp.config.bench import Record
+from rxdsp.config.bench import RecordSettings
 from rxdsp.formats.recording import Recorder
 from rxdsp.sources.choose import open_source
 
@@ -244,7 +244,7 @@ def sigmf_archive(folder, codes, packing=""):
 
 
 def recording(folder, codes):
-    recorder = Recorder(Record(folder=folder))
+    recorder = Recorder(RecordSettings(folder=folder))
     for number, shot in enumerate(codes):
         recorder.write(Capture(shot, RATE_HZ, "scope", None, (GAIN_V,) * 4, (OFFSET_V,) * 4), number)
 

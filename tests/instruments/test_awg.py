@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rxdsp.config.bench import Awg
+from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import ConfigError
 from rxdsp.instruments.awg import make_pattern
 from rxdsp.instruments.emulator.bench import EmulatedBench
@@ -116,7 +116,7 @@ def test_an_m8199a_that_is_not_as_configured_is_left_playing(product, settings, 
 @settings(derandomize=True, database=None, deadline=None, max_examples=200)
 @given(st.sampled_from(["M8194A", "M8195A", "M8196A", "M8199A"]), st.integers(100, 580), st.integers(1000, 30000))
 def test_any_period_fits_whole(model, baud_tenths, symbols):
-    signal, limits = config_of(signal={"baud_gbd": baud_tenths / 10}).signal, limits_of(model, Awg())
+    signal, limits = config_of(signal={"baud_gbd": baud_tenths / 10}).signal, limits_of(model, AwgSettings())
     fitted = fit(signal, limits, symbols, None)
     assert fitted.samples % limits.granularity == 0 and fitted.samples <= limits.max_samples
     assert fitted.samples / fitted.rate_hz == pytest.approx(symbols * fitted.repeats / signal.baud_hz, rel=1e-12, abs=0)
@@ -167,7 +167,7 @@ def test_an_existing_reference_is_played_and_never_replaced(tmp_path):
     pattern = make_pattern(config, config.awg, "M8194A")
     assert not pattern.is_new and np.array_equal(pattern.symbols, symbols)
     with pytest.raises(ConfigError, match="name a new one"):
-        make_pattern(config, Awg(symbols=1024), "M8194A")
+        make_pattern(config, AwgSettings(symbols=1024), "M8194A")
 
 
 def test_a_refusal_by_the_awg_names_the_command():

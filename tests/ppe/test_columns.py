@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.modulation import pulse_spectrum, random_symbols
 from rxdsp.ppe.forward import propagate, simd, vector_fft
 from rxdsp.ppe.forward.batch import BatchFibre
@@ -108,7 +108,9 @@ def test_the_paper_method_is_equation_11():
     perturbation = dense @ rng.uniform(1, 5, 6) + rng.normal(0, 1e-3, (len(dense), 2)) @ [1, 1j]
     data = columns.project(perturbation.reshape(64, 2, -1).astype(np.complex64))
     expected = np.linalg.solve((dense.conj().T @ dense).real, (dense.conj().T @ perturbation).real)
-    np.testing.assert_allclose(solve(columns.statistics(data, np.zeros((3, 6, 6))), Ppe()).values, expected, rtol=1e-3)
+    np.testing.assert_allclose(
+        solve(columns.statistics(data, np.zeros((3, 6, 6))), PpeSettings()).values, expected, rtol=1e-3
+    )
 
 
 def test_error_bars_match_the_scatter_behind_an_unknown_response():
@@ -119,6 +121,6 @@ def test_error_bars_match_the_scatter_behind_an_unknown_response():
     clean = (sent + columns.first_order(power_mw)) * response[:, None, None] - sent
     for _ in range(60):
         data = columns.project((clean + rng.normal(0, 1e-4, (*clean.shape, 2)) @ [1, 1j]).astype(np.complex64))
-        solution = solve(columns.statistics(data, np.zeros((3, 12, 12))), Ppe())
+        solution = solve(columns.statistics(data, np.zeros((3, 12, 12))), PpeSettings())
         pulls.append((solution.values - power_mw) / solution.sigma)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.12)

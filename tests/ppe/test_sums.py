@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rxdsp
-from rxdsp.config.estimation import Watch
+from rxdsp.config.estimation import WatchSettings
 from rxdsp.errors import ConfigError
 from rxdsp.monitor import stored
 from rxdsp.monitor.again import solve_again
@@ -16,8 +16,8 @@ from rxdsp.monitor.doubts import memory_doubts
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.memory import LEAST_GB, Shelf, matrix_gb, needed_gb
-from rxdsp.ppe.sums.sums import Average, Tally
+from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb
+from rxdsp.ppe.sums.sums import Average, Sums
 from rxdsp.receiver.references import pattern_of
 from rxdsp.sim.source import simulate
 from tests.links import config_in, through_stages
@@ -39,8 +39,8 @@ def test_a_capture_counts_in_full_after_a_million_others(tmp_path, path):
         million += million
     average = Average((million,), 1 << 20)
     for _ in range(100):
-        average = average.plus(one, Watch())
-    for name, array in average.total(Watch()).arrays.items():
+        average = average.plus(one, WatchSettings())
+    for name, array in average.total(WatchSettings()).arrays.items():
         own = one.arrays[name]
         np.testing.assert_allclose(array - million.arrays[name], 100 * own, rtol=1e-6, atol=1e-9 * abs(own).max())
 
@@ -48,7 +48,7 @@ def test_a_capture_counts_in_full_after_a_million_others(tmp_path, path):
 def test_the_evidence_stays_small_and_holds_every_capture():
     values, evidence = np.random.default_rng(3).uniform(1, 2, (20_000, 5)).astype(np.float32), ()
     for counts in values:
-        evidence = thinned((*evidence, Segment(Tally({"weight": 1.0, "captures": 1.0}, {"counts": counts}))))
+        evidence = thinned((*evidence, Segment(Sums({"weight": 1.0, "captures": 1.0}, {"counts": counts}))))
     sizes = [segment.tally.captures for segment in evidence]
     assert (len(sizes), sum(sizes), sizes[-1]) == (MAX_SEGMENTS, len(values), 1)
     ages = np.cumsum(sizes[::-1])
@@ -112,7 +112,7 @@ def test_a_fine_step_stays_off_the_block_path_where_that_takes_more_memory(tmp_p
 
 
 def test_a_matrix_in_use_is_not_joined_by_another_where_only_one_fits():
-    shelf, events, entered, leave = Shelf(), [], threading.Event(), threading.Event()
+    shelf, events, entered, leave = ColumnCache(), [], threading.Event(), threading.Event()
 
     def hold(_):
         entered.set()

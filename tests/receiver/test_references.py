@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.io import savemat
 
 import rxdsp
-from rxdsp.config.bench import Record
+from rxdsp.config.bench import RecordSettings
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.recording import Recorder
 from rxdsp.formats.reference_files import paired_with
@@ -169,7 +169,7 @@ def test_one_reference_a_capture_is_paired_by_name(tmp_path):
     assert "tx_10.npy" in profile.receiver["reference"]
     assert_true_to(profile, bench.truth(), 0.2)
     named = replace(bench.capture(0), source=str(tmp_path / "rx_11dBm_10.npy"))
-    recorded = Recorder(Record(folder=tmp_path / "recording")).write(named, 2)
+    recorded = Recorder(RecordSettings(folder=tmp_path / "recording")).write(named, 2)
     (shot,) = open_source(config, [recorded]).shots(threading.Event())
     assert "tx_10.npy" in through_stages(config, shot.load(), "resample").meta["quality"]["reference"]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from rxdsp.capture import Capture
-from rxdsp.config.bench import Record
+from rxdsp.config.bench import RecordSettings
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.recording import Recorder
 from rxdsp.sources.choose import open_source
@@ -101,7 +101,7 @@ def test_wildcards_and_both_halves_of_a_recording(tmp_path):
 def test_a_recording_keeps_everything(tmp_path, dtype):
     scale = {"gain_v": (1e-3, 2e-3, 3e-3, 4e-3), "offset_v": (0.1, 0, 0, -0.1), "settings": {"instrument": "UXR"}}
     capture = Capture((CODES[0] % 100).astype(dtype), 2.56e12, "scope", 1.7e9 + 0.25, **scale)
-    Recorder(Record(folder=tmp_path)).write(capture, 1)
+    Recorder(RecordSettings(folder=tmp_path)).write(capture, 1)
     found = shots_in(tmp_path, channels=["a", "b", "c", "d"])[0].load()
     assert np.array_equal(found.samples, capture.samples)
     for key in ("sample_rate_hz", "time_unix_s", *scale):
@@ -110,14 +110,14 @@ def test_a_recording_keeps_everything(tmp_path, dtype):
 
 def test_the_sigmf_package_reads_a_recording(tmp_path):
     sigmf = pytest.importorskip("sigmf")
-    path = Recorder(Record(folder=tmp_path)).write(Capture(CODES[0].astype(np.float32), 256e9, "scope"), 1)
+    path = Recorder(RecordSettings(folder=tmp_path)).write(Capture(CODES[0].astype(np.float32), 256e9, "scope"), 1)
     outside = sigmf.fromfile(str(path))
     outside.validate()
     assert np.array_equal(outside.read_samples().T, CODES[0])
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
-    path = Recorder(Record(folder=tmp_path)).write(Capture(CODES[0], 256e9, "scope"), 1)
+    path = Recorder(RecordSettings(folder=tmp_path)).write(Capture(CODES[0], 256e9, "scope"), 1)
     meta = json.loads(path.read_text())
     meta["global"]["core:extensions"][0]["version"] = "2.0.0"
     path.write_text(json.dumps(meta))
@@ -141,7 +141,7 @@ def test_a_failed_write_leaves_nothing_and_a_second_run_overwrites_nothing(tmp_p
 
 @pytest.mark.parametrize("pace, waits_s", [("fast", []), ("recorded", [0, 1000, 3000])])
 def test_replay_keeps_the_recorded_pace_if_asked(tmp_path, pace, waits_s):
-    recorder, stop, waited_s = Recorder(Record(folder=tmp_path)), threading.Event(), []
+    recorder, stop, waited_s = Recorder(RecordSettings(folder=tmp_path)), threading.Event(), []
     for number, delay_s in enumerate([0, 1000, 3000]):
         recorder.write(Capture(CODES[number], 256e9, "scope", 1.7e9 + delay_s), number)
     stop.wait = waited_s.append

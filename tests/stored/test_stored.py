@@ -110,7 +110,7 @@ def test_new_optional_fields_leave_stored_files_valid(watching, monkeypatch):
     class LaterSpan(Span):
         raman_gain_db: float | None = None
 
-    for module, kind in ((sums, "Statistics"), (stored, "Frame"), (stored, "Place"), (stored, "State")):
+    for module, kind in ((sums, "NormalEquations"), (stored, "Frame"), (stored, "ChangedPlace"), (stored, "State")):
         later = make_dataclass(kind, [("later", float, 0.0)], bases=(getattr(module, kind),), frozen=True)
         monkeypatch.setattr(module, kind, later)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
-from rxdsp.dsp.acquisition.search import POWER_BANDS, Place, PowerSearch
+from rxdsp.dsp.acquisition.search import POWER_BANDS, PatternPosition, PowerSearch
 from rxdsp.dsp.frontend.frequency import find_offset
 from rxdsp.dsp.frontend.lanes import Pair, find_pairs, line_fit, peak_position
 from rxdsp.dsp.overlap_save import fold
@@ -60,7 +60,7 @@ def _coherence(response: Array) -> float:
 class Correlator:
     """The lanes, less their frequency offset, held against the pattern near one place. Time is in samples."""
 
-    def __init__(self, lanes: Array, reference: Reference, place: Place, beta3: float) -> None:
+    def __init__(self, lanes: Array, reference: Reference, place: PatternPosition, beta3: float) -> None:
         self.reference, self.place, self.beta3, self.points = reference, place, beta3, lanes.shape[1]
         self.position, self.beta2 = float(round(place.position)), place.beta2
         self.offset = find_offset(lanes, self._sent(0, place.conjugate, self.position), place.band / 2)
@@ -165,7 +165,7 @@ class Match:
         return np.asarray(banded.reshape(*banded.shape[:-1], -1, size).mean(axis=-1))
 
 
-class Acquirer:
+class PatternAcquirer:
     """Finds a pattern behind a given dispersion. `copies` lets one row serve both polarisations.
 
     `lanes` are real, of unit power, at two samples a symbol.
@@ -179,13 +179,13 @@ class Acquirer:
         """The first row alone."""
         return self._first_at(lanes, self.search.places(lanes, dispersions))
 
-    def _first_at(self, lanes: Array, places: Iterable[Place]) -> Correlator | None:
+    def _first_at(self, lanes: Array, places: Iterable[PatternPosition]) -> Correlator | None:
         found = (Correlator(lanes, self.reference, place, self.beta3) for place in places)
         return next((correlator for correlator in found if correlator.coherence > MIN_COHERENCE), None)
 
     def match(self, lanes: Array, beta2: float, position: float | None = None) -> Match | None:
         """None unless all rows are in the lanes. `position` is the pattern's sample at their start, if known."""
-        known = None if position is None else [Place(np.inf, False, position, beta2, POWER_BANDS[0])]
+        known = None if position is None else [PatternPosition(np.inf, False, position, beta2, POWER_BANDS[0])]
         if (correlator := self._first_at(lanes, known or self.search.places(lanes, [beta2]))) is None:
             return None
         first = correlator.place.conjugate

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rxdsp.dsp.acquisition.acquire import Acquirer, Match
+from rxdsp.dsp.acquisition.acquire import Match, PatternAcquirer
 from rxdsp.dsp.acquisition.search import dispersions_around
 from rxdsp.dsp.reference.readings import Readings
 from rxdsp.link import Array
@@ -25,8 +25,8 @@ class Chooser:
     def __init__(self, readings: Readings, beta2: float, beta3: float) -> None:
         self.readings, self.beta2, self.beta3, self.likeliest = readings, beta2, beta3, readings.likeliest
 
-    def _acquirer(self, rows: tuple[int, ...]) -> Acquirer:
-        return Acquirer(self.readings.reference(rows), self.beta3)
+    def _acquirer(self, rows: tuple[int, ...]) -> PatternAcquirer:
+        return PatternAcquirer(self.readings.reference(rows), self.beta3)
 
     def choose(self, lanes: Array) -> Choice | None:
         """`lanes` are real, of unit power, at two samples a symbol. None if no row is in them.

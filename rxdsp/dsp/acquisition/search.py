@@ -21,7 +21,7 @@ SCAN_SYMBOLS = 6_000_000
 
 
 @dataclass(frozen=True)
-class Place:
+class PatternPosition:
     """The first row, dispersed by `beta2`, seems to have its sample `position` at the snippet's start."""
 
     sigmas: float
@@ -47,7 +47,7 @@ class PowerSearch:
     def __init__(self, reference: Reference, beta3: float) -> None:
         self.reference, self.beta3 = reference, beta3
 
-    def places(self, lanes: Array, dispersions: Iterable[float]) -> Iterator[Place]:
+    def places(self, lanes: Array, dispersions: Iterable[float]) -> Iterator[PatternPosition]:
         """Candidates, the likeliest first."""
         power = np.sum(lanes**2, axis=0)
         spectrum = fft.rfft(fold(power - power.mean(), self.reference.points)).conj()
@@ -57,7 +57,7 @@ class PowerSearch:
             found.sort(key=lambda place: -place.sigmas * (0.8 if place.conjugate else 1))
             yield from (place for place in found if place.sigmas > MIN_PEAK_SIGMAS)
 
-    def _best(self, spectrum: Array, conjugate: bool, beta2: float) -> Place:
+    def _best(self, spectrum: Array, conjugate: bool, beta2: float) -> PatternPosition:
         points, places = self.reference.points, []
         product = self.reference.power_spectrum(conjugate, beta2, self.beta3) * spectrum
         product[0] = 0
@@ -65,5 +65,7 @@ class PowerSearch:
             size = fft.next_fast_len(int(4 * band * points), real=True)
             correlation = fft.irfft(product[: int(band * points)], size)
             sigmas = float(correlation.max() / (correlation.std() + 1e-30))
-            places.append(Place(sigmas, conjugate, float(peak_position(correlation)) * points / size, beta2, band))
+            places.append(
+                PatternPosition(sigmas, conjugate, float(peak_position(correlation)) * points / size, beta2, band)
+            )
         return max(places, key=lambda place: place.sigmas)

@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.signal import fftconvolve
 
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.acquisition.acquire import Acquirer, Lock
+from rxdsp.dsp.acquisition.acquire import Lock, PatternAcquirer
 from rxdsp.dsp.decisions.decide import decide
 from rxdsp.dsp.frontend.lanes import allowed_pairings, peak_position
 from rxdsp.dsp.reference import traffic
@@ -58,7 +58,7 @@ class BlindAcquirer:
             symbols, beta2 = symbols.conj(), -beta2
         # A short piece, since the clock drifts against the decisions.
         middle = np.ascontiguousarray(lanes[:, 3 * points // 8 : 5 * points // 8])
-        acquirer = Acquirer(Reference(symbols, signal.baud_hz, signal.roll_off), self.beta3, copies=False)
+        acquirer = PatternAcquirer(Reference(symbols, signal.baud_hz, signal.roll_off), self.beta3, copies=False)
         if (match := acquirer.match(middle, beta2, position)) is None:
             return None
         lock = match.lock(wiring)

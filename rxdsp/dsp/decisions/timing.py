@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial
 from scipy import fft
 from scipy.linalg import schur
 
-from rxdsp.dsp.overlap_save import Blocks, copy_blocks, filter_blocks
+from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, filter_blocks
 from rxdsp.dsp.recovery.jones import adjoint
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import rrc_response
@@ -86,6 +86,6 @@ def _resampled(field: Array, filters: Array, first: float, stretch: float) -> Ti
             np.sum(table * spectra[:, None], axis=2) * phasor(2 * np.pi * np.outer(late[chunk], f))[:, None]
         )
 
-    blocks = Blocks(len(starts), POINTS, POINTS, GUARD)
+    blocks = OverlapSave(len(starts), POINTS, POINTS, GUARD)
     timed = filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
     return Timed(timed, first + GUARD * stretch, stretch)

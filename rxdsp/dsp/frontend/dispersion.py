@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rxdsp.dsp.overlap_save import Blocks, copy_blocks, filter_blocks
+from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, filter_blocks
 from rxdsp.link import Array, dispersion_phase_rad, phasor, spread_s
 
 
@@ -30,5 +30,5 @@ def compensate(field: Array, baud_hz: float, beta2: float, beta3: float, centre_
         spectra *= response
         return spectra
 
-    blocks = Blocks(len(starts), points, points, guard)
+    blocks = OverlapSave(len(starts), points, points, guard)
     return filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix), guard

@@ -8,7 +8,7 @@ from scipy import fft
 
 from rxdsp.dsp.frontend.lanes import Pair
 from rxdsp.dsp.frontend.samples import Levels
-from rxdsp.dsp.overlap_save import Blocks, fill_ramp, filter_blocks
+from rxdsp.dsp.overlap_save import OverlapSave, fill_ramp, filter_blocks
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 
@@ -70,7 +70,7 @@ def resample(
         _mix(spectra, filters, int(bins[0]), late[chunk], out)
         return out
 
-    field = filter_blocks(Blocks(count, points_in, points_out, GUARD), len(pairs), load, mix)
+    field = filter_blocks(OverlapSave(count, points_in, points_out, GUARD), len(pairs), load, mix)
     return field, (lead + GUARD * ratio) / rate_hz
 
 

@@ -30,7 +30,7 @@ def exponential(vectors: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Channel:
+class JonesModel:
     """H(f) = exp(j phase(f)) M exp(v(f) . sigma) U exp(-j 2 pi f delays) U', f in cycles a sample.
 
     `phase`, `rotation` and `pdl` are polynomials in f. The response that both polarisations share is left alone
@@ -55,7 +55,7 @@ def _delay(axes: Array, delays: Array, f: Array) -> Array:
     return np.asarray((axes * np.exp(-2j * np.pi * np.outer(f, delays))[:, None]) @ adjoint(axes))
 
 
-def fit_channel(response: Array, f: Array) -> Channel:
+def fit_channel(response: Array, f: Array) -> JonesModel:
     """Fit a response of shape (bands, 2, 2), measured on evenly spaced frequencies."""
     left, strength, right = np.linalg.svd(response)
     unitary, weight = left @ right, strength.prod(axis=1)
@@ -69,7 +69,7 @@ def fit_channel(response: Array, f: Array) -> Channel:
     gain, angle = np.sqrt(abs(determinant)), np.unwrap(np.angle(determinant)) / 2
     matrix = np.average(rest / (gain * np.exp(1j * angle))[:, None, None], axis=0, weights=weight**2)
     vectors = logarithm(np.linalg.inv(matrix) @ rest)
-    return Channel(
+    return JonesModel(
         phase=polynomial.polyfit(f, angle, 2, w=weight),
         matrix=matrix * gain.mean(),
         rotation=polynomial.polyfit(f, vectors.imag, 3, w=weight),

@@ -14,8 +14,8 @@ from scipy import fft
 from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.acquisition.training import BAND_CENTRES, POINTS, Clock
 from rxdsp.dsp.frontend.lanes import peak_position
-from rxdsp.dsp.overlap_save import Blocks, copy_blocks, fill_ramp, filter_blocks
-from rxdsp.dsp.recovery.jones import Channel, adjoint, exponential, fit_channel, logarithm
+from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, fill_ramp, filter_blocks
+from rxdsp.dsp.recovery.jones import JonesModel, adjoint, exponential, fit_channel, logarithm
 from rxdsp.errors import CaptureError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
@@ -28,12 +28,12 @@ MAX_TURN_RAD = 0.12
 
 
 @dataclass(frozen=True)
-class Segment:
+class ChannelSegment:
     """The channel from stream sample `first` to `last`. `delay` and `rotation` are polynomials in `time`."""
 
     first: int
     last: int
-    channel: Channel
+    channel: JonesModel
     delay: Array
     rotation: Array
 
@@ -75,7 +75,7 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
     )
 
 
-def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -> list[Segment]:
+def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -> list[ChannelSegment]:
     """One segment, or several if the polarisation turns too far for one."""
     response, starts = training.measure(field, waveform, training.spread_starts(first, last, TRAINING_BLOCKS), clock)
     time = 2 * (starts + POINTS / 2 - first) / (last - first) - 1
@@ -85,7 +85,7 @@ def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -
     if np.percentile(np.linalg.norm(turns, axis=1), 90) > MAX_TURN_RAD and last - first >= 2 * MIN_SEGMENT:
         middle = (first + last) // 2
         return _train(field, waveform, clock, first, middle) + _train(field, waveform, clock, middle, last)
-    return [Segment(first, last, fit_channel(mean, BAND_CENTRES), delay, polynomial.polyfit(time, turns, 2))]
+    return [ChannelSegment(first, last, fit_channel(mean, BAND_CENTRES), delay, polynomial.polyfit(time, turns, 2))]
 
 
 def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:
@@ -106,7 +106,7 @@ def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:
     return response, mean, delay
 
 
-def _join_phases(segments: list[Segment]) -> list[Segment]:
+def _join_phases(segments: list[ChannelSegment]) -> list[ChannelSegment]:
     """Each segment is trained at a carrier phase of its own. Turn it so that no jump is left between them."""
     joined = segments[:1]
     for segment in segments[1:]:
@@ -117,7 +117,7 @@ def _join_phases(segments: list[Segment]) -> list[Segment]:
     return joined
 
 
-def _equalise(field: Array, segments: list[Segment], clock: Clock, first_position: int) -> Array:
+def _equalise(field: Array, segments: list[ChannelSegment], clock: Clock, first_position: int) -> Array:
     """Block k holds the pattern from sample `first_position` + k HOP."""
     positions = first_position + HOP * np.arange(int((field.shape[1] * (1 + clock.drift) - POINTS) / HOP))
     centres = (positions + POINTS / 2 - clock.offset) / (1 + clock.drift)
@@ -137,7 +137,7 @@ def _equalise(field: Array, segments: list[Segment], clock: Clock, first_positio
         _mix(spectra, filters, owner[chunk], unturn[chunk], late[chunk])
         return spectra
 
-    blocks = Blocks(len(starts), POINTS, POINTS, GUARD)
+    blocks = OverlapSave(len(starts), POINTS, POINTS, GUARD)
     return filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
 
 

@@ -16,7 +16,15 @@ from rxdsp.formats.containers.variables import (
 )
 from rxdsp.formats.names import may_be_wavelengths, tokens
 from rxdsp.formats.selection import select
-from rxdsp.formats.waveforms import Channel, FormatError, Wanted, Waveforms, axis_interval_s, lane_names, real_lanes
+from rxdsp.formats.waveforms import (
+    FormatError,
+    ScopeChannel,
+    Wanted,
+    Waveforms,
+    axis_interval_s,
+    lane_names,
+    real_lanes,
+)
 from rxdsp.link import Array
 
 MAX_ROWS = 9  # eight channels and a time axis
@@ -76,14 +84,14 @@ def _waveforms(container: Container, chosen: Sequence[Variable], wanted: Wanted)
         raise FormatError(f"{listing(chosen)} differ in shape. Name those of one capture in capture.channels")
     names = [name for one in layouts for label in one.labels for name in lane_names(label, one.variable.kind == "c")]
 
-    def read(segment: int) -> list[Channel]:
+    def read(segment: int) -> list[ScopeChannel]:
         return [channel for layout in layouts for channel in _channels(layout, segment, container.variables)]
 
     details = {"baud_hz": baud_hz} if (baud_hz := stated_baud_hz(container.variables, chosen[0])) else {}
     return Waveforms(container.kind, names, read, layouts[0].segments, details, unusable=container.unusable)
 
 
-def _channels(layout: _Layout, segment: int, variables: Sequence[Variable]) -> list[Channel]:
+def _channels(layout: _Layout, segment: int, variables: Sequence[Variable]) -> list[ScopeChannel]:
     variable, rows = layout.variable, layout.rows(segment)
     interval_s = find_interval_s(variables, variable)
     if layout.timed:

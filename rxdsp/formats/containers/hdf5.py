@@ -12,7 +12,7 @@ import numpy as np
 from rxdsp.formats.containers.variables import Container, Variable
 from rxdsp.formats.names import natural_key
 from rxdsp.formats.selection import select
-from rxdsp.formats.waveforms import ENVELOPE, Channel, FormatError, Wanted, Waveforms, c_string, stated_interval_s
+from rxdsp.formats.waveforms import ENVELOPE, FormatError, ScopeChannel, Wanted, Waveforms, c_string, stated_interval_s
 from rxdsp.link import Array
 
 _PEAK_DETECT = 2
@@ -135,12 +135,12 @@ def _keysight(path: Path, file: Any, wanted: Wanted) -> Waveforms:
     if not datasets:
         raise FormatError("it holds no analogue waveform. Save it again with the channels switched on")
 
-    def channel(name: str, segment: int) -> Channel:
+    def channel(name: str, segment: int) -> ScopeChannel:
         codes, scale = _load(path, datasets[name][segment], ...).ravel(), scaling[name]
         interval_s = stated_interval_s(scale.get("XInc"))
         if codes.dtype.kind == "f":
-            return Channel(name, codes, interval_s)
-        return Channel(name, codes, interval_s, float(scale.get("YInc", 1)), float(scale.get("YOrg", 0)))
+            return ScopeChannel(name, codes, interval_s)
+        return ScopeChannel(name, codes, interval_s, float(scale.get("YInc", 1)), float(scale.get("YOrg", 0)))
 
     frame = file.get("Frame/TheFrame")
     return Waveforms(

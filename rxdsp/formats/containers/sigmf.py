@@ -15,8 +15,8 @@ import numpy as np
 from rxdsp.formats.containers.archives import Archive
 from rxdsp.formats.selection import select
 from rxdsp.formats.waveforms import (
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     damaged,
@@ -49,7 +49,7 @@ class _Segment:
     points: int
     time_unix_s: float | None
 
-    def read(self) -> list[Channel]:
+    def read(self) -> list[ScopeChannel]:
         count = len(self.names)
         raw = self.data.read(self.start, self.points * count * self.dtype.itemsize)
         lanes = np.frombuffer(raw, self.dtype).reshape(self.points, count).T
@@ -57,7 +57,7 @@ class _Segment:
         interval_s = stated_interval_s(1 / rate_hz) if rate_hz else None
         gains_v, offsets_v = self.info.get("rxdsp:gain_v", [1] * count), self.info.get("rxdsp:offset_v", [0] * count)
         scaled = zip(self.names, lanes, gains_v, offsets_v, strict=True)
-        return [Channel(name, lane, interval_s, float(gain), float(offset)) for name, lane, gain, offset in scaled]
+        return [ScopeChannel(name, lane, interval_s, float(gain), float(offset)) for name, lane, gain, offset in scaled]
 
 
 def _layout(info: dict[str, Any]) -> tuple[np.dtype[Any], list[str]]:
@@ -129,7 +129,7 @@ def read_archive(path: Path, wanted: Wanted) -> Waveforms:
     with closing(Archive(path)) as archive:
         segments = _packed(archive, wanted)
 
-    def read(at: int) -> list[Channel]:
+    def read(at: int) -> list[ScopeChannel]:
         channels = segments[at].read()
         if at == len(segments) - 1:
             archive.close()
@@ -138,7 +138,7 @@ def read_archive(path: Path, wanted: Wanted) -> Waveforms:
     return _waveforms(segments, read, wanted)
 
 
-def _waveforms(segments: list[_Segment], read: Callable[[int], list[Channel]], wanted: Wanted) -> Waveforms:
+def _waveforms(segments: list[_Segment], read: Callable[[int], list[ScopeChannel]], wanted: Wanted) -> Waveforms:
     info = segments[0].info
     details = dict(info.get("rxdsp:settings", {})) or ({"instrument": info["core:hw"]} if "core:hw" in info else {})
     times_unix_s = [segment.time_unix_s for segment in segments]

@@ -8,7 +8,7 @@ import numpy as np
 
 from rxdsp.formats.otdr.sor import Trace
 from rxdsp.formats.text.cells import number
-from rxdsp.formats.text.table import Table, open_table
+from rxdsp.formats.text.table import NumberTable, open_table
 from rxdsp.formats.text.table_header import settings_of, stated_points
 from rxdsp.formats.waveforms import FormatError, Wanted
 from rxdsp.link import Array
@@ -71,7 +71,7 @@ def _unit(text: str) -> str | None:
     return next((name for word in words for name, (form, _) in _UNITS_KM.items() if re.fullmatch(form, word)), None)
 
 
-def _titles(table: Table) -> list[str]:
+def _titles(table: NumberTable) -> list[str]:
     """From the last row of the header, and the one before it if the last holds only units."""
     rows = [_words_by_column(table, row) for row in table.header if any(row)][-2:]
     rows = [row if all(row[1:]) and number(row[-1]) is None else [""] * len(row) for row in rows]
@@ -82,7 +82,7 @@ def _titles(table: Table) -> list[str]:
     return rows[-1] if rows else [""] * len(table.columns)
 
 
-def _words_by_column(table: Table, row: list[str]) -> list[str]:
+def _words_by_column(table: NumberTable, row: list[str]) -> list[str]:
     """Blanks also part a title from its unit, so between blanks the words are put together again."""
     cells = [cell.lstrip("#% ") if len(cell) > 1 else cell for cell in row]
     if table.delimiter is None:
@@ -141,7 +141,7 @@ def _is_event_table(distance: _Column, level: _Column, text: str) -> bool:
     )
 
 
-def _doubt_of_length(table: Table, rows: int) -> str | None:
+def _doubt_of_length(table: NumberTable, rows: int) -> str | None:
     """No refusal, since the header may count the points that were measured and not those that were exported."""
     if rows >= (points := stated_points(settings_of(table))):
         return None

@@ -10,8 +10,8 @@ import numpy as np
 from rxdsp.formats.selection import select
 from rxdsp.formats.waveforms import (
     ENVELOPE,
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     c_string,
@@ -65,10 +65,10 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     if not records:
         raise FormatError("it holds no analogue waveform. Save it again with the channels switched on")
 
-    def channel(name: str, segment: int) -> Channel:
+    def channel(name: str, segment: int) -> ScopeChannel:
         header, buffer = records[name][segment]
         volts = read_codes(path, buffer.start, np.dtype("<f4"), buffer.size // 4)
-        return Channel(name, volts, stated_interval_s(field_at(header, 32, "<d")))
+        return ScopeChannel(name, volts, stated_interval_s(field_at(header, 32, "<d")))
 
     firsts = [segments[0] for segments in records.values()]
     waveforms = Waveforms(

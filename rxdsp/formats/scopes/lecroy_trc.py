@@ -11,8 +11,8 @@ import numpy as np
 from rxdsp.formats.waveforms import (
     ENVELOPE,
     EQUIVALENT_TIME,
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     c_string,
@@ -27,7 +27,7 @@ from rxdsp.formats.waveforms import (
 from rxdsp.link import Array
 
 
-class _Offsets(NamedTuple):
+class _DescriptorOffsets(NamedTuple):
     samples_size: int
     model: int
     points: int
@@ -41,8 +41,8 @@ class _Offsets(NamedTuple):
     first_source: int
 
 
-_CURRENT = _Offsets(60, 76, 116, 144, 156, 160, 176, 296, 316, 344, 0)
-_FIRST = _Offsets(48, 56, 92, 108, 120, 290, 134, 250, 270, 296, 1)
+_CURRENT = _DescriptorOffsets(60, 76, 116, 144, 156, 160, 176, 296, 316, 344, 0)
+_FIRST = _DescriptorOffsets(48, 56, 92, 108, 120, 290, 134, 250, 270, 296, 1)
 _UNUSABLE = {1: EQUIVALENT_TIME, 8: EQUIVALENT_TIME, 6: ENVELOPE, 9: ENVELOPE}  # by RECORD_TYPE
 
 
@@ -64,8 +64,8 @@ class Descriptor:
     time_unix_s: float | None
     unusable: str | None
 
-    def channel(self, codes: Array) -> Channel:
-        return Channel(self.name, codes[self.valid], self.interval_s, self.gain_v, self.offset_v)
+    def channel(self, codes: Array) -> ScopeChannel:
+        return ScopeChannel(self.name, codes[self.valid], self.interval_s, self.gain_v, self.offset_v)
 
 
 def _stamp_unix_s(block: bytes, order: str, offset: int) -> float | None:

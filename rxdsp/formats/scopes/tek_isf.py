@@ -7,8 +7,8 @@ import numpy as np
 
 from rxdsp.formats.waveforms import (
     ENVELOPE,
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     damaged,
@@ -68,6 +68,6 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     return Waveforms(
         "Tektronix .isf",
         ["waveform"],
-        lambda _: [Channel("waveform", codes(), interval_s, gain_v, offset_v)],
+        lambda _: [ScopeChannel("waveform", codes(), interval_s, gain_v, offset_v)],
         unusable=ENVELOPE if fields.get("PT_F", "Y").startswith("ENV") else None,
     )

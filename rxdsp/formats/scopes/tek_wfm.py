@@ -8,8 +8,8 @@ import numpy as np
 
 from rxdsp.formats.waveforms import (
     ENVELOPE,
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     damaged,
@@ -21,13 +21,17 @@ from rxdsp.formats.waveforms import (
 )
 
 
-class _Offsets(NamedTuple):
+class _HeaderOffsets(NamedTuple):
     vertical: int
     horizontal: int
     update: int
 
 
-_VERSIONS = {b"001": _Offsets(166, 478, 766), b"002": _Offsets(168, 480, 768), b"003": _Offsets(168, 488, 784)}
+_VERSIONS = {
+    b"001": _HeaderOffsets(166, 478, 766),
+    b"002": _HeaderOffsets(168, 480, 768),
+    b"003": _HeaderOffsets(168, 488, 784),
+}
 _TYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")
 _UPDATE_BYTES, _CURVE_BYTES = 24, 30
 _NOT_VOLTS = {3: "a pixel map", 5: "a waveform database", 6: "digital channels"}
@@ -63,9 +67,11 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
     gain_v, offset_v = struct.unpack_from(order + "dd", header, at.vertical)
     interval_s = stated_interval_s(field_at(header, at.horizontal, order + "d"))
 
-    def frame(number: int) -> list[Channel]:
+    def frame(number: int) -> list[ScopeChannel]:
         return [
-            Channel("waveform", read_codes(path, start + number * stride, dtype, points), interval_s, gain_v, offset_v)
+            ScopeChannel(
+                "waveform", read_codes(path, start + number * stride, dtype, points), interval_s, gain_v, offset_v
+            )
         ]
 
     times_unix_s = _times_unix_s(path, order, at.update, frames)

@@ -10,12 +10,12 @@ from rxdsp.formats.containers.variables import SECONDS, interval_of
 from rxdsp.formats.names import channel_number, tokens
 from rxdsp.formats.selection import select
 from rxdsp.formats.text.cells import number
-from rxdsp.formats.text.table import Table, open_table
+from rxdsp.formats.text.table import NumberTable, open_table
 from rxdsp.formats.text.table_header import empty_rows, settings_of, stated, stated_points
 from rxdsp.formats.waveforms import (
     ENVELOPE,
-    Channel,
     FormatError,
+    ScopeChannel,
     Wanted,
     Waveforms,
     axis_interval_s,
@@ -30,7 +30,7 @@ _TIME = re.compile(r"(?:t|time|times|timetags.*|xaxis|zeit|temps|seconds?)(?:in)
 _UNIT = re.compile(r"|m?v|volts?|s|seconds?|[munp]s|a|amps?|w|sequence")
 
 
-def _titles(table: Table) -> tuple[list[str], list[str]]:
+def _titles(table: NumberTable) -> tuple[list[str], list[str]]:
     """The name of each column and its unit, where the header gives them."""
     blank = [""] * len(table.columns)
     rows = [table.cells([cell.lstrip("#% ") for cell in row if cell != "#"]) for row in table.header if any(row)]
@@ -81,7 +81,7 @@ def _in_lane_order(columns: list[int], titles: list[str]) -> list[int]:
     return [at for _, at in sorted(zip((token.order for token in found), columns, strict=True))]
 
 
-def _side_by_side(table: Table, settings: dict[str, str]) -> dict[str, list[int]]:
+def _side_by_side(table: NumberTable, settings: dict[str, str]) -> dict[str, list[int]]:
     """Infiniium gives each segment columns of its own, and names their channels in its first row."""
     if "timesinceseg1" not in settings:
         return {}
@@ -123,7 +123,7 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
             )
         return values.reshape(len(values), segments, -1)
 
-    def channels(segment: int) -> list[Channel]:
+    def channels(segment: int) -> list[ScopeChannel]:
         values = columns()[:, 0 if layouts else segment]
         clock = next((at for at in axes if not _is_index(table.head[:, at].real)), axes[0] if axes else 0)
         interval_s = _interval_s(settings, values[clock].real if axes else None, titles[clock], units[clock])

@@ -65,7 +65,7 @@ class _Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberTable:
     """`header` has the rows above the numbers and `first_rows` the first of those, as text. `head` is their values."""
 
     text: _Text
@@ -142,7 +142,7 @@ def _has_holes(cells: list[str]) -> bool:
     )
 
 
-def open_table(path: Path) -> Table:
+def open_table(path: Path) -> NumberTable:
     for size in _HEAD_BYTES:
         raw = read_head(path, size)
         head = decode(raw)
@@ -188,7 +188,7 @@ def _turned(text: str) -> tuple[str, int] | None:
     return "".join(f"{line};\n" for line in (*titles, *columns)), len(titles)
 
 
-def _find_table(text: _Text, lines: list[str]) -> Table | None:
+def _find_table(text: _Text, lines: list[str]) -> NumberTable | None:
     filled = [line for line in lines if re.search(r"\d", line)]
     sample = filled[-max(1, min(60, len(filled) // 2)) :]
     delimiter = find_delimiter(sample)
@@ -207,7 +207,7 @@ def _find_table(text: _Text, lines: list[str]) -> Table | None:
         return None
     first = start + _counts_columns([rows[start][at] for at in columns], sample[-1])
     head = [found for row in rows[first : first + 4000] if (found := values(row))]
-    table = Table(text, delimiter, columns, rows[:first], rows[first : first + 40], np.array(head))
+    table = NumberTable(text, delimiter, columns, rows[:first], rows[first : first + 40], np.array(head))
     above = next((at for at in reversed(range(start)) if any(rows[at])), None)
     for at in range(start if above is None else above, min(len(rows), first + 4000)):
         if any(map(notation_of, rows[at])) and not lines[at].startswith("#"):
@@ -228,7 +228,7 @@ def _check_notation(sample: list[str], delimiter: str | None) -> None:
             raise FormatError(f"it has numbers with {name}, such as {found[0]!r}. {_PLAIN_NUMBERS}")
 
 
-def _is_broken_row(table: Table, row: list[str]) -> bool:
+def _is_broken_row(table: NumberTable, row: list[str]) -> bool:
     """For the line above the first whole row. Dropping it as a title would make a pattern one symbol short."""
     cells = table.cells(row)
     if not any(cells[1:]):  # scopes start with times that have no samples yet

@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from rxdsp.formats.text.cells import number
-from rxdsp.formats.text.table import Table
+from rxdsp.formats.text.table import NumberTable
 from rxdsp.text import squashed
 
 _LENGTH = re.compile(r"memorylength|nrpt|(?:n|num|noof|numberof|data)(?:data)?(?:points|samples)|sampl(?:e|ing)points")
 
 
-def settings_of(table: Table) -> dict[str, str]:
+def settings_of(table: NumberTable) -> dict[str, str]:
     """Keys and values from above the numbers, or from the columns beside them."""
     beside = [row[: table.columns[0]] for row in table.first_rows]
     settings: dict[str, str] = {}
@@ -37,7 +37,7 @@ def stated_points(settings: dict[str, str]) -> int:
     return max(0, int(stated(settings, "segmentsize", "recordlength", "points", *filter(_LENGTH.fullmatch, settings))))
 
 
-def empty_rows(table: Table) -> int:
+def empty_rows(table: NumberTable) -> int:
     """The times with no samples yet that a scope starts with. They count towards the length that it states."""
     rows = map(table.cells, table.header)
     return sum(len(cells) > 1 and number(cells[0]) is not None and not any(cells[1:]) for cells in rows)

@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.instruments.emulator.scpi import Block, Instrument, Parser, ScpiError, between, choice, command, switch
+from rxdsp.instruments.emulator.scpi import (
+    Block,
+    EmulatedInstrument,
+    Parser,
+    ScpiError,
+    between,
+    choice,
+    command,
+    switch,
+)
 from rxdsp.link import Array
 
 _BANDS_HZ = {"LOW": (95.6e9, 100.2e9), "MED": (107.2e9, 112.2e9), "HIGH": (115.2e9, 120.2e9)}
@@ -15,7 +24,7 @@ _LAYOUT = ("DACMode", "MMODe", "RDIVider")
 _EXTENDED_SAMPLES = 1 << 26  # far less than the instrument has
 
 
-class Awg(Instrument):
+class EmulatedAwg(EmulatedInstrument):
     """`playing` is the lanes that leave it and their sample rate, fixed when it starts."""
 
     def __init__(self, settings: dict[str, tuple[Any, Parser]]) -> None:
@@ -44,7 +53,7 @@ class Awg(Instrument):
             raise ScpiError(-221, "Settings conflict")
 
 
-class Module(Awg):
+class Module(EmulatedAwg):
     """An M8194A or M8196A, and what the M8195A shares with them."""
 
     def __init__(self, model: str, more: dict[str, tuple[Any, Parser]] | None = None) -> None:

@@ -6,17 +6,17 @@ from typing import Self
 
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
-from rxdsp.instruments.emulator.awgs import M8195A, Awg, Module
+from rxdsp.instruments.emulator.awgs import M8195A, EmulatedAwg, Module
 from rxdsp.instruments.emulator.keysight import Infiniium
 from rxdsp.instruments.emulator.lecroy import LabMaster
 from rxdsp.instruments.emulator.m8199a import M8199A
 from rxdsp.instruments.emulator.optics import Optics
-from rxdsp.instruments.emulator.scpi import Instrument, ScpiError, between, command, switch
+from rxdsp.instruments.emulator.scpi import EmulatedInstrument, ScpiError, between, command, switch
 from rxdsp.instruments.emulator.server import Server
 from rxdsp.instruments.emulator.tektronix import Dpo70000
 
 
-class Control(Instrument):
+class Control(EmulatedInstrument):
     identity = "rxdsp,emulated bench,0,1"
 
     def __init__(self, optics: Optics, faults: deque[str | None]) -> None:
@@ -63,7 +63,7 @@ class Control(Instrument):
         self._faults.append("disconnect")
 
 
-def _awg_of(config: Config) -> Awg:
+def _awg_of(config: Config) -> EmulatedAwg:
     settings = config.awg
     if settings is None or settings.model is None:
         return Module("M8194A")

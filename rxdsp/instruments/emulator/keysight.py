@@ -1,13 +1,13 @@
 """An emulated Keysight Infiniium."""
 
 from rxdsp.instruments.emulator.optics import Optics
-from rxdsp.instruments.emulator.scope import POINTS, RATE_HZ, Scope
+from rxdsp.instruments.emulator.scope import POINTS, RATE_HZ, EmulatedScope
 from rxdsp.instruments.emulator.scpi import Block, between, choice, command, switch
 
 _WIDTHS = {"ASCii": 0, "BYTE": 1, "WORD": 2}
 
 
-class Infiniium(Scope):
+class Infiniium(EmulatedScope):
     identity = "KEYSIGHT TECHNOLOGIES,UXR1104A,EMULATED,0"
     bits = 10
 

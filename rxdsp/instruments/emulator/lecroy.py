@@ -3,7 +3,7 @@
 import struct
 
 from rxdsp.instruments.emulator.optics import Optics
-from rxdsp.instruments.emulator.scope import MAX_POINTS, RATE_HZ, Scope
+from rxdsp.instruments.emulator.scope import MAX_POINTS, RATE_HZ, EmulatedScope
 from rxdsp.instruments.emulator.scpi import Block, ScpiError, between, choice, command, switch
 
 _HORIZONTAL = "app.acquisition.horizontal."
@@ -11,7 +11,7 @@ _DESCRIPTOR_BYTES = 346
 _EXTRA_POINTS = 2
 
 
-class LabMaster(Scope):
+class LabMaster(EmulatedScope):
     identity = "LECROY,MCM-ZI-A,EMULATED,0"
     relative_headers = False
 

@@ -2,13 +2,13 @@
 
 import json
 
-from rxdsp.instruments.emulator.awgs import Awg
+from rxdsp.instruments.emulator.awgs import EmulatedAwg
 from rxdsp.instruments.emulator.scpi import ScpiError, between, command, switch
 
 _MODULES = ("M2", "M3")
 
 
-class M8199A(Awg):
+class M8199A(EmulatedAwg):
     """M2 is the primary module and M3 the secondary. `clock` is M1.ClkGen on a clock module, or else one of M2's."""
 
     identity = "Keysight Technologies,M8070B,EMULATED,0"

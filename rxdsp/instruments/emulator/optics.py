@@ -7,7 +7,7 @@ import numpy as np
 
 from rxdsp.config import Config
 from rxdsp.config.simulation import Loss, Simulation
-from rxdsp.instruments.emulator.awgs import Awg
+from rxdsp.instruments.emulator.awgs import EmulatedAwg
 from rxdsp.link import Array
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.truth import true_link
@@ -16,7 +16,7 @@ _SIGNAL_V, _DARK_V = 0.045, 0.001  # RMS on a lane
 
 
 class Optics:
-    def __init__(self, config: Config, awg: Awg) -> None:
+    def __init__(self, config: Config, awg: EmulatedAwg) -> None:
         self._config, self._awg = config, awg
         self.settings = config.simulation or Simulation()
         rate_gsps = self.settings.sample_rate_gsps or config.capture.sample_rate_gsps

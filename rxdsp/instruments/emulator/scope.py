@@ -8,7 +8,7 @@ import numpy as np
 
 from rxdsp.errors import RxdspError
 from rxdsp.instruments.emulator.optics import Optics
-from rxdsp.instruments.emulator.scpi import Instrument, Parser, ScpiError, between, command
+from rxdsp.instruments.emulator.scpi import EmulatedInstrument, Parser, ScpiError, between, command
 from rxdsp.link import Array
 
 MAX_POINTS = 1 << 24
@@ -16,7 +16,7 @@ RATE_HZ, POINTS = between(1e9, 1e12), between(16, MAX_POINTS)
 
 
 @dataclass(frozen=True)
-class Record:
+class DigitisedChannel:
     """One channel of a shot, in signed ADC levels: volts = level * range_v / 2**bits + centre_v."""
 
     levels: Array
@@ -31,7 +31,7 @@ class Record:
         return codes, self.range_v / 2 ** (8 * width)
 
 
-class Scope(Instrument):
+class EmulatedScope(EmulatedInstrument):
     """It starts as someone else left it: channels 3 and 4 off, reply headers on, and unequal vertical scales."""
 
     bits = 8
@@ -39,7 +39,7 @@ class Scope(Instrument):
     def __init__(self, optics: Optics, settings: dict[str, tuple[Any, Parser]]) -> None:
         super().__init__(settings)
         self.optics = optics
-        self.records: dict[int, Record] = {}
+        self.records: dict[int, DigitisedChannel] = {}
         self.armed = self.has_new_data = False
         self._shot: threading.Thread | None = None
 
@@ -86,7 +86,7 @@ class Scope(Instrument):
         half, records = 2 ** (self.bits - 1), {}
         for channel, (range_v, centre_v) in verticals.items():
             levels = np.clip(np.rint((volts[channel - 1] - centre_v) / range_v * 2 * half), -half, half - 1)
-            records[channel] = Record(levels.astype(np.int16), self.bits, range_v, centre_v, 1 / rate_hz)
+            records[channel] = DigitisedChannel(levels.astype(np.int16), self.bits, range_v, centre_v, 1 / rate_hz)
         with self.lock:
             if self._shot is threading.current_thread():
                 self.records, self.has_new_data, self._shot = records, True, None
@@ -98,7 +98,7 @@ class Scope(Instrument):
             shot.join()
             self.lock.acquire()
 
-    def record(self, channel: int) -> Record:
+    def record(self, channel: int) -> DigitisedChannel:
         if channel not in self.records or not self.vertical(channel):
             raise ScpiError(-221, "Settings conflict: the source has no waveform")
         return self.records[channel]

@@ -93,7 +93,7 @@ def split_message(message: bytes) -> Iterator[tuple[str, list[Any]]]:
         yield head[1].decode("latin-1"), arguments
 
 
-class Instrument:
+class EmulatedInstrument:
     """`settings` maps a header to its power-on value and its parser: those can be set and queried."""
 
     identity = ""

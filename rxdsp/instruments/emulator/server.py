@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import BinaryIO
 
 from rxdsp.errors import RxdspError
-from rxdsp.instruments.emulator.scpi import Block, Instrument
+from rxdsp.instruments.emulator.scpi import Block, EmulatedInstrument
 
 _LINE_BYTES = 1 << 16
 _BLOCK_BYTES = 1 << 28
@@ -65,7 +65,11 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = hasattr(socket, "SO_REUSEPORT")  # on Windows it would share a port that is in use
 
     def __init__(
-        self, instrument: Instrument, port: int, faults: deque[str | None] | None = None, host: str = "127.0.0.1"
+        self,
+        instrument: EmulatedInstrument,
+        port: int,
+        faults: deque[str | None] | None = None,
+        host: str = "127.0.0.1",
     ) -> None:
         self.instrument, self.faults = instrument, deque() if faults is None else faults
         self.sessions: set[socket.socket] = set()

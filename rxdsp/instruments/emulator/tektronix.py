@@ -1,14 +1,14 @@
 """An emulated Tektronix DPO70000."""
 
 from rxdsp.instruments.emulator.optics import Optics
-from rxdsp.instruments.emulator.scope import POINTS, RATE_HZ, Record, Scope
+from rxdsp.instruments.emulator.scope import POINTS, RATE_HZ, DigitisedChannel, EmulatedScope
 from rxdsp.instruments.emulator.scpi import Block, ScpiError, between, choice, command, switch
 
 _ENCODINGS = {"RIBinary": ">i", "SRIbinary": "<i", "RPBinary": ">u", "SRPbinary": "<u"}
 _DIVISIONS = 10
 
 
-class Dpo70000(Scope):
+class Dpo70000(EmulatedScope):
     identity = "TEKTRONIX,DPO77002SX,EMULATED,CF:91.1CT FV:0"
 
     def __init__(self, optics: Optics) -> None:
@@ -87,7 +87,7 @@ class Dpo70000(Scope):
         choice("FORCe")(action)
         self.trigger()
 
-    def _source(self) -> Record:
+    def _source(self) -> DigitisedChannel:
         return self.record(int(self.values["DATa:SOUrce"][-1]))
 
     def _window(self) -> slice:

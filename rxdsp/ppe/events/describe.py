@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import Fitted, LinkModel
-from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.linkmodel import LinkFit, LinkModel
+from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_STEP_DB
-from rxdsp.ppe.inverse.refine import Fit
+from rxdsp.ppe.inverse.refine import ProfileFit
 
 DB_PER_NEPER = 10 / np.log(10)
 MIN_AMPLIFIER_DB = 1.0
@@ -22,18 +22,18 @@ def dbm(power_mw: Array) -> Array:
     return np.asarray(10 * np.log10(np.where(power_mw > 0, power_mw, np.nan)))
 
 
-def correlation(fit: Fit) -> Array:
+def correlation(fit: ProfileFit) -> Array:
     per_km = fit.correlation / fit.layout.phase_per_mw(1)
     return np.asarray(per_km / abs(per_km).max())
 
 
-def _unexplained(fitted: Fitted) -> float:
+def _unexplained(fitted: LinkFit) -> float:
     """Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says."""
     by_chance = 1 + 2 * np.sqrt(2 / max(fitted.freedom, 1))
     return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
 
 
-def curves(reading: Reading) -> dict[str, Any]:
+def curves(reading: FittedLink) -> dict[str, Any]:
     """The error bars include the ringing that the link model expects from steps inside cells."""
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
@@ -57,7 +57,7 @@ def curves(reading: Reading) -> dict[str, Any]:
     }
 
 
-def with_sigma(fitted: Fitted, quantity: Callable[[LinkModel], Array]) -> tuple[Array, Array]:
+def with_sigma(fitted: LinkFit, quantity: Callable[[LinkModel], Array]) -> tuple[Array, Array]:
     """Quantities that follow from the model, and their standard deviations by linear propagation."""
     model, value = fitted.model, quantity(fitted.model)
     steps = 1e-5 * np.eye(len(model.vector))
@@ -74,7 +74,7 @@ def gains_db(model: LinkModel) -> Array:
     return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
 
 
-def spans(fitted: Fitted) -> list[dict[str, Any]]:
+def spans(fitted: LinkFit) -> list[dict[str, Any]]:
     model, sigmas = fitted.model, fitted.sigmas
     loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
     ends_km = np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)
@@ -91,7 +91,7 @@ def spans(fitted: Fitted) -> list[dict[str, Any]]:
     return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(loss_db))]
 
 
-def events(fitted: Fitted) -> list[dict[str, Any]]:
+def events(fitted: LinkFit) -> list[dict[str, Any]]:
     model, sigmas = fitted.model, fitted.sigmas
     found = [
         _event("loss" if size_db > 0 else "gain", z_km, z_sigma_km, -size_db, sigma_db)
@@ -113,13 +113,13 @@ def _event(kind: str, z_km: float, z_sigma_km: float, gain_db: float, sigma_db: 
     return {"kind": kind} | {key: float(value) for key, value in numbers.items()}
 
 
-def achieved_resolution_km(fit: Fit) -> float:
+def achieved_resolution_km(fit: ProfileFit) -> float:
     """The link's length over the number of independent values in the estimate."""
     independent = fit.layout.size if fit.solution.blur is None else np.trace(fit.solution.blur)
     return float(fit.layout.edges_km[-1] / independent)
 
 
-def doubts(reading: Reading) -> list[str]:
+def doubts(reading: FittedLink) -> list[str]:
     """What should make a person hesitate before using this profile."""
     fit, fitted, found = reading.fit, reading.search.fitted, []
     unclear = np.mean(fit.power_mw < 2 * np.sqrt(abs(np.diag(reading.covariance))))

@@ -74,7 +74,7 @@ class LinkModel:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class LinkFit:
     """`residual` and `jacobian` are whitened, and include the priors. `excess` scales the noise up to the misfit."""
 
     model: LinkModel
@@ -133,7 +133,7 @@ class LinkFitter:
         ]
         return centre, sigma
 
-    def fit(self, model: LinkModel) -> Fitted:
+    def fit(self, model: LinkModel) -> LinkFit:
         centre, sigma = self._prior(model)
 
         def curve(vector: Array) -> Array:
@@ -150,10 +150,10 @@ class LinkFitter:
         result = least_squares(residual, model.vector, jacobian, method="lm", x_scale="jac", ftol=1e-5, max_nfev=60)
         best = model.with_vector(result.x)
         if np.any(np.diff(best.ends_km) <= 0):
-            return Fitted(model, residual(model.vector), jacobian(model.vector), len(self.data) - len(centre))
-        return Fitted(best, result.fun, jacobian(result.x), len(self.data) - len(centre))
+            return LinkFit(model, residual(model.vector), jacobian(model.vector), len(self.data) - len(centre))
+        return LinkFit(best, result.fun, jacobian(result.x), len(self.data) - len(centre))
 
-    def step_directions(self, fitted: Fitted) -> tuple[Array, Array]:
+    def step_directions(self, fitted: LinkFit) -> tuple[Array, Array]:
         """Places for a new step, and the whitened effect of 1 dB at each, less what the other parameters can mimic."""
         model, centres = fitted.model, (self.fine_km[1:] + self.fine_km[:-1]) / 2
         effect, span = -NEPERS_PER_DB * self.design * model.mean_power(self.fine_km), model.span_of(centres)

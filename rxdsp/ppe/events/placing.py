@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.describe import gains_db
-from rxdsp.ppe.events.reading import Reading
+from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
 from rxdsp.ppe.link.layout import Fibre, Layout
 
@@ -20,12 +20,12 @@ STANDARD_PS2_KM = 21.0
 MIN_SPAN_CELLS = 2
 
 
-def _amplified(reading: Reading) -> Array:
+def _amplified(reading: FittedLink) -> Array:
     """For each end of the link model. Any other end is free to slide on to a loss, and so says nothing of places."""
     return np.asarray(np.r_[False, gains_db(reading.search.fitted.model) > MIN_AMPLIFIER_DB, False])
 
 
-def _seen_km(reading: Reading) -> Array:
+def _seen_km(reading: FittedLink) -> Array:
     """The span ends of the cells, each moved to its amplifier if that is clearly elsewhere."""
     model, sigmas = reading.search.fitted.model, reading.search.fitted.sigmas
     least_km = np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * reading.fit.layout.step_km)
@@ -51,7 +51,7 @@ def _with_ends_at(fibre: Fibre, seen_km: Array, step_km: float) -> Fibre:
     return fibre
 
 
-def regridded(reading: Reading) -> Layout | None:
+def regridded(reading: FittedLink) -> Layout | None:
     """Cells with edges on the amplifiers as they were found; None if they already are."""
     layout, model, seen_km = reading.fit.layout, reading.search.fitted.model, _seen_km(reading)
     old, found_km = layout.fibre, model.ends_km[np.isnan(model.stated_km)]
@@ -68,12 +68,12 @@ def regridded(reading: Reading) -> Layout | None:
     return Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)])
 
 
-def doubts(reading: Reading, configured: Fibre) -> list[str]:
+def doubts(reading: FittedLink, configured: Fibre) -> list[str]:
     """Warnings for amplifiers that contradict the configured spans."""
     return _unlisted(reading, configured) or _stretched(reading, configured)
 
 
-def _unlisted(reading: Reading, configured: Fibre) -> list[str]:
+def _unlisted(reading: FittedLink, configured: Fibre) -> list[str]:
     """A span end with no amplifier, beside a span that holds one."""
     model, amplified, ends_km = reading.search.fitted.model, _amplified(reading), np.array(configured.ends_km)
     strays_km = model.ends_km[amplified & ~np.isin(model.stated_km, ends_km)]
@@ -90,7 +90,7 @@ def _unlisted(reading: Reading, configured: Fibre) -> list[str]:
     return found
 
 
-def _stretched(reading: Reading, configured: Fibre) -> list[str]:
+def _stretched(reading: FittedLink, configured: Fibre) -> list[str]:
     fibre, ends_km = reading.fit.layout.fibre, np.array(configured.ends_km)
     beta2 = fibre.beta2_at(np.interp(ends_km, fibre.ends_km, _seen_km(reading)))
     # An error that all spans share has a warning of its own.

@@ -8,7 +8,7 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.linkmodel import LinkFitter
 from rxdsp.ppe.events.search import Search, search
 from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import Fit
+from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.theory import Theory
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
@@ -18,17 +18,17 @@ ERROR_KM = 10.0
 
 
 @dataclass(frozen=True)
-class Reading:
+class FittedLink:
     """A fit with its link model. `smearing` takes the true power on `fine_km` to the expected estimate."""
 
-    fit: Fit
+    fit: ProfileFit
     covariance: Array
     fine_km: Array
     smearing: Array
     search: Search
 
 
-def read_fit(estimator: Estimator, fit: Fit, noise_excess: float = 1.0) -> Reading:
+def read_fit(estimator: Estimator, fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
     """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     spectrum, centres = estimator.spectrum, fit.band_centres
@@ -41,10 +41,10 @@ def read_fit(estimator: Estimator, fit: Fit, noise_excess: float = 1.0) -> Readi
     covariance = fit.covariance + _systematic_error(estimator, fit)
     fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
     start = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit))
-    return Reading(fit, covariance, fine_km, smearing, search(fitter, start, estimator.settings.false_alarm_rate))
+    return FittedLink(fit, covariance, fine_km, smearing, search(fitter, start, estimator.settings.false_alarm_rate))
 
 
-def _systematic_error(estimator: Estimator, fit: Fit) -> Array:
+def _systematic_error(estimator: Estimator, fit: ProfileFit) -> Array:
     power, z_km, share = fit.power_mw, fit.layout.z_km, CORRECTION_ERROR * fit.hidden_share
     if not fit.refined:
         strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power
@@ -54,7 +54,7 @@ def _systematic_error(estimator: Estimator, fit: Fit) -> Array:
     return np.asarray(np.outer(size, size) * shape)
 
 
-def _first_levels(fit: Fit) -> Array:
+def _first_levels(fit: ProfileFit) -> Array:
     """Launch powers that give each span its mean power, at a typical loss."""
     span, ends_km = fit.layout.fibre.span_of(fit.layout.z_km), np.array(fit.layout.fibre.ends_km)
     shape = 10 ** (-0.02 * (fit.layout.z_km - ends_km[span]))

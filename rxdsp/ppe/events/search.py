@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import Fitted, LinkFitter, LinkModel
+from rxdsp.ppe.events.linkmodel import LinkFit, LinkFitter, LinkModel
 from rxdsp.ppe.link.theory import SUBCELLS
 
 MIN_STEP_DB = 0.05
@@ -22,7 +22,7 @@ MAX_STEP_SIGMA_DB = 10.0
 class Search:
     """The final fit, and at each of `places_km` the smallest further loss that would be found."""
 
-    fitted: Fitted
+    fitted: LinkFit
     places_km: Array
     detectable_db: Array
 
@@ -61,7 +61,7 @@ def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Sea
     return Search(fitted, places, detectable_db)
 
 
-def candidates(fitter: LinkFitter, fitted: Fitted) -> tuple[Array, Array, Array, Array]:
+def candidates(fitter: LinkFitter, fitted: LinkFit) -> tuple[Array, Array, Array, Array]:
     places, directions = fitter.step_directions(fitted)
     strength = np.linalg.norm(directions, axis=0) + 1e-30
     gap_km = np.min(abs(places[:, None] - fitted.model.ends_km), axis=1)
@@ -69,7 +69,7 @@ def candidates(fitter: LinkFitter, fitted: Fitted) -> tuple[Array, Array, Array,
     return places, directions, strength, usable
 
 
-def _improvement(before: Fitted, after: Fitted) -> float:
+def _improvement(before: LinkFit, after: LinkFit) -> float:
     return float(before.residual @ before.residual - after.residual @ after.residual)
 
 
@@ -80,7 +80,7 @@ def _at_end(fitter: LinkFitter, model: LinkModel) -> Array:
     return np.asarray(np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km)
 
 
-def _promoted(fitter: LinkFitter, fitted: Fitted) -> Fitted:
+def _promoted(fitter: LinkFitter, fitted: LinkFit) -> LinkFit:
     """A large gain starts a span of its own."""
     model = fitted.model
     inside = (model.steps_km > model.ends_km[0]) & (model.steps_km < model.ends_km[-1]) & ~_at_end(fitter, model)
@@ -92,7 +92,7 @@ def _promoted(fitter: LinkFitter, fitted: Fitted) -> Fitted:
     return fitter.fit(model)
 
 
-def _pruned(fitter: LinkFitter, fitted: Fitted, false_alarm_rate: float) -> Fitted:
+def _pruned(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> LinkFit:
     """Each step must still earn its place beside the others, against the noise that the final misfit shows."""
     while fitted.model.steps_db.size:
         _, directions, _, usable = candidates(fitter, fitted)

@@ -1,4 +1,4 @@
-"""Statistics of traffic that does not repeat, a batch of blocks at a time.
+"""The normal equations of traffic that does not repeat, a batch of blocks at a time.
 
 G'G hardly changes from block to block, so it is measured on the first few. Each batch then adds only G'r, for its
 residual r against the profile so far. The error of that G'G then multiplies the error of that profile, and not the
@@ -12,23 +12,23 @@ from functools import reduce
 import numpy as np
 from scipy import fft
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array
 from rxdsp.ppe.forward.batch import BatchFibre, batches, block_grid
 from rxdsp.ppe.forward.grid import BANDS, Grid
-from rxdsp.ppe.inverse.refine import Model, linearised
+from rxdsp.ppe.inverse.refine import FieldModel, linearised
 from rxdsp.ppe.inverse.solve import solve
-from rxdsp.ppe.inverse.transmitter import Transmitter
+from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
-from rxdsp.ppe.sums.equations import DIRECT, IMAGE, Carrier, Columns, LinearTerms, Statistics
+from rxdsp.ppe.sums.equations import DIRECT, IMAGE, Carrier, Columns, LinearTerms, NormalEquations
 from rxdsp.ppe.sums.folded import Observed
 
 GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
 MIN_PLAIN_SHARE = 0.3
 MAX_MATRIX_BYTES = 100e6
-FIRST_GUESS = Ppe(regularisation="tikhonov", regularisation_strength=3e-3)
+FIRST_GUESS = PpeSettings(regularisation="tikhonov", regularisation_strength=3e-3)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def traffic_grid(layout: Layout, spectrum: Spectrum) -> tuple[Grid, int]:
     return block_grid(layout, spectrum.baud_hz, spectrum.roll_off, spectrum.band, reach_hz)
 
 
-class Blocks:
+class TrafficBlocks:
     """Overlapping blocks. Treating one as periodic makes its columns wrong in a guard at each end, which is unseen."""
 
     def __init__(self, traffic: Traffic, layout: Layout, spectrum: Spectrum) -> None:
@@ -93,35 +93,35 @@ class Blocks:
         return Observed(seen, counts, self.traffic.carrier, self.share, tracked)
 
 
-def _typical(blocks: Blocks, layout: Layout, augmented: bool) -> Statistics:
+def _typical(blocks: TrafficBlocks, layout: Layout, augmented: bool) -> NormalEquations:
     """The parts of the statistics that depend on G alone, for one block."""
     grid, rows = blocks.grid, len(blocks.traffic.field)
     starts = blocks.starts[: math.ceil(max(GRAM_SYMBOLS_PER_CELL * layout.size, MIN_GRAM_SYMBOLS) / grid.symbols)]
 
-    def of_group(group: Array) -> Statistics:
+    def of_group(group: Array) -> NormalEquations:
         columns = Columns.build(grid, layout, blocks.sent(group), augmented)
         nothing = columns.project(np.zeros_like(columns.matrix[:, 0]))
         return columns.statistics(nothing, columns.carrier_terms(blocks.traffic.carrier, blocks.share))
 
     size = max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1)
     groups = np.split(starts, range(size, len(starts), size))
-    return reduce(Statistics.__add__, map(of_group, groups)).scaled(1 / len(starts))
+    return reduce(NormalEquations.__add__, map(of_group, groups)).scaled(1 / len(starts))
 
 
 class _BatchFitter:
-    def __init__(self, blocks: Blocks, layout: Layout, settings: Ppe) -> None:
+    def __init__(self, blocks: TrafficBlocks, layout: Layout, settings: PpeSettings) -> None:
         rows, grid = len(blocks.traffic.field), blocks.grid
         self.blocks, self.refine, self.augmented = blocks, settings.refine, settings.method == "augmented"
         self.typical = _typical(blocks, layout, self.augmented)
         self.fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, rows), rows)
 
-    def statistics(self, starts: Array, power_mw: Array, response: Array) -> Statistics:
+    def statistics(self, starts: Array, power_mw: Array, response: Array) -> NormalEquations:
         """Those of the data R G p + r, where r is what the profile p and the response R leave unexplained."""
         grid, sent = self.blocks.grid, self.blocks.sent(starts)
         terms = LinearTerms(grid, sent, self.augmented)
         propagate = self.fibre.split_step if self.refine else self.fibre.first_order
         spectrum = propagate(sent, power_mw) if power_mw.any() else sent
-        model = Model(power_mw, Transmitter.ideal(sent.shape[1]), spectrum)
+        model = FieldModel(power_mw, TransmitterFaults.ideal(sent.shape[1]), spectrum)
         rest, coefficients = projected = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
         own, cross = self.typical.scaled(len(starts)), self.fibre.correlate(sent, grid.unbanded(rest))
         pushed, linear = own.gram @ power_mw.astype(np.float32), own.linear
@@ -137,18 +137,18 @@ class _BatchFitter:
         )
 
 
-def _best_so_far(statistics: Statistics, power_mw: Array) -> tuple[Array, Array]:
+def _best_so_far(statistics: NormalEquations, power_mw: Array) -> tuple[Array, Array]:
     """The profile comes from little data, so its noisiest modes are held to the size that a profile has."""
     if power_mw.any():
-        solution = solve(statistics, Ppe(), np.full(len(power_mw), np.sqrt(np.mean(power_mw**2))))
+        solution = solve(statistics, PpeSettings(), np.full(len(power_mw), np.sqrt(np.mean(power_mw**2))))
     else:
         solution = solve(statistics, FIRST_GUESS)
     return solution.values, solution.response
 
 
-def accumulate(traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: Ppe) -> Statistics:
+def accumulate(traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: PpeSettings) -> NormalEquations:
     """Each batch is linearised about the profile of those before it, and the first about its own."""
-    blocks = Blocks(traffic, layout, spectrum)
+    blocks = TrafficBlocks(traffic, layout, spectrum)
     fitter, groups = _BatchFitter(blocks, layout, settings), batches(blocks.starts, len(traffic.field))
     power_mw, response = np.zeros(layout.size), np.ones(BANDS)
     for _ in range(2):

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import Solution, solve
 from rxdsp.ppe.link.layout import Fibre
-from rxdsp.ppe.sums.equations import Columns, Projected, Statistics
+from rxdsp.ppe.sums.equations import Columns, NormalEquations, Projected
 
 COMPRESSION_SIGMA = 0.2
 EVIDENCE_SIGMAS = 5.0
@@ -28,7 +28,7 @@ class Nuisance:
     optional: bool
     column: Array
     projected: Projected
-    own: Statistics
+    own: NormalEquations
 
     @classmethod
     def of(cls, columns: Columns, name: str, column: Array, sigma: float, optional: bool = False) -> "Nuisance":
@@ -59,7 +59,7 @@ def compressions(columns: Columns, fibre: Fibre) -> tuple[Nuisance, ...]:
 
 
 def solve_with(
-    nuisances: Sequence[Nuisance], columns: Columns, statistics: Statistics, data: Projected, settings: Ppe
+    nuisances: Sequence[Nuisance], columns: Columns, statistics: NormalEquations, data: Projected, settings: PpeSettings
 ) -> tuple[Solution, dict[str, float]]:
     """The solution, and the nuisances that were fitted. `statistics` are those of `data`."""
     if not nuisances:
@@ -73,7 +73,9 @@ def solve_with(
     return solution, {nuisances[k].name: float(solution.values[k - count]) for k in range(count) if not held[k]}
 
 
-def _widened(nuisances: Sequence[Nuisance], columns: Columns, statistics: Statistics, data: Projected) -> Statistics:
+def _widened(
+    nuisances: Sequence[Nuisance], columns: Columns, statistics: NormalEquations, data: Projected
+) -> NormalEquations:
     count, more = len(nuisances), ((0, 0), (0, len(nuisances)), (0, len(nuisances)))
     rows = [nuisance.projected for nuisance in nuisances]
     inner = np.array([[columns.inner(row, other) for other in (*rows, data)] for row in rows]).transpose(2, 0, 1)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.recovery.phase import smoother_response
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.nuisance import Nuisance, compressions, solve_with
 from rxdsp.ppe.inverse.solve import Solution
-from rxdsp.ppe.inverse.transmitter import Transmitter
+from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.equations import Columns, LinearTerms, Statistics
+from rxdsp.ppe.sums.equations import Columns, LinearTerms, NormalEquations
 from rxdsp.ppe.sums.folded import Observed
 
 MAX_ROUNDS = 7
@@ -28,7 +28,7 @@ STRONG_COHERENCE = 0.995
 
 
 @dataclass(frozen=True)
-class Model:
+class FieldModel:
     """The field that a profile and a transmitter predict. `first_order` is its G p, banded.
 
     `hidden` are its changes with the faults in HIDDEN.
@@ -36,7 +36,7 @@ class Model:
     """
 
     power_mw: Array
-    transmitter: Transmitter
+    transmitter: TransmitterFaults
     spectrum: Array
     first_order: Array | None = None
     hidden: tuple[Nuisance, ...] = ()
@@ -45,7 +45,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ProfileFit:
     """`model` is where the last round started from. `faults` are the nuisances that were fitted, by name.
 
     `band_centres`, in symbol rates, are where the solution's response and noise were measured.
@@ -55,9 +55,9 @@ class Fit:
     layout: Layout
     solution: Solution
     band_centres: Array
-    transmitter: Transmitter
+    transmitter: TransmitterFaults
     correlation: Array
-    model: Model | None = None
+    model: FieldModel | None = None
     refined: bool = False
     faults: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -72,22 +72,22 @@ class Fit:
         return self.solution.covariance[: self.layout.size, : self.layout.size]
 
 
-def linear_model(columns: Columns, power_mw: Array | None = None) -> Model:
+def linear_model(columns: Columns, power_mw: Array | None = None) -> FieldModel:
     power_mw = np.zeros(columns.matrix.shape[1]) if power_mw is None else power_mw
     first_order = columns.first_order(power_mw)
     spectrum = columns.sent + columns.grid.unbanded(first_order)
-    return Model(power_mw, Transmitter.ideal(columns.sent.shape[1]), spectrum, first_order)
+    return FieldModel(power_mw, TransmitterFaults.ideal(columns.sent.shape[1]), spectrum, first_order)
 
 
-def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: Transmitter) -> Model:
+def nonlinear_model(columns: Columns, layout: Layout, power_mw: Array, transmitter: TransmitterFaults) -> FieldModel:
     """Droop and delay are divided out again: in the linear part they cannot be told from the receiver's response."""
     launched, droop = transmitter.launch(columns.sent)
     spectrum = PeriodicFibre(columns.grid, layout, launched.shape[1]).split_step(launched, power_mw) / droop
     coherence = float(abs(np.vdot(launched / droop, spectrum)) / np.sum(abs(launched / droop) ** 2)) ** 2
-    return Model(power_mw, transmitter, spectrum, columns.first_order(power_mw), coherence=coherence)
+    return FieldModel(power_mw, transmitter, spectrum, columns.first_order(power_mw), coherence=coherence)
 
 
-def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
+def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array | float:
     """Higher orders reach further in frequency than the first, so at high power they need shorter steps."""
     if model.coherence > STRONG_COHERENCE:
         return 0.0
@@ -97,7 +97,7 @@ def step_error(columns: Columns, layout: Layout, model: Model) -> Array | float:
     return np.asarray(fine - coarse)
 
 
-def linearised(columns: LinearTerms, observed: Observed, model: Model, response: Array) -> Array:
+def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, response: Array) -> Array:
     """The perturbation that a first-order fibre would have given: R G p plus what the model leaves unexplained.
 
     The model goes through the same carrier recovery as the captures did, and counts as often as they do.
@@ -117,7 +117,7 @@ def linearised(columns: LinearTerms, observed: Observed, model: Model, response:
     return grid.banded(residual if model.first_order is None else residual + grid.unbanded(model.first_order) * gain)
 
 
-def _along_true_jacobian(solution: Solution, model: Model) -> Solution:
+def _along_true_jacobian(solution: Solution, model: FieldModel) -> Solution:
     """A change of power moves the real field along G by only the coherent share, so steps and errors are larger."""
     values, cells = solution.values.copy(), len(model.power_mw)
     gain = 1 / max(model.coherence, 0.5)
@@ -125,31 +125,31 @@ def _along_true_jacobian(solution: Solution, model: Model) -> Solution:
     return replace(solution, values=values, covariance=solution.covariance * gain**2)
 
 
-def correlation_profile(statistics: Statistics, response: Array) -> Array:
+def correlation_profile(statistics: NormalEquations, response: Array) -> Array:
     """The correlation method, Re[G'y], with the response's phase taken out."""
     return np.asarray((np.exp(-1j * np.angle(response)) @ statistics.cross).real)
 
 
-def _no_worse(fit: Fit, other: Fit) -> bool:
+def _no_worse(fit: ProfileFit, other: ProfileFit) -> bool:
     return bool(np.mean(np.log(fit.solution.noise / other.solution.noise)) < 0.02)
 
 
-class Fitter:
+class FoldedFitter:
     """Fits one set of observations."""
 
-    def __init__(self, columns: Columns, layout: Layout, observed: Observed, settings: Ppe) -> None:
+    def __init__(self, columns: Columns, layout: Layout, observed: Observed, settings: PpeSettings) -> None:
         self.columns, self.layout, self.observed, self.settings = columns, layout, observed, settings
         self.carrier = columns.carrier_terms(observed.carrier, observed.repeats)
         self.compressions = compressions(columns, layout.fibre) if columns.augmented else ()
 
-    def plain(self) -> Fit:
+    def plain(self) -> ProfileFit:
         """First order. Further rounds only undo uneven coverage of the pattern, and carrier recovery."""
         fit = self.round(linear_model(self.columns), np.ones(len(self.columns.gram)))
         for _ in range(1 if self.observed.repeats > 2 else 2):
             fit = self.round(linear_model(self.columns, fit.power_mw), fit.solution.response)
         return replace(fit, model=None)
 
-    def round(self, model: Model, response: Array) -> Fit:
+    def round(self, model: FieldModel, response: Array) -> ProfileFit:
         data = linearised(self.columns, self.observed, model, response)
         for nuisance in model.hidden:
             size = response * getattr(model.transmitter, nuisance.name)
@@ -163,15 +163,15 @@ class Fitter:
         hidden: dict[str, Any] = {nuisance.name: faults[nuisance.name] for nuisance in model.hidden}
         centres = self.columns.grid.band_centres
         transmitter = replace(model.transmitter.updated(solution, centres), **hidden)
-        return Fit(self.layout, solution, centres, transmitter, correlation, model, False, faults)
+        return ProfileFit(self.layout, solution, centres, transmitter, correlation, model, False, faults)
 
-    def followed(self, last: Fit) -> Fit:
+    def followed(self, last: ProfileFit) -> ProfileFit:
         """Refinement that goes on from the fit of fewer captures, by at most one split-step."""
         fit = self.judged(self.round(last.model, last.solution.response)) if last.model else self.plain()
         followed = fit if fit.refined else self.refined_once(fit)
         return followed if _no_worse(followed, fit) else self.plain()
 
-    def refined_once(self, fit: Fit) -> Fit:
+    def refined_once(self, fit: ProfileFit) -> ProfileFit:
         model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter)
         if fit.model is not None:
             model = replace(model, hidden=fit.model.hidden, step_error=fit.model.step_error)
@@ -181,13 +181,13 @@ class Fitter:
             model = replace(model, hidden=tuple(self._probed(model, name) for name in names))
         return self.judged(self.round(model, fit.solution.response))
 
-    def _probed(self, model: Model, name: str) -> Nuisance:
+    def _probed(self, model: FieldModel, name: str) -> Nuisance:
         step, sigma = HIDDEN[name]
         probe = replace(model.transmitter, **{name: getattr(model.transmitter, name) + step})
         change = nonlinear_model(self.columns, self.layout, model.power_mw, probe).spectrum - model.spectrum
         return Nuisance.of(self.columns, name, self.columns.grid.banded(change) / np.float32(step), sigma)
 
-    def judged(self, fit: Fit) -> Fit:
+    def judged(self, fit: ProfileFit) -> ProfileFit:
         """Refined, if the round moved the profile by less than its noise."""
         assert fit.model is not None
         allowed = np.hypot(SETTLED_SIGMAS * np.sqrt(np.diag(fit.covariance)), SETTLED_SHARE * fit.power_mw)
@@ -196,7 +196,7 @@ class Fitter:
         moved_symbols = abs(fit.transmitter.y_delay_symbols - fit.model.transmitter.y_delay_symbols)
         return replace(fit, refined=bool(still and moved_symbols < SETTLED_DELAY_SYMBOLS))
 
-    def converged(self, plain: Fit) -> Fit:
+    def converged(self, plain: ProfileFit) -> ProfileFit:
         """The refined fit; or the plain one, with a warning, if the rounds do not settle on a better one."""
         fit = plain
         for _ in range(MAX_ROUNDS):

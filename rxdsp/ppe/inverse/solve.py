@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
-from rxdsp.ppe.sums.equations import Statistics
+from rxdsp.ppe.sums.equations import NormalEquations
 
 ROUNDS = 5
 # How much the response may bend from band to band where nothing measures it.
@@ -35,7 +35,9 @@ class Solution:
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
 
 
-def solve(statistics: Statistics, settings: Ppe, extra_sigmas: Array = NO_EXTRAS, rounds: int = ROUNDS) -> Solution:
+def solve(
+    statistics: NormalEquations, settings: PpeSettings, extra_sigmas: Array = NO_EXTRAS, rounds: int = ROUNDS
+) -> Solution:
     """p = inv(sum w |R|^2 Re[G'G]) sum w Re[conj(R) G'y], summed over bands with w = 1 / noise power.
 
     This is the paper's (11) with weights, and with the response R fitted by turns. The last unknowns are held
@@ -75,12 +77,12 @@ def _floored(noise: Array, calibrated: bool) -> Array:
     return np.asarray(np.maximum(noise, NOISE_FLOOR * np.median(noise[len(noise) // 4 : -len(noise) // 4]) + 1e-30))
 
 
-def _noise(s: Statistics, values: Array, pushed: Array, response: Array, calibrated: bool) -> Array:
+def _noise(s: NormalEquations, values: Array, pushed: Array, response: Array, calibrated: bool) -> Array:
     left = s.energy - 2 * (response.conj() * (s.cross @ values)).real + abs(response) ** 2 * (pushed @ values)
     return _floored(np.maximum(left, 1e-6 * s.energy) / s.freedom, calibrated)
 
 
-def _response(s: Statistics, values: Array, pushed: Array, noise: Array) -> tuple[Array, Array]:
+def _response(s: NormalEquations, values: Array, pushed: Array, noise: Array) -> tuple[Array, Array]:
     """A smooth R, from the sent field within its band and from the nonlinear light outside; and its stiffness."""
     direct = s.linear[:, :, 0].sum(axis=1)
     weight = direct[:, -1].real
@@ -102,7 +104,7 @@ def _response_covariance(inverse: Array, coupling: Array, stiffness: Array) -> A
     return np.asarray(shift @ np.linalg.solve(stiffness - coupling @ shift, shift.T) / 2)
 
 
-def _image(s: Statistics, values: Array, response: Array, noise: Array) -> tuple[Array, Array]:
+def _image(s: NormalEquations, values: Array, response: Array, noise: Array) -> tuple[Array, Array]:
     """The coefficient of conj A(-f) at the transmitter in each band and polarisation, and its inverse variance."""
     term = s.linear[:, :, 1]
     weight = term[..., -1].real
@@ -110,7 +112,7 @@ def _image(s: Statistics, values: Array, response: Array, noise: Array) -> tuple
     return image, weight * (abs(response) ** 2 / noise)[:, None]
 
 
-def _inverse(normal: Array, settings: Ppe, cells: int) -> tuple[Array, Array | None]:
+def _inverse(normal: Array, settings: PpeSettings, cells: int) -> tuple[Array, Array | None]:
     """The inverse, or a regularised one with its blur. The strength is relative to the largest eigenvalue."""
     scale = 1 / np.sqrt(np.diag(normal))
     scaled = normal * np.outer(scale, scale)

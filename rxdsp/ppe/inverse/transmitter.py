@@ -11,7 +11,7 @@ from rxdsp.ppe.inverse.solve import Solution
 
 
 @dataclass(frozen=True)
-class Transmitter:
+class TransmitterFaults:
     """It launches droop(f) [A(f) + (k0 + k1 f) conj A(-f)]. `image` holds (k0, k1) of each polarisation.
 
     Y leaves `y_delay_symbols` later than the receiver assumed: a linear receiver cannot tell that from DGD.
@@ -22,7 +22,7 @@ class Transmitter:
     y_delay_symbols: float = 0.0
 
     @classmethod
-    def ideal(cls, polarisations: int) -> "Transmitter":
+    def ideal(cls, polarisations: int) -> "TransmitterFaults":
         return cls(np.zeros((polarisations, 2), complex))
 
     def launch(self, sent: Array) -> tuple[Array, Array]:
@@ -35,7 +35,7 @@ class Transmitter:
         response = (droop * np.exp(-2j * np.pi * f_baud * delays)).astype(np.complex64)
         return faulty * response, response
 
-    def updated(self, solution: Solution, f_baud: Array) -> "Transmitter":
+    def updated(self, solution: Solution, f_baud: Array) -> "TransmitterFaults":
         """With the image that `solution` found on top of this one."""
         if not solution.image_weight.any():
             return self

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxdsp.config.estimation import Ppe
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.ppe.link.layout import Fibre, Layout
@@ -61,7 +61,7 @@ def finest_step_km(fibre: Fibre, spectrum: Spectrum) -> float | None:
     return None
 
 
-def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: Ppe, coarser: float = 1.0) -> Layout:
+def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: PpeSettings, coarser: float = 1.0) -> Layout:
     """The cells for `ppe.step_km`; without it, the finest in each span that leave G well conditioned."""
     if settings.step_km is None:
         return _finest_layout(fibre, spectrum, coarser)

@@ -30,7 +30,7 @@ class Carrier:
 
 
 @dataclass(frozen=True)
-class Statistics:
+class NormalEquations:
     """For a perturbation y = R G p + (linear terms) + noise in each band, with the linear terms projected out.
 
     gram     (bands, cells, cells)  Re[G'G]
@@ -51,24 +51,26 @@ class Statistics:
     carrier: Array
     restored: Array
 
-    def __add__(self, other: "Statistics") -> "Statistics":
-        return Statistics(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    def scaled(self, factor: float) -> "Statistics":
+    def scaled(self, factor: float) -> "NormalEquations":
         """As if there were that many times the data."""
-        return Statistics(*(getattr(self, f.name) * float(factor) for f in fields(self)))
+        return NormalEquations(*(getattr(self, f.name) * float(factor) for f in fields(self)))
 
-    def weighted(self, weight: float) -> "Statistics":
+    def weighted(self, weight: float) -> "NormalEquations":
         """As one term of a weighted sum, whose weights are inverse noise powers."""
         scaled = self.scaled(weight)
         scaled.carrier[2] *= weight
         return replace(scaled, freedom=self.freedom)
 
-    def merged(self, groups: Array) -> "Statistics":
+    def merged(self, groups: Array) -> "NormalEquations":
         """For coarser cells, each the sum of those that its column of `groups` marks."""
         linear = np.concatenate([self.linear[..., :-2] @ groups, self.linear[..., -2:]], axis=-1)
         gram, carrier = (groups.T.astype(x.dtype) @ x @ groups.astype(x.dtype) for x in (self.gram, self.carrier))
-        return Statistics(gram, self.cross @ groups, self.energy, self.freedom, linear, carrier, self.restored @ groups)
+        return NormalEquations(
+            gram, self.cross @ groups, self.energy, self.freedom, linear, carrier, self.restored @ groups
+        )
 
 
 class LinearTerms:
@@ -138,7 +140,7 @@ class Columns(LinearTerms):
 
     def statistics(
         self, projected: Projected, carrier: Array, removed: Array | float = 1.0, restored_mw: Array | None = None
-    ) -> Statistics:
+    ) -> NormalEquations:
         """`projected` is from `project`, and `carrier` from `carrier_terms`.
 
         The sent field was taken out of the data with the gain `removed` in each band. `restored_mw` is the profile
@@ -148,7 +150,7 @@ class Columns(LinearTerms):
         coefficients[:, :, DIRECT, 0] += np.reshape(removed, (-1, 1))
         cross = (self.matrix.reshape(*self.matrix.shape[:2], -1) @ rest.conj()[..., None])[..., 0].conj()
         both = np.concatenate([self.coefficients, coefficients, np.ones_like(coefficients)], axis=-1)
-        return Statistics(
+        return NormalEquations(
             gram=self.gram,
             cross=cross.astype(complex),
             energy=self.inner(projected, projected).real,

@@ -9,7 +9,7 @@ from rxdsp.dsp.overlap_save import fold
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array
 from rxdsp.ppe.sums.equations import Carrier
-from rxdsp.ppe.sums.sums import Tally
+from rxdsp.ppe.sums.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,14 @@ def sent_spectrum(reference: Reference, launch: Launch) -> Array:
     return np.asarray(reference.spectrum(launch)[None] / np.float32(reference.points * np.sqrt(len(launch.conjugate))))
 
 
-def perturbation(tally: Tally, reference: Reference, beta3: float) -> Array:
+def perturbation(tally: Sums, reference: Reference, beta3: float) -> Array:
     """The mean perturbation carried back to the transmitter, scaled like `sent_spectrum`."""
     spectrum = np.asarray(tally.arrays["perturbation"], np.complex64)
     scale = 1 / (float(tally.arrays["counts"].mean()) * reference.points * np.sqrt(len(spectrum)))
     return np.asarray(spectrum * (reference.fibre(-tally.beta2, -beta3) * np.float32(scale)))[None]
 
 
-def observed(tally: Tally, reference: Reference, beta3: float, sent: Array) -> Observed:
+def observed(tally: Sums, reference: Reference, beta3: float, sent: Array) -> Observed:
     counts = (tally.arrays["counts"] / tally.arrays["counts"].mean()).astype(np.float32)
     total = fft.ifft(perturbation(tally, reference, beta3), norm="forward") + counts * fft.ifft(sent, norm="forward")
     return Observed(total, counts, tally.carrier, tally.symbols / reference.count)

@@ -41,7 +41,7 @@ def _gram_gb(layout: Layout) -> float:
     return BANDS * 4 * layout.size**2 / 1e9
 
 
-class Shelf:
+class ColumnCache:
     """The G of the last few layouts. One that no thread is using makes room before another is built."""
 
     def __init__(self) -> None:

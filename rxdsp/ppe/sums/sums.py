@@ -6,15 +6,15 @@ from functools import reduce
 
 import numpy as np
 
-from rxdsp.config.estimation import Watch
+from rxdsp.config.estimation import WatchSettings
 from rxdsp.link import Array
-from rxdsp.ppe.sums.equations import Carrier, Statistics
+from rxdsp.ppe.sums.equations import Carrier, NormalEquations
 
 BLOCK_ARRAYS = ("gram", "cross", "energy", "freedom", "linear", "carrier", "restored")
 
 
 @dataclass(frozen=True)
-class Tally:
+class Sums:
     """Sums over captures, each weighted by its symbols over its noise. Never changed in place.
 
     `arrays` hold a folded `perturbation` and its `counts`, or the BLOCK_ARRAYS of `Statistics`. A capture's are in
@@ -25,23 +25,23 @@ class Tally:
     arrays: dict[str, Array]
 
     @classmethod
-    def of_capture(cls, arrays: dict[str, Array], symbols: int, noise: float, means: dict[str, float]) -> "Tally":
+    def of_capture(cls, arrays: dict[str, Array], symbols: int, noise: float, means: dict[str, float]) -> "Sums":
         weight = symbols / noise
         numbers = {"weight": weight, "symbols": float(symbols), "captures": 1.0, "squares": 1.0}
         return cls(numbers | {name: weight * value for name, value in means.items()}, arrays)
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "Sums") -> "Sums":
         numbers = {name: value + other.numbers[name] for name, value in self.numbers.items()}
-        return Tally(numbers, {name: _double(array) + other.arrays[name] for name, array in self.arrays.items()})
+        return Sums(numbers, {name: _double(array) + other.arrays[name] for name, array in self.arrays.items()})
 
-    def faded(self, keep: float) -> "Tally":
+    def faded(self, keep: float) -> "Sums":
         numbers = {name: value * (keep**2 if name == "squares" else keep) for name, value in self.numbers.items()}
-        return Tally(numbers, {name: _double(array) * keep for name, array in self.arrays.items()})
+        return Sums(numbers, {name: _double(array) * keep for name, array in self.arrays.items()})
 
-    def compact(self) -> "Tally":
+    def compact(self) -> "Sums":
         """With its large arrays in single precision. For a sum that is added to only a few times more."""
         large = {"perturbation": np.complex64, "counts": np.float32, "gram": np.float32}
-        return Tally(self.numbers, {name: np.asarray(array, large.get(name)) for name, array in self.arrays.items()})
+        return Sums(self.numbers, {name: np.asarray(array, large.get(name)) for name, array in self.arrays.items()})
 
     def mean(self, name: str) -> float:
         return self.numbers[name] / self.weight
@@ -80,9 +80,9 @@ class Tally:
         return self.numbers["symbols"] * self._fading_gain
 
     @property
-    def statistics(self) -> Statistics:
+    def statistics(self) -> NormalEquations:
         arrays = self.compact().arrays
-        statistics = Statistics(**{name: arrays[name] for name in BLOCK_ARRAYS})
+        statistics = NormalEquations(**{name: arrays[name] for name in BLOCK_ARRAYS})
         return replace(statistics, freedom=statistics.freedom * self._fading_gain)
 
 
@@ -90,12 +90,12 @@ def _double(array: Array) -> Array:
     return np.asarray(array, np.result_type(array, np.float64))
 
 
-def block_arrays(statistics: Statistics) -> dict[str, Array]:
+def block_arrays(statistics: NormalEquations) -> dict[str, Array]:
     return {name: getattr(statistics, name) for name in BLOCK_ARRAYS}
 
 
-def total(tallies: Iterable[Tally]) -> Tally:
-    return reduce(Tally.__add__, tallies)
+def total(tallies: Iterable[Sums]) -> Sums:
+    return reduce(Sums.__add__, tallies)
 
 
 @dataclass(frozen=True)
@@ -105,27 +105,27 @@ class Average:
     `count` is of the captures since the last restart.
     """
 
-    parts: tuple[Tally, ...] = ()
+    parts: tuple[Sums, ...] = ()
     count: int = 0
 
-    def plus(self, tally: Tally, watch: Watch) -> "Average":
+    def plus(self, tally: Sums, watch: WatchSettings) -> "Average":
         parts = (*self.parts, tally)
         return Average(parts[-watch.captures :] if watch.average == "window" else (_sum(parts, watch),), self.count + 1)
 
-    def total(self, watch: Watch) -> Tally:
+    def total(self, watch: WatchSettings) -> Sums:
         return _sum(self.parts[-watch.captures :] if watch.average == "window" else self.parts, watch)
 
-    def size(self, watch: Watch) -> int:
+    def size(self, watch: WatchSettings) -> int:
         return min(self.count, watch.captures) if watch.average == "window" else self.count
 
-    def only(self, latest: Sequence[Tally], watch: Watch) -> "Average":
+    def only(self, latest: Sequence[Sums], watch: WatchSettings) -> "Average":
         """Without the captures before those that `latest` sum up."""
         count = sum(tally.captures for tally in latest)
         if count >= self.count:
             return self
         return Average(self.parts[-count:] if watch.average == "window" else (_sum(latest, watch),), count)
 
-    def share_before(self, latest: int, watch: Watch) -> float:
+    def share_before(self, latest: int, watch: WatchSettings) -> float:
         """How much of the average comes from captures before the `latest` ones."""
         if latest >= (size := self.size(watch)):
             return 0.0
@@ -134,11 +134,11 @@ class Average:
         return (_keep(watch) ** latest - _keep(watch) ** size) / (1 - _keep(watch) ** size)
 
 
-def _keep(watch: Watch) -> float:
+def _keep(watch: WatchSettings) -> float:
     return 1 - 1 / watch.captures
 
 
-def _sum(tallies: Sequence[Tally], watch: Watch) -> Tally:
+def _sum(tallies: Sequence[Sums], watch: WatchSettings) -> Sums:
     if watch.average != "exponential":
         return total(tallies)
     return reduce(lambda older, newer: older.faded(_keep(watch) ** newer.captures) + newer, tallies)

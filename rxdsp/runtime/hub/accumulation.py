@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Protocol
 
 from rxdsp.errors import RxdspError
-from rxdsp.runtime.hub.solver import Analyst
+from rxdsp.runtime.hub.solver import SolverThread
 from rxdsp.runtime.store.checkpoint import Counts
-from rxdsp.runtime.store.record import Entry, Ledger, Posted
+from rxdsp.runtime.store.record import Entry, Posted, RunRecord
 from rxdsp.runtime.store.saver import Saver
 from rxdsp.transport.mailbox import Mailbox
 
@@ -22,8 +22,10 @@ class Audience(Protocol):
     def on_saved(self, counts: Counts, producers: dict[str, int]) -> None: ...
 
 
-class Keeper:
-    def __init__(self, ledger: Ledger, saver: Saver, analyst: Analyst, mailbox: Mailbox, audience: Audience) -> None:
+class AccumulationThread:
+    def __init__(
+        self, ledger: RunRecord, saver: Saver, analyst: SolverThread, mailbox: Mailbox, audience: Audience
+    ) -> None:
         self._saver = saver
         self._ledger, self._analyst, self._mailbox, self._audience = ledger, analyst, mailbox, audience
         self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
@@ -34,7 +36,7 @@ class Keeper:
     def enter(self, entry: Entry) -> None:
         self._tasks.put(lambda: self._enter(entry))
 
-    def change(self, action: Callable[[Ledger], None], answer: Callable[[RxdspError | None], None]) -> None:
+    def change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         """Change the average between two captures and save it, and then post the answer."""
         self._tasks.put(lambda: self._change(action, answer))
 
@@ -65,7 +67,7 @@ class Keeper:
             if not posted.entry.dropped:
                 self._offer()
 
-    def _change(self, action: Callable[[Ledger], None], answer: Callable[[RxdspError | None], None]) -> None:
+    def _change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         try:
             action(self._ledger)
         except RxdspError as error:

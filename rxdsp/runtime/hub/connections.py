@@ -18,7 +18,7 @@ QUEUED_PER_PEER = 16
 
 
 @dataclass(frozen=True)
-class Line:
+class ReplyPath:
     """One connection. A peer that reconnects is on a new line, so a loss of messages never goes unnoticed."""
 
     socket: sockets.Socket
@@ -32,7 +32,7 @@ class Line:
         self.send(wire.encode("refused", reason=reason))
 
 
-class Switchboard:
+class HubSockets:
     """A private socket for the hub's own processes and, if runtime.listen is set, a public one."""
 
     def __init__(self, stack: ExitStack, runtime: Runtime, in_process: bool) -> None:
@@ -64,12 +64,12 @@ class Switchboard:
     def sockets(self) -> list[sockets.Socket]:
         return [*self._routers, *self._monitors]
 
-    def _frames(self) -> Iterator[tuple[Line, list[memoryview]]]:
+    def _frames(self) -> Iterator[tuple[ReplyPath, list[memoryview]]]:
         for socket in self._routers:
             for identity, *frames in sockets.receive(socket):
-                yield Line(socket, bytes(identity), public=socket is not self._private.socket), frames
+                yield ReplyPath(socket, bytes(identity), public=socket is not self._private.socket), frames
 
-    def serve(self, handle: Callable[[Line, wire.Message], None], log: Log) -> None:
+    def serve(self, handle: Callable[[ReplyPath, wire.WireMessage], None], log: Log) -> None:
         """Pass on every waiting message. One that cannot be read, or that `handle` refuses, is counted and dropped."""
         for line, frames in self._frames():
             try:

@@ -53,7 +53,7 @@ class Job:
 
 
 @dataclass
-class Tally:
+class StageCounts:
     """What one group of stages has done."""
 
     name: str
@@ -67,7 +67,7 @@ class Dispatcher:
         self, layout: list[tuple[str, ...]], runtime: Runtime, settle: Callable[[int, Packet | str], None], log: Log
     ) -> None:
         """`settle` is called once for each capture, with the last stage's output or the reason for rejecting it."""
-        self.tallies = [Tally("+".join(group)) for group in layout]
+        self.tallies = [StageCounts("+".join(group)) for group in layout]
         self.peers: list[Peer] = []
         self.jobs: dict[int, Job] = {}
         self.resent = self.duplicates = 0
@@ -121,7 +121,7 @@ class Dispatcher:
         job.moving_since_s = now_s
         holder.tell("forward", ticket=job.ticket, to=inbox, inboxes=[peer.inbox for peer in self.peers if peer.inbox])
 
-    def on_message(self, peer: Peer, message: wire.Message) -> None:
+    def on_message(self, peer: Peer, message: wire.WireMessage) -> None:
         job = peer.job
         if not job or job.ticket != message["ticket"] or peer is not self._speaker(job, message.kind):
             self.duplicates += message.kind != "started"
@@ -140,7 +140,7 @@ class Dispatcher:
             return None if job.runner else job.holder
         return job.runner if (job.moving_since_s is not None) == (kind == "started") else None
 
-    def _on_arrival(self, job: Job, message: wire.Message) -> None:
+    def _on_arrival(self, job: Job, message: wire.WireMessage) -> None:
         if job.holder:
             job.holder.job = None
         job.holder = job.moving_since_s = None
@@ -149,7 +149,7 @@ class Dispatcher:
         elif message.kind == "result":
             job.parcel = message.packet
 
-    def _on_done(self, job: Job, peer: Peer, message: wire.Message) -> None:
+    def _on_done(self, job: Job, peer: Peer, message: wire.WireMessage) -> None:
         tally = self.tallies[peer.group]
         tally.done += 1
         tally.busy_s += message["seconds"]

@@ -13,17 +13,17 @@ from rxdsp.capture import Source
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.clock import Every
-from rxdsp.runtime.hub.accumulation import Keeper
-from rxdsp.runtime.hub.connections import Line, Switchboard
+from rxdsp.runtime.hub.accumulation import AccumulationThread
+from rxdsp.runtime.hub.connections import HubSockets, ReplyPath
 from rxdsp.runtime.hub.intake import Intake
 from rxdsp.runtime.hub.outlets import Outlets
-from rxdsp.runtime.hub.pool import Crew
-from rxdsp.runtime.hub.solver import Analyst
+from rxdsp.runtime.hub.pool import WorkerPool
+from rxdsp.runtime.hub.solver import SolverThread
 from rxdsp.runtime.observe.status import Rates, Status, new_status
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.runtime.store.checkpoint import Counts
 from rxdsp.runtime.store.record import Entry, Posted
-from rxdsp.sources.producers import ProducerDesk
+from rxdsp.sources.producers import ProducerSource
 from rxdsp.sources.watched import WatchedFolder
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
@@ -38,12 +38,12 @@ class Hub:
     def __init__(self, stack: ExitStack, session: Session, source: Source, in_process: bool) -> None:
         config, ledger = session.config, session.ledger
         self._session, self._source, self._log = session, source, session.log
-        self._desk = source if isinstance(source, ProducerDesk) else None
+        self._desk = source if isinstance(source, ProducerSource) else None
         # Whether a capture that is given up is lost. A producer or a watched folder gives it again on --resume.
-        self._fleeting = source.live and not isinstance(source, ProducerDesk | WatchedFolder)
+        self._fleeting = source.live and not isinstance(source, ProducerSource | WatchedFolder)
         self._mailbox = stack.enter_context(closing(Mailbox()))
-        self._board = Switchboard(stack, config.runtime, in_process)
-        self._crew = Crew(config, self._board, in_process, self._settle, self._log)
+        self._board = HubSockets(stack, config.runtime, in_process)
+        self._crew = WorkerPool(config, self._board, in_process, self._settle, self._log)
         self._outlets = Outlets(stack, session)
         self._intake = Intake(config, source, ledger.journal.seen)
         self._in_flight: dict[int, Entry] = {}
@@ -86,9 +86,11 @@ class Hub:
         self.on_saved(ledger.counts, dict(ledger.producers))
         # While the stages have the cores, BLAS threads here would spend several times the work on waiting for them.
         self._one_thread = stack.enter_context(threadpool_limits(1))
-        analyst = Analyst(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
+        analyst = SolverThread(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
         stack.enter_context(closing(analyst))
-        self._keeper = stack.enter_context(closing(Keeper(ledger, session.saver, analyst, self._mailbox, self)))
+        self._keeper = stack.enter_context(
+            closing(AccumulationThread(ledger, session.saver, analyst, self._mailbox, self))
+        )
         self._outlets.announce(session)
         if address := self._board.public_address:
             self._log.info("listening", address=address, message=f"Listening for stages and producers on {address}")
@@ -124,7 +126,7 @@ class Hub:
         else:
             self._keeper.enter(entry)
 
-    def _on_message(self, line: Line, message: wire.Message) -> None:
+    def _on_message(self, line: ReplyPath, message: wire.WireMessage) -> None:
         if message.kind not in ("query", "capture", "end"):
             self._crew.on_message(line, message)
         elif self._desk and line.public:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 from rxdsp.errors import RxdspError
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
-from rxdsp.runtime.hub.accumulation import Keeper
+from rxdsp.runtime.hub.accumulation import AccumulationThread
 from rxdsp.runtime.observe.status import Status
 from rxdsp.runtime.session import Session
-from rxdsp.runtime.store.record import Ledger, Posted
+from rxdsp.runtime.store.record import Posted, RunRecord
 from rxdsp.transport.publisher import Command, Publisher
 
 if TYPE_CHECKING:
     from rxdsp.runtime.observe.metrics import Metrics
 
-ACTIONS = {"restart-average": Ledger.restart_average, "set-baseline": Ledger.set_baseline}
+ACTIONS = {"restart-average": RunRecord.restart_average, "set-baseline": RunRecord.set_baseline}
 
 
 class Outlets:
@@ -65,7 +65,7 @@ class Outlets:
         if self._metrics:
             self._metrics.update(status)
 
-    def take_commands(self, keeper: Keeper | None) -> None:
+    def take_commands(self, keeper: AccumulationThread | None) -> None:
         """`keeper` is None once the books are closed."""
         for command in self._publisher.commands():
             if keeper:

@@ -9,7 +9,7 @@ from rxdsp.config.runtime import CHAIN
 from rxdsp.errors import RxdspError
 from rxdsp.packet import Packet
 from rxdsp.runtime.clock import Every, WakingClock
-from rxdsp.runtime.hub.connections import BAD_CAUSES, Line, Switchboard
+from rxdsp.runtime.hub.connections import BAD_CAUSES, HubSockets, ReplyPath
 from rxdsp.runtime.hub.dispatcher import Dispatcher, Peer
 from rxdsp.runtime.hub.supervisor import Child, Supervisor
 from rxdsp.runtime.observe.logs import Log
@@ -21,11 +21,11 @@ THREAD_SLOT = "thread"
 FROM_STAGES = ("hello", "started", "done", "rejected", "result", "stuck", "fatal", "ping")
 
 
-class Crew:
+class WorkerPool:
     def __init__(
         self,
         config: Config,
-        board: Switchboard,
+        board: HubSockets,
         in_process: bool,
         settle: Callable[[int, Packet | str], None],
         log: Log,
@@ -35,7 +35,7 @@ class Crew:
         self.dispatcher = Dispatcher(self.layout, config.runtime, settle, log)
         self._supervisor = Supervisor(config, board.private_address, [] if in_process else self.layout)
         self._settings = stage_settings(config)
-        self._peers: dict[Line, Peer] = {}
+        self._peers: dict[ReplyPath, Peer] = {}
         self._children: dict[Peer, Child] = {}
         self._clock, self._pings = WakingClock(), Every(min(config.runtime.silence_s / 5, 1))
         self._dismissed = False
@@ -90,7 +90,7 @@ class Crew:
             return self._supervisor.excuses(child, now_s - peer.heard_s, now_s)
         return not self._line(peer).public  # The hub's own thread cannot be replaced.
 
-    def _line(self, peer: Peer) -> Line:
+    def _line(self, peer: Peer) -> ReplyPath:
         return next(line for line, other in self._peers.items() if other is peer)
 
     def _on_child_ended(self, child: Child, how: str) -> None:
@@ -113,7 +113,7 @@ class Crew:
         message = f"The {tally.name} stage at {peer.name} {how}."
         self._log.warning("stage_lost", stage=tally.name, cause=how, message=message)
 
-    def on_message(self, line: Line, message: wire.Message) -> None:
+    def on_message(self, line: ReplyPath, message: wire.WireMessage) -> None:
         peer = self._peers.get(line)
         if message.kind not in FROM_STAGES:
             raise wire.WireError(f"a hub takes no {message.kind} message")
@@ -127,13 +127,13 @@ class Crew:
         elif message.kind == "result":
             self.dispatcher.duplicates += 1
 
-    def _on_hello(self, peer: Peer | None, hello: wire.Message) -> None:
+    def _on_hello(self, peer: Peer | None, hello: wire.WireMessage) -> None:
         if peer:
             peer.heard_s, peer.ready = self._clock.now_s, hello["ready"]
             if peer.ready and peer in self._children:
                 self._children[peer].failed_starts = 0
 
-    def _on_news(self, line: Line, peer: Peer, message: wire.Message) -> None:
+    def _on_news(self, line: ReplyPath, peer: Peer, message: wire.WireMessage) -> None:
         match message.kind:
             case "started" | "done" | "rejected" | "result":
                 self.dispatcher.on_message(peer, message)
@@ -144,7 +144,7 @@ class Crew:
             case "ping" if message.header.get("bad") in BAD_CAUSES:
                 self._board.count_bad(message["bad"], f"The stage at {peer.name} dropped a message", self._log)
 
-    def _admit(self, line: Line, hello: wire.Message) -> Peer | None:
+    def _admit(self, line: ReplyPath, hello: wire.WireMessage) -> Peer | None:
         child = None if line.public else self._supervisor.child(hello.header.get("slot"))
         if not (line.public or child or self._in_process):
             return None  # The last words of a process that has been replaced.
@@ -168,7 +168,7 @@ class Crew:
         self._log.info("stage_joined", stage=name, process=peer.name, **said)
         return peer
 
-    def _problem(self, hello: wire.Message) -> str | None:
+    def _problem(self, hello: wire.WireMessage) -> str | None:
         if tuple(hello["stages"]) not in self.layout:
             layout = ", ".join(map("+".join, self.layout))
             return f"the hub's processes are {layout}. Give both the same runtime.groups, and no --in-process."

@@ -14,7 +14,7 @@ from rxdsp.transport.mailbox import Mailbox
 REST_RATIO, LEAST_REST_S = 3.0, 1.0
 
 
-class Analyst:
+class SolverThread:
     def __init__(
         self,
         analyse: Callable[[Any, bool], Profile],

@@ -42,7 +42,7 @@ class Posted:
     alarms: list[dict[str, Any]] = field(default_factory=list)
 
 
-class Ledger:
+class RunRecord:
     """Making one checks everything and writes nothing; `open` starts to write. It is for one thread at a time."""
 
     def __init__(self, config: Config, folder: Folder) -> None:

@@ -6,11 +6,11 @@ from structlog.typing import FilteringBoundLogger
 
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.store.folder import LockedError
-from rxdsp.runtime.store.record import Ledger
+from rxdsp.runtime.store.record import RunRecord
 
 
 class Saver:
-    def __init__(self, ledger: Ledger, log: FilteringBoundLogger, last_wait_s: float) -> None:
+    def __init__(self, ledger: RunRecord, log: FilteringBoundLogger, last_wait_s: float) -> None:
         self._ledger, self._log, self._last_wait_s = ledger, log, last_wait_s
         self._obstacle = ""
 

@@ -76,7 +76,7 @@ class Worker:
             "slot": posting.slot,
             "inbox": "",
         }
-        self._tasks: queue.SimpleQueue[wire.Message | None] = queue.SimpleQueue()
+        self._tasks: queue.SimpleQueue[wire.WireMessage | None] = queue.SimpleQueue()
         self._held: dict[str, tuple[int, Packet]] = {}
         self._outlets: dict[str, sockets.Socket] = {}
         self._max_bytes = int(config.runtime.max_message_mb * 1e6)
@@ -165,11 +165,11 @@ class Worker:
         else:
             self._tell("ping", bad="malformed")
 
-    def _accept(self, task: wire.Message) -> None:
+    def _accept(self, task: wire.WireMessage) -> None:
         self._tell("started", ticket=task["ticket"])
         self._tasks.put(task)
 
-    def _obey(self, message: wire.Message) -> None:
+    def _obey(self, message: wire.WireMessage) -> None:
         match message.kind:
             case "welcome":
                 self._held.clear()
@@ -217,7 +217,7 @@ class Worker:
         while self._process(chain, self._tasks.get()):
             self._current = ""
 
-    def _process(self, chain: Chain, task: wire.Message | None) -> bool:
+    def _process(self, chain: Chain, task: wire.WireMessage | None) -> bool:
         if task is None:
             return False
         ticket, number, began_s = task["ticket"], task["number"], time.perf_counter()
