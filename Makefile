@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest/bin
 
-.PHONY: demo test test-lowest lint install
+.PHONY: demo test test-all test-lowest lint install
 
 install: .venv/installed
 
@@ -10,6 +10,9 @@ demo: install
 	$(BIN)/rxdsp demo
 
 test: install
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-lowest: .venv-lowest/installed
