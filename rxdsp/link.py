@@ -17,7 +17,7 @@ def beta2_ps2(dispersion_ps_nm: float, carrier_thz: float) -> float:
 
 
 def dispersion_ps_nm(beta2: float, carrier_thz: float) -> float:
-    """The inverse of `beta2_ps2`."""
+    """D in ps/nm from b2 in ps^2: the inverse of `beta2_ps2`."""
     return beta2 / beta2_ps2(1.0, carrier_thz)
 
 
@@ -42,5 +42,5 @@ def phasor(phase_rad: Array) -> Array:
 
 
 def spread_s(beta2: float, bandwidth_hz: float) -> float:
-    """The difference in group delay across a band: 2 pi |b2| B."""
+    """The difference in group delay across a band, 2 pi |b2| B, with b2 in ps^2."""
     return 2 * math.pi * abs(beta2) * 1e-24 * bandwidth_hz

@@ -42,17 +42,18 @@ def fft_bins(points: int) -> Array:
 
 
 def mirrored(spectrum: Array) -> Array:
-    """conj A(-f), the spectrum of the conjugate."""
+    """conj A(-f), the spectrum of the conjugate, along the last axis and in FFT order."""
     return np.asarray(np.roll(spectrum[..., ::-1], 1, axis=-1).conj())
 
 
 @lru_cache(1)
 def _pulse(count: int, points: int, roll_off: float) -> Array:
+    """The pulse's response (points,) in FFT order, for a period of `count` symbols. Its scale keeps their power."""
     return np.asarray(rrc_response(fft_bins(points) / count, roll_off) * np.float32(points / count))
 
 
 def pulse_spectrum(symbols: Array, roll_off: float, points: int) -> Array:
-    """The FFT of one period of the shaped waveform on `points` samples, at the power of the symbols."""
+    """The FFT (..., points) of one period of `symbols` (..., count) as root-raised-cosine pulses, at their power."""
     count, bins = symbols.shape[-1], fft_bins(points)
     return np.asarray(fft.fft(symbols).take(bins, axis=-1, mode="wrap") * _pulse(count, points, roll_off), np.complex64)
 

@@ -24,13 +24,18 @@ class OverlapSave:
 
     @property
     def hop(self) -> int:
+        """The output samples that each block contributes."""
         return self.points_out - 2 * self.guard
 
 
 def filter_blocks(
     blocks: OverlapSave, rows: int, load: Callable[[slice, Array], None], mix: Callable[[slice, Array], Array]
 ) -> Array:
-    """`load` fills a buffer (blocks, rows, points_in) with samples, and `mix` turns its spectra into the output's."""
+    """The filtered stream (rows of `mix`, count * hop), by overlap-save, a few blocks at a time.
+
+    `load` fills a buffer (blocks, rows, points_in) with the samples of a slice of the blocks, and `mix` turns their
+    spectra into the output's, (blocks, rows, points_out).
+    """
     step = max(4, CHUNK_POINTS // (rows * blocks.points_in) // 4 * 4)
     buffer = np.empty((step, rows, blocks.points_in), np.complex64)
     output = np.empty((0, 0, 0), np.complex64)
@@ -46,6 +51,7 @@ def filter_blocks(
 
 
 def copy_blocks(field: Array, starts: Array, out: Array) -> None:
+    """Fill `out` (blocks, rows, points) with the pieces of `field` (rows, samples) that begin at `starts`."""
     for block, start in zip(out, starts.tolist(), strict=True):
         block[:] = field[:, start : start + out.shape[2]]
 

@@ -50,6 +50,7 @@ class Bench:
         return true_link(self.config, [loss for loss in (*self.settings.losses, *losses) if loss.present(number)])
 
     def capture(self, number: int = 0, samples: int | None = None, losses: Iterable[Loss] = ()) -> Capture:
+        """Capture `number`, counting from 0: (channels, samples), as volts or codes. `losses` add to the config's."""
         settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, losses)
         redrawn = self.pattern is None or (settings.wdm is not None and settings.wdm.redraw)
         period, period_s = self._received(truth, number if redrawn else 0, samples if self.pattern is None else 0)
@@ -71,18 +72,21 @@ class Bench:
         return (0.0 if snr_db is None else 10 ** (-snr_db / 10)) + share * density * self.signal.baud_hz
 
     def _rng(self, stream: int, number: int = 0) -> np.random.Generator:
+        """A generator for one purpose and one capture, so that no draw depends on which others were made."""
         return np.random.default_rng([self.settings.seed, stream, number])
 
     def _margin_s(self) -> float:
+        """How long the ends of a period are spoilt by wrapping round: the dispersion's spread, and the pulse's tails."""
         beta2 = beta2_ps2(self.config.link.dispersion_ps_nm, self.signal.carrier_thz)
         return spread_s(beta2, 2 * self.signal.baud_hz) + 256 / self.signal.baud_hz
 
     def _symbols_to_fill(self, samples: int) -> int:
+        """The length of a pattern that outlasts a capture of `samples` and both margins, and is quick to transform."""
         duration_s = 1.002 * samples / self.sample_rate_hz + 2 * self._margin_s()
         return int(fft.next_fast_len(math.ceil(duration_s * self.signal.baud_hz)))
 
     def _start_s(self, period_s: float, samples: int, rng: np.random.Generator) -> float:
-        """Anywhere in a repeating pattern; clear of the ends of one that does not repeat."""
+        """When a capture starts: anywhere in a repeating pattern, and clear of the ends of one that does not repeat."""
         if self.pattern is None or self.signal.reference_repeats is not False:
             return rng.uniform(0, period_s) * self.settings.scramble
         room_s = period_s - 1.001 * samples / self.sample_rate_hz - 2 * self._margin_s()
@@ -94,6 +98,7 @@ class Bench:
         return self._margin_s() + rng.uniform(0, room_s)
 
     def _drawn_pattern(self) -> Array | None:
+        """Random symbols (polarisations, count), or None for traffic that is drawn anew for each capture."""
         count = self.settings.pattern_symbols
         if count is None and self.signal.blind:
             return None
@@ -105,6 +110,7 @@ class Bench:
         return transmitter.draw_symbols(self.signal, self.settings, count or usual, self._rng(PATTERN))
 
     def _checked(self, pattern: Array) -> Array:
+        """A given pattern as (polarisations, count). One row serves both if the config gives a delay between them."""
         pattern = np.atleast_2d(np.asarray(pattern, np.complex64))
         if not (np.isfinite(pattern).all() and pattern.any()):
             raise ConfigError("The pattern to simulate is empty, all zero or not finite. Check signal.reference.")
@@ -119,6 +125,7 @@ class Bench:
         return np.stack([pattern[0], np.roll(pattern[0], round(self.settings.pattern_delay_symbols * per_symbol))])
 
     def _launch(self, pattern: Array, period_s: float, points: int, draw: int) -> Array:
+        """The FFT (polarisations, points) of one period as it enters the fibre, with unit power per WDM channel."""
         if self._waveform_rate_hz:
             spectrum = transmitter.resize_spectrum(fft.fft(pattern), points)
         else:
@@ -131,7 +138,10 @@ class Bench:
         return spectrum
 
     def _receive(self, truth: Truth, draw: int, samples: int) -> tuple[Array, float]:
-        """One period at the receiver, cut to the scope's Nyquist band and oversampled; and its duration."""
+        """One period (polarisations, points) at the receiver, and its duration in seconds.
+
+        It is cut to the scope's Nyquist band, and oversampled eight times for `frontend.interpolate`.
+        """
         signal, settings, pattern = self.signal, self.settings, self.pattern
         if pattern is None:
             pattern = transmitter.draw_symbols(

@@ -14,14 +14,17 @@ KERR_PER_STEP_RAD = 0.02
 
 
 def automatic_step_km(stretch: Stretch, band_hz: float, channels: float) -> float:
-    """Short against both the four-wave-mixing phase mismatch in the band, |b2| (pi B)^2, and the Kerr phase."""
+    """Short against both the four-wave-mixing phase mismatch in the band, |b2| (pi B)^2, and the Kerr phase.
+
+    The second is the nonlinear phase-rotation rule (Sinkin et al., J. Lightwave Technol. 21, 2003).
+    """
     mismatch_rad_km = abs(stretch.beta2_ps2_km) * (math.pi * band_hz * 1e-12) ** 2
     kerr_rad_km: float = stretch.gamma_per_w_km * channels * 10 ** (stretch.start_dbm / 10 - 3)
     return 1 / max(mismatch_rad_km / MISMATCH_PER_STEP_RAD, kerr_rad_km / KERR_PER_STEP_RAD, 0.5)
 
 
 def _kerr(spectrum: Array, phase_rad: float) -> Array:
-    """Multiply the field by exp(j phase |u|^2), with |u|^2 summed over polarisations."""
+    """The spectrum (polarisations, points) of u exp(j phase |u|^2), with |u|^2 summed over polarisations."""
     field = fft.ifft(spectrum, overwrite_x=True)
     angle = (field.real**2 + field.imag**2).sum(axis=0) * np.float32(phase_rad)
     turn = np.empty(angle.shape, np.complex64)

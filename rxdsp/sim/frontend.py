@@ -22,7 +22,10 @@ def random_jones(rng: np.random.Generator) -> Array:
 
 
 def birefringence(spectrum: Array, f_hz: Array, settings: Simulation, rng: np.random.Generator) -> Array:
-    """First-order PMD between two fixed rotations. Unscrambled, X is late and Y early by half the DGD."""
+    """A spectrum (polarisations, points) behind first-order PMD between two fixed rotations.
+
+    Unscrambled, X is late and Y early by half the DGD.
+    """
     if len(spectrum) == 1:
         return spectrum
     before, after = (random_jones(rng) if settings.scramble else np.eye(2, dtype=np.complex64) for _ in range(2))
@@ -31,7 +34,7 @@ def birefringence(spectrum: Array, f_hz: Array, settings: Simulation, rng: np.ra
 
 
 def interpolate(period: Array, positions: Array) -> Array:
-    """A periodic, well oversampled signal at fractional sample positions, by six-point Lagrange polynomials."""
+    """A well oversampled `period` (rows, points) at fractional sample positions, by six-point Lagrange polynomials."""
     whole = np.floor(positions)
     index, fraction = whole.astype(np.intp) % period.shape[-1], (positions - whole).astype(np.float32)
     result = np.zeros((len(period), len(positions)), np.complex64)
@@ -42,12 +45,16 @@ def interpolate(period: Array, positions: Array) -> Array:
 
 
 def _turned(field: Array, angle_rad: Array) -> Array:
+    """The field (2, samples) with its polarisation rotated by an angle that each sample has for itself."""
     turn = phasor(angle_rad)
     return np.stack([turn.real * field[0] - turn.imag * field[1], turn.imag * field[0] + turn.real * field[1]])
 
 
 def beat(period: Array, period_s: float, times_s: Array, settings: Simulation, rng: np.random.Generator) -> Array:
-    """The field against the local oscillator at evenly spaced times: offset, Wiener phase noise and turning."""
+    """The field against the local oscillator at evenly spaced times: offset, Wiener phase noise and turning.
+
+    Returns (polarisations, times). The phase's variance grows by 2 pi linewidth rad^2 per second.
+    """
     wander_rad = math.sqrt(2 * math.pi * settings.linewidth_hz * (times_s[1] - times_s[0]))
     carrier_rad, angle_rad = rng.uniform(0, 2 * math.pi, 2) * settings.scramble
     field = np.empty((len(period), len(times_s)), np.complex64)
@@ -86,6 +93,7 @@ def _lanes(field: Array, scope: Frontend) -> Array:
 
 
 def _filtered(lanes: Array, rate_hz: float, scope: Frontend) -> Array:
+    """Real lanes (channels, samples) through the scope's low-pass, each delayed by its skew."""
     if scope.bandwidth_ghz is None and scope.skew_ps is None:
         return lanes
     spectrum, f_hz = fft.rfft(lanes), fft.rfftfreq(lanes.shape[-1], 1 / rate_hz)
@@ -97,7 +105,10 @@ def _filtered(lanes: Array, rate_hz: float, scope: Frontend) -> Array:
 
 
 def digitise(field: Array, rate_hz: float, samples: int, scope: Frontend) -> tuple[Array, float | None]:
-    """Volts as float32, or integer codes and the volts a code. `field` starts GUARD_SAMPLES early."""
+    """The scope's record (channels, samples): volts as float32, or integer codes and the volts per code.
+
+    `field` (polarisations, points) starts GUARD_SAMPLES early.
+    """
     lanes = _filtered(_lanes(field, scope), rate_hz, scope)[:, GUARD_SAMPLES : GUARD_SAMPLES + samples]
     lanes = lanes * 10 ** (np.array(scope.gain_db or [0], np.float32)[:, None] / 20)
     lanes += np.array(scope.dc_rms or [0], np.float32)[:, None]

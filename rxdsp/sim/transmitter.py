@@ -24,7 +24,7 @@ def draw_symbols(signal: Signal, settings: Simulation, count: int, rng: np.rando
 
 
 def resize_spectrum(spectrum: Array, points: int) -> Array:
-    """The same period on another number of points, cut to the band that both hold."""
+    """The FFT (rows, points) of the same period on another number of points, cut to the band that both hold."""
     bins = fft_bins((min(points, spectrum.shape[-1]) - 1) | 1)
     resized = np.zeros((len(spectrum), points), np.complex64)
     resized[:, bins] = spectrum[:, bins] * np.float32(points / spectrum.shape[-1])
@@ -32,12 +32,15 @@ def resize_spectrum(spectrum: Array, points: int) -> Array:
 
 
 def unit_power(spectrum: Array) -> Array:
-    """Scaled so that the polarisations' mean powers add up to 1."""
+    """The FFT (polarisations, points), scaled so that the polarisations' mean powers add up to 1 (Parseval)."""
     return np.asarray(spectrum * np.float32(spectrum.shape[-1] / np.sqrt(np.sum(abs(spectrum) ** 2, dtype=float))))
 
 
 def modulate(spectrum: Array, rate_hz: float, baud_hz: float, faults: TransmitterSettings) -> Array:
-    """I(t) + j g exp(j quadrature) Q(t - skew), through a Gaussian droop, at unit power."""
+    """The FFT (polarisations, points) of I(t) + j g exp(j quadrature) Q(t - skew), drooped and at unit power.
+
+    The droop is Gaussian: `droop_db` at half the symbol rate, and level beyond the symbol rate.
+    """
     f_hz = fft.fftfreq(spectrum.shape[-1], 1 / rate_hz)
     gain_db, skew_ps, quadrature_deg = (
         np.resize(values, (len(spectrum), 1)) for values in (faults.gain_db, faults.skew_ps, faults.quadrature_deg)
@@ -54,7 +57,7 @@ def neighbour_offsets_hz(wdm: Wdm | None) -> list[float]:
 
 
 def neighbours(signal: Signal, settings: Simulation, period_s: float, points: int, rng: np.random.Generator) -> Array:
-    """The sum of the neighbours' spectra. Each has its own data and symbol timing, and unit power."""
+    """The sum (polarisations, points) of the neighbours' spectra. Each has its own data and timing, and unit power."""
     total = np.zeros((settings.polarisations, points), np.complex64)
     for offset_hz in neighbour_offsets_hz(settings.wdm):
         symbols = draw_symbols(signal, settings, round(period_s * signal.baud_hz), rng)

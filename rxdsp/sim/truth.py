@@ -32,10 +32,11 @@ class Stretch:
 
     @property
     def end_dbm(self) -> float:
+        """The power of one channel where the stretch ends."""
         return self.start_dbm - self.loss_db_per_km * (self.end_km - self.start_km)
 
     def integral_mw_km(self, z_km: Array) -> Array:
-        """The integral of this stretch's power from its start to each distance."""
+        """The integral of this stretch's power from its start to each distance: P0 (1 - exp(-alpha z)) / alpha."""
         length_km = np.clip(z_km, self.start_km, self.end_km) - self.start_km
         alpha = self.loss_db_per_km * NEPER_PER_DB
         return np.asarray(10 ** (self.start_dbm / 10) * (-np.expm1(-alpha * length_km) / alpha if alpha else length_km))
@@ -88,11 +89,12 @@ class Truth:
 
 
 def _by_span(settings: Simulation, key: str, spans: int) -> tuple[float, ...]:
+    """A setting's value for each span, from one value or one per span."""
     value: tuple[float, ...] = getattr(settings, key)
     if len(value) == 1:
         return value * spans
     if len(value) != spans:
-        raise ConfigError(f"simulation.{key} has {len(value)} values for {spans} spans. Give one, or one a span.")
+        raise ConfigError(f"simulation.{key} has {len(value)} values for {spans} spans. Give one, or one per span.")
     return value
 
 

@@ -1,4 +1,4 @@
-"""One thin class a stage: a packet in, a packet out.
+"""One thin class per stage: a packet in, a packet out.
 
 A stage keeps nothing from one capture to the next, so it can be restarted, replicated or moved without
 changing the result. The running average lives in `rxdsp.stages.averager`.

@@ -1,4 +1,4 @@
-"""Scope channels in; corrected complex fields at two samples a symbol out.
+"""Scope channels in; corrected complex fields at two samples per symbol out.
 
 Pairing the channels needs a lock on the signal, so this stage makes one on a short piece of the capture. What
 the lock found (pattern position, dispersion, frequency offset) travels on for the later stages to apply and refine.
@@ -114,7 +114,7 @@ class Resample(ConfiguredStage):
         if not 1.0 <= rate_hz / self.baud_hz <= 64:
             raise CaptureError(
                 f"A sample rate of {rate_hz / 1e9:g} GSa/s does not suit a symbol rate of {self.signal.baud_gbd:g} "
-                "GBd: it takes 1 to 64 samples a symbol. Check signal.baud_gbd and capture.sample_rate_gsps."
+                "GBd: it takes 1 to 64 samples per symbol. Check signal.baud_gbd and capture.sample_rate_gsps."
             )
         return float(rate_hz)
 
@@ -139,7 +139,7 @@ class Resample(ConfiguredStage):
             return period, math.ceil(needed / samples.shape[1]) + 2
         exact = f", or exactly one period ({locker.periods[0] * rate_hz / self.baud_hz:.9g})" if locker.periods else ""
         raise CaptureError(
-            f"The capture is too short: {samples.shape[1]} samples a channel. Record at least {needed}{exact}."
+            f"The capture is too short: {samples.shape[1]} samples per channel. Record at least {needed}{exact}."
         )
 
     def _as_configured(self, levels: Levels, lock: Lock) -> tuple[Levels, Lock]:

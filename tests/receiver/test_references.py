@@ -132,7 +132,7 @@ def test_a_layout_locks_as_the_plain_file_does_and_is_named(bench, tmp_path, lay
         (["left", "right"], LANES.reshape(2, 2, -1), "['left.npy', 'right.npy']"),
     ],
 )
-def test_one_file_a_lane_or_a_polarisation(bench, tmp_path, names, rows, key):
+def test_one_file_per_lane_or_polarisation(bench, tmp_path, names, rows, key):
     files = {f"{name}.npy": row for name, row in zip(names, rows, strict=True)}
     found = findings(tmp_path, replace(bench[1], source="capture1.npy"), files, f"signal.reference={key}")
     assert found["snr_db"] == pytest.approx(bench[2]["snr_db"], abs=0.1)
@@ -157,7 +157,7 @@ def test_captures_of_different_rows_are_not_averaged(bench, tmp_path):
     assert profile.captures_used == 1 and "another part of signal.reference" in profile.warnings[-1]
 
 
-def test_one_reference_a_capture_is_paired_by_name(tmp_path):
+def test_one_reference_per_capture_is_paired_by_name(tmp_path):
     config = config_in(tmp_path, "signal.reference=tx_*.npy", "capture.sample_rate_gsps=256", "ppe.step_km=4")
     for number in (2, 9, 10):
         bench = Bench(config_in(tmp_path, "simulation.samples=100000", f"simulation.seed={number}"))

@@ -16,7 +16,7 @@ SPAN = {"length_km": 40, "dispersion_ps_nm_km": 17, "gamma_per_w_km": 1.3}
 
 
 def make_config(spans=0, signal=None, **simulation):
-    """By default a capture is exactly eight periods at 2 samples a symbol, and starts on symbol 0."""
+    """By default a capture is exactly eight periods at 2 samples per symbol, and starts on symbol 0."""
     base = {"baud_gbd": 32, "roll_off": 0.1, "carrier_thz": 193.4, "modulation": "16qam", "reference": "p.npy"}
     usual = {"pattern_symbols": SYMBOLS, "samples": 16 * SYMBOLS, "sample_rate_gsps": 64, "scramble": False}
     tables = {"signal": base | (signal or {}), "link": {"spans": [SPAN] * spans}, "simulation": usual | simulation}
@@ -107,7 +107,7 @@ def test_amplifier_noise_follows_the_58_db_rule():
     assert matched_snr_db(bench) == pytest.approx(expected_db, abs=0.2)
 
 
-def test_nonlinear_noise_grows_2_db_a_db_and_neighbours_add_to_it():
+def test_nonlinear_noise_grows_2_db_per_db_and_neighbours_add_to_it():
     low, high = (matched_snr_db(Bench(make_config(spans=1, launch_dbm=dbm))) for dbm in (0, 3))
     assert low - high == pytest.approx(6, abs=0.1)
     crowded = Bench(make_config(spans=1, launch_dbm=3, wdm={"neighbours": 2, "spacing_ghz": 50}))

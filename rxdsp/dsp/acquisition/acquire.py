@@ -31,7 +31,10 @@ MAX_EQUALISED_SKEW = 4
 
 @dataclass(frozen=True)
 class Lock:
-    """`position` is the pattern's sample at the snippet's start. `combiner` merges two fields of one polarisation."""
+    """`position` is the pattern's sample at the snippet's start, and `beta2` the dispersion in ps^2.
+
+    `combiner` (2,) merges two fields of one polarisation, by maximum-ratio combining.
+    """
 
     launch: Launch
     position: float
@@ -48,7 +51,10 @@ def _in_band(spectra: Array) -> Array:
 
 
 def _steps(response: Array, lag: int = 1) -> Array:
-    """The turn from band to band. Noise in different bands is unrelated, so it adds no bias."""
+    """H(f + lag) conj H(f) of a response (lanes, bands), averaged over the lanes: the turn from band to band.
+
+    Noise in different bands is unrelated, so it adds no bias.
+    """
     return np.asarray(np.sum(response[:, lag:] * response[:, :-lag].conj(), axis=0) / len(response))
 
 
@@ -58,7 +64,10 @@ def _coherence(response: Array) -> float:
 
 
 class Correlator:
-    """The lanes, less their frequency offset, held against the pattern near one place. Time is in samples."""
+    """The lanes (channels, points), less their frequency offset, held against the pattern near one place.
+
+    Time is in samples, frequency in cycles per sample, and dispersion in ps^2.
+    """
 
     def __init__(self, lanes: Array, reference: Reference, place: PatternPosition, beta3: float) -> None:
         self.reference, self.place, self.beta3, self.points = reference, place, beta3, lanes.shape[1]
@@ -74,14 +83,16 @@ class Correlator:
 
     @property
     def coherence(self) -> float:
+        """That of the first row: 0 where the lanes do not hold it, and at most a half."""
         return _coherence(self.first)
 
     def _sent(self, row: int, conjugate: bool, position: float) -> Array:
+        """The dispersed row (points,), from its sample nearest `position`."""
         waveform = self.reference.dispersed(row, conjugate, self.place.beta2, self.beta3)
         return np.asarray(waveform.take(np.arange(self.points) + round(position) % len(waveform), mode="wrap"))
 
     def response(self, row: int, conjugate: bool, delay: float = 0) -> Array:
-        """Each lane's response to one row that comes `delay` samples late, as (lanes, BANDS)."""
+        """Each lane's least-squares response to one row that comes `delay` samples late, as (lanes, BANDS)."""
         position = self.position - delay
         sent = _in_band(fft.fft(self._sent(row, conjugate, position), norm="forward"))
         curve = (self.beta2 - self.place.beta2) * self.curve_per_ps2
@@ -89,7 +100,10 @@ class Correlator:
         return np.asarray(np.sum(self._gated(self.spectra * sent.conj()), axis=2) * BANDS / np.sum(abs(sent) ** 2))
 
     def _gated(self, product: Array) -> Array:
-        """Only what comes within `gate` samples. A delayed copy of the row would alias into the bands' phases."""
+        """A cross-spectrum (lanes, BANDS, bins) with only what comes within `gate` samples.
+
+        A delayed copy of the row would alias into the bands' phases.
+        """
         if self.gate is None:
             return product
         flat = product.reshape(len(product), -1)
@@ -97,7 +111,7 @@ class Correlator:
         return np.asarray(fft.fft(fft.ifft(flat) * near).reshape(product.shape))
 
     def lateness(self, response: Array) -> float:
-        """In samples."""
+        """The group delay in samples of a response (lanes, BANDS), from its mean turn per band."""
         return float(-np.angle(_steps(response).mean()) / (2 * np.pi * (self.centres[1] - self.centres[0])))
 
     def focus(self) -> Array:
@@ -113,7 +127,10 @@ class Correlator:
         return response
 
     def find_delay(self, row: int, conjugate: bool) -> tuple[float, float]:
-        """The height and delay of a row's best match. A one-row pattern's second row is a copy at another delay."""
+        """The height of a row's cross-correlation peak, and its delay in samples.
+
+        A one-row pattern's second row is a copy at another delay.
+        """
         reference, start = self.reference, round(self.position)
         sent = reference.row_spectrum(row, conjugate) * reference.fibre(self.beta2, self.beta3)
         correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())
@@ -136,11 +153,14 @@ class Match:
 
     @property
     def explained(self) -> float:
-        """The share of the lanes' power."""
+        """The share of the lanes' power that the pattern explains, from 0 to 1."""
         return 2 * sum(map(_coherence, self.response.swapaxes(0, 1)))
 
     def lock(self, wiring: tuple[int, ...] | None = None) -> Lock:
-        """Raises CaptureError if the channels cannot carry these polarisations."""
+        """The wiring, front-end faults and launch that the response shows.
+
+        Raises CaptureError if the channels cannot carry these polarisations.
+        """
         correlator, conjugate, delay, response = self.correlator, self.conjugate, self.delay, self.response
         rate_hz, position = 2 * correlator.reference.baud_hz, correlator.position
         if len(conjugate) == 2 and len(response) == 2:
@@ -160,7 +180,10 @@ class Match:
         return replace(lock, pairs=tuple(replace(p, delay_s=d / rate_hz) for p, d in zip(pairs, delays, strict=True)))
 
     def _widened(self, banded: Array) -> Array:
-        """A short pattern has too few spectral lines in a band to tell a lane's field from its mirror image."""
+        """(..., BANDS) averaged over neighbouring bands, until each has MIN_LINES spectral lines of the pattern.
+
+        With fewer, a lane's field cannot be told from its mirror image.
+        """
         size = 1 << max(math.ceil(math.log2(MIN_LINES * BANDS / self.correlator.reference.count)), 0)
         return np.asarray(banded.reshape(*banded.shape[:-1], -1, size).mean(axis=-1))
 
@@ -168,7 +191,7 @@ class Match:
 class PatternAcquirer:
     """Finds a pattern behind a given dispersion. `copies` lets one row serve both polarisations.
 
-    `lanes` are real, of unit power, at two samples a symbol.
+    `lanes` are real, of unit power, at two samples per symbol.
     """
 
     def __init__(self, reference: Reference, beta3: float, copies: bool = True) -> None:
@@ -176,10 +199,11 @@ class PatternAcquirer:
         self.search = PowerSearch(reference, beta3)
 
     def find(self, lanes: Array, dispersions: Iterable[float]) -> Correlator | None:
-        """The first row alone."""
+        """The first row alone, behind the first of these dispersions in ps^2 at which it shows."""
         return self._first_at(lanes, self.search.places(lanes, dispersions))
 
     def _first_at(self, lanes: Array, places: Iterable[PatternPosition]) -> Correlator | None:
+        """The correlator at the first of these places where the field, and not only its power, follows the pattern."""
         found = (Correlator(lanes, self.reference, place, self.beta3) for place in places)
         return next((correlator for correlator in found if correlator.coherence > MIN_COHERENCE), None)
 
@@ -201,7 +225,7 @@ class PatternAcquirer:
         return Match(correlator, (first, conjugate), delay, np.stack([correlator.first, response], axis=1))
 
     def _second_polarisation(self, correlator: Correlator) -> tuple[bool, float, Array] | None:
-        """Whether it is conjugated, its delay, and the lanes' response to it."""
+        """Whether it is conjugated, its delay in samples, and the response (lanes, BANDS) to it. None if it is dark."""
         if self.reference.rows == 1 and not self.copies:
             return None
         like_first, coherence = correlator.place.conjugate, correlator.coherence

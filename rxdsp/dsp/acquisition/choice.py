@@ -15,6 +15,8 @@ AS_GOOD, PARTNER = 0.98, 0.25
 
 @dataclass(frozen=True)
 class Choice:
+    """The rows of the readings that the capture holds, counted from 0, and how it matches them."""
+
     rows: tuple[int, ...]
     match: Match
 
@@ -29,7 +31,7 @@ class Chooser:
         return PatternAcquirer(self.readings.reference(rows), self.beta3)
 
     def choose(self, lanes: Array) -> Choice | None:
-        """`lanes` are real, of unit power, at two samples a symbol. None if no row is in them.
+        """`lanes` are real, of unit power, at two samples per symbol. None if no row is in them.
 
         After the configured dispersion come none at all and then all others, so that a wrong config can be named.
         """
@@ -41,6 +43,7 @@ class Chooser:
         return self._near(lanes, found.place.beta2) if found else None
 
     def _near(self, lanes: Array, beta2: float) -> Choice | None:
+        """The best row and its partner behind `beta2` ps^2. Rows are scored one by one only if the likeliest fail."""
         first = self._tried(self.likeliest, lanes, beta2)
         if len(self.readings.rows) == 1:
             return first
@@ -60,5 +63,6 @@ class Chooser:
         return self._tried((best,), lanes, beta2)
 
     def _tried(self, rows: tuple[int, ...], lanes: Array, beta2: float) -> Choice | None:
+        """These rows as the reference, if all of them are in the lanes behind `beta2` ps^2."""
         match = self._acquirer(rows).match(lanes, beta2)
         return Choice(rows, match) if match else None

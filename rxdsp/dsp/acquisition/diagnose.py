@@ -47,12 +47,17 @@ def other_period(
 
 
 def _lanes(samples: Array, levels: Levels) -> Array:
+    """The start of the capture, (channels, at most MAX_POINTS), at zero mean and unit power."""
     return np.asarray((samples[:, :MAX_POINTS] - levels.mean[:, None]) / levels.rms[:, None], np.float32)
 
 
 def _period_mismatch(
     period: float, width: float | None, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str
 ) -> str | None:
+    """A wrong rate or another pattern, if `period` in samples is none of `periods` in symbols.
+
+    The spectrum's `width`, in cycles per sample, tells the two apart: it shows the true symbol rate.
+    """
     symbols = period * baud_hz / rate_hz
     count = min(periods, key=lambda count: abs(count - symbols))
     if abs(count / symbols - 1) <= 1e-4:
@@ -74,6 +79,7 @@ def _period_mismatch(
 
 
 def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evidence: str, digits: int) -> str:
+    """The message with the symbol rate, and the sample rate, that would each give the measured ratio."""
     baud_gbd = float(f"{symbols_per_sample * rate_hz / 1e9:.{digits}g}")
     rate_gsps = float(f"{baud_hz / symbols_per_sample / 1e9:.{digits}g}")
     return (
@@ -84,7 +90,7 @@ def _wrong_rate(symbols_per_sample: float, rate_hz: float, baud_hz: float, evide
 
 
 def _spectral_width(lanes: Array) -> float | None:
-    """The full width in cycles a sample at half the signal's level, or None if the spectrum is flat."""
+    """The full width in cycles per sample at half the signal's level, or None if the spectrum is flat."""
     blocks = lanes[:, : lanes.shape[1] // SPECTRUM_POINTS * SPECTRUM_POINTS].reshape(-1, SPECTRUM_POINTS)[:2048]
     power = np.mean(abs(fft.rfft(blocks * np.hanning(SPECTRUM_POINTS).astype("f4"))) ** 2, axis=0)
     level = np.convolve(10 * np.log10(power + 1e-30), np.ones(5) / 5, "valid")
@@ -100,7 +106,10 @@ def _spectral_width(lanes: Array) -> float | None:
 
 
 def _period(lanes: Array) -> float | None:
-    """The shortest lag at which the power repeats. It is smoothed first, so that no peak falls between samples."""
+    """The shortest lag in samples at which the power repeats, from its autocorrelation.
+
+    The power is smoothed first, so that no peak falls between samples.
+    """
     power = uniform_filter1d(np.sum(lanes**2, axis=0), 3)
     size = fft.next_fast_len(2 * len(power), real=True)
     correlation = fft.irfft(abs(fft.rfft(power - power.mean(), size)) ** 2, size)[: len(power) - 10_000]

@@ -14,7 +14,7 @@ from rxdsp.dsp.overlap_save import fold
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.link import Array
 
-# Widths of the power's spectrum to correlate, in cycles a sample. Narrow ones forgive a wrong dispersion.
+# Widths of the power's spectrum to correlate, in cycles per sample. Narrow ones forgive a wrong dispersion.
 POWER_BANDS = (1 / 4, 1 / 16, 1 / 64)
 MIN_PEAK_SIGMAS = 5.0
 SCAN_SYMBOLS = 6_000_000
@@ -22,7 +22,10 @@ SCAN_SYMBOLS = 6_000_000
 
 @dataclass(frozen=True)
 class PatternPosition:
-    """The first row, dispersed by `beta2`, seems to have its sample `position` at the snippet's start."""
+    """The first row, dispersed by `beta2`, seems to have its sample `position` at the snippet's start.
+
+    `sigmas` is the correlation peak over the correlation's spread, and `band` the entry of POWER_BANDS that gave it.
+    """
 
     sigmas: float
     conjugate: bool
@@ -32,7 +35,7 @@ class PatternPosition:
 
 
 def dispersions_around(beta2: float, reference: Reference) -> Iterator[float]:
-    """Outward from `beta2`, in steps that the narrowest band forgives."""
+    """Dispersions in ps^2, outward from `beta2`, in steps that the narrowest band forgives."""
     step = 1e24 / reference.baud_hz**2 * min(4, reference.count / 4096)
     steps = min(max(1.5 * abs(beta2), 10_000) / step, 150, SCAN_SYMBOLS / reference.count)
     sign = 1 if beta2 > 0 else -1
@@ -44,11 +47,13 @@ def dispersions_around(beta2: float, reference: Reference) -> Iterator[float]:
 
 
 class PowerSearch:
+    """Correlates a capture's power with that of the dispersed pattern, around one period."""
+
     def __init__(self, reference: Reference, beta3: float) -> None:
         self.reference, self.beta3 = reference, beta3
 
     def places(self, lanes: Array, dispersions: Iterable[float]) -> Iterator[PatternPosition]:
-        """Candidates, the likeliest first."""
+        """Where `lanes` (channels, points) may lie in the pattern: at each dispersion in ps^2, the likeliest first."""
         power = np.sum(lanes**2, axis=0)
         spectrum = fft.rfft(fold(power - power.mean(), self.reference.points)).conj()
         for beta2 in dispersions:
@@ -58,6 +63,7 @@ class PowerSearch:
             yield from (place for place in found if place.sigmas > MIN_PEAK_SIGMAS)
 
     def _best(self, spectrum: Array, conjugate: bool, beta2: float) -> PatternPosition:
+        """The clearest correlation peak in any of POWER_BANDS. `spectrum` is the conjugate FFT of the folded power."""
         points, places = self.reference.points, []
         product = self.reference.power_spectrum(conjugate, beta2, self.beta3) * spectrum
         product[0] = 0

@@ -30,11 +30,15 @@ class Clock:
     is_even: bool = True
 
     def lead(self, sample: Array | float) -> Array:
+        """By how many samples the pattern's count is ahead of the stream's, at these stream samples."""
         return np.asarray(self.offset + self.drift * sample)
 
 
 def _spectra(field: Array, waveform: Array, starts: Array, clock: Clock) -> tuple[Array, Array, Array]:
-    """Spectra of the blocks and of the pattern at the nearest sample, and the fraction of a sample left over."""
+    """Spectra (blocks, polarisations, POINTS) of the field and of the pattern at the nearest sample.
+
+    The fraction of a sample that is left over, (blocks,), comes third.
+    """
     lead = clock.lead(starts + POINTS / 2)
     whole = np.rint(lead).astype(np.int64)
     received, sent = _gather(field, starts), _gather(waveform, starts + whole)
@@ -42,6 +46,7 @@ def _spectra(field: Array, waveform: Array, starts: Array, clock: Clock) -> tupl
 
 
 def _gather(field: Array, starts: Array) -> Array:
+    """The blocks (starts, rows, POINTS) of `field` (rows, samples), which wraps round."""
     blocks = np.empty((len(starts), len(field), POINTS), np.complex64)
     for block, start in zip(blocks, (starts % field.shape[1]).tolist(), strict=True):
         inside = start + POINTS <= field.shape[1]
@@ -52,11 +57,16 @@ def _gather(field: Array, starts: Array) -> Array:
 
 
 def spread_starts(first: int, last: int, count: int) -> Array:
+    """The starts of up to `count` blocks, spread evenly from sample `first` to `last` without overlap."""
     return np.linspace(first, last - POINTS, min(count, (last - first) // POINTS)).astype(np.int64)
 
 
 def find_clock(field: Array, waveform: Array, anchor: float, position: float) -> Clock:
-    """Follow the pattern outward from stream sample `anchor`, which holds its sample `position`."""
+    """Follow the pattern outward from stream sample `anchor`, which holds its sample `position`.
+
+    `field` and one period of `waveform` are (polarisations, samples). A line is fitted to the delays of blocks, over a
+    reach that grows until it spans the stream.
+    """
     clock, reach = Clock(position - anchor, 0.0), FIRST_REACH
     while True:
         first, last = max(0, int(anchor) - reach), min(field.shape[1], int(anchor) + reach)
@@ -75,13 +85,14 @@ def find_clock(field: Array, waveform: Array, anchor: float, position: float) ->
 
 
 def _lead_errors(field: Array, waveform: Array, starts: Array, clock: Clock) -> Array:
+    """What `clock.lead` lacks at each block, in samples, from the peak of the impulse response."""
     received, sent, fraction = _spectra(field, waveform, starts, clock)
     impulse = fft.ifft(received[:, :, None] * sent[:, None].conj(), overwrite_x=True)
     return np.asarray(-peak_position(np.sum(impulse.real**2 + impulse.imag**2, axis=(1, 2))) - fraction)
 
 
 def missing_symbols(field: Array, waveform: Array, clock: Clock) -> int:
-    """How much shorter the pattern is than the capture's period: its place then jumps back by that, once a period."""
+    """By how many symbols the pattern is shorter than the capture's period: its place jumps back by that per period."""
     span = min(5 * waveform.shape[1] // 2, field.shape[1] - POINTS)
     starts = np.linspace(0, span, 2 * CLOCK_BLOCKS).astype(np.int64) + (field.shape[1] - POINTS - span) // 2
     steps = np.diff(_lead_errors(field, waveform, starts, clock))
@@ -91,7 +102,7 @@ def missing_symbols(field: Array, waveform: Array, clock: Clock) -> int:
 
 
 def _robust_line(x: Array, y: Array) -> tuple[float, float]:
-    """Offset and slope from medians, so that blocks with no signal have no say."""
+    """Offset and slope of y against x from medians, so that blocks with no signal have no say."""
     half = len(x) // 2
     slope = float(np.median((y[-half:] - y[:half]) / (x[-half:] - x[:half])))
     return float(np.median(y - slope * x)), slope
@@ -105,7 +116,7 @@ def measure(field: Array, waveform: Array, starts: Array, clock: Clock) -> tuple
     """
     received, sent, fraction = _spectra(field, waveform, starts, clock)
     response, support = np.zeros((len(starts), BANDS, 2, 2), np.complex64), np.empty((len(starts), BANDS), np.float32)
-    _solve(received, sent, response, support)
+    _solve_bands(received, sent, response, support)
     usable = np.all(support >= 0.03 * np.median(support, axis=0), axis=1)
     usable = usable if usable.sum() >= 4 else np.ones_like(usable)
     steps = abs(np.einsum("bkij,bkij->b", response[usable, 1:], response[usable, :-1].conj()))
@@ -115,14 +126,18 @@ def measure(field: Array, waveform: Array, starts: Array, clock: Clock) -> tuple
 
 
 def advance(response: Array, samples: Array) -> Array:
-    """Each block's response, made earlier by its own number of samples."""
+    """Each block's response (blocks, BANDS, 2, 2), made earlier by its own number of `samples`."""
     turn = np.exp(2j * np.pi * np.outer(samples, BAND_CENTRES)).astype(np.complex64)
     return np.asarray(response * turn[:, :, None, None])
 
 
 @kernel
-def _solve(received: Array, sent: Array, response: Array, support: Array) -> None:
-    """H = (sum y a') inv(sum a a') in each band. `support` is the determinant of sum a a'."""
+def _solve_bands(received: Array, sent: Array, response: Array, support: Array) -> None:
+    """Least squares in each band: H = (sum y a') inv(sum a a'), summed over the band's bins.
+
+    `received` y and `sent` a are spectra (blocks, polarisations, POINTS). H goes into `response` (blocks, BANDS, 2, 2),
+    and the determinant of sum a a', or its square for one polarisation, into `support` (blocks, BANDS).
+    """
     last = sent.shape[1] - 1
     for block in range(len(sent)):
         for band in range(BANDS):

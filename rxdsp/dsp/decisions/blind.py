@@ -37,11 +37,13 @@ class _Skirts:
 
 
 class BlindAcquirer:
+    """Locks on traffic. The configured `beta2`, in ps^2, tells a field from its mirror image by its sign."""
+
     def __init__(self, signal: Signal, beta2: float, beta3: float) -> None:
         self.signal, self.beta2, self.beta3 = signal, beta2, beta3
 
     def lock(self, lanes: Array, wiring: tuple[int, ...] | None = None) -> Lock | None:
-        """`lanes` are real, of unit power, at two samples a symbol. None if no symbol clock shows in them."""
+        """`lanes` are real, of unit power, at two samples per symbol. None if no symbol clock shows in them."""
         signal, points = self.signal, lanes.shape[1] // 4 * 4
         lanes = (lanes * traffic.by_spectrum(lanes))[:, :points]
         if (found := self._paired(fft.fft(lanes), wiring)) is None:
@@ -65,7 +67,7 @@ class BlindAcquirer:
         return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
 
     def _paired(self, spectra: Array, wiring: tuple[int, ...] | None) -> tuple[Array, _Skirts] | None:
-        """The spectra of the lit polarisations, and their skirts."""
+        """The spectra (lit polarisations, points) and their skirts, from the real lanes' `spectra` (channels, points)."""
         # A real channel's mirror image has the opposite delay. The link's known sign of dispersion picks the field.
         skirts = self._find_skirts(spectra, -1 if self.beta2 > 0 else 1)
         if skirts and abs(skirts.delay) > 4 / max(self.signal.roll_off, 0.02):
@@ -76,7 +78,10 @@ class BlindAcquirer:
         return (_lit(fields, skirts.shared), skirts) if skirts else None
 
     def _find_skirts(self, spectra: Array, sign: int) -> _Skirts | None:
-        """At a delay of this `sign`, or of either if it is 0."""
+        """The peak, over delay and clock error, of X(f + B/2) conj X(f - B/2) between all rows of `spectra`.
+
+        Only delays of this `sign` count, or of either if it is 0. None if no peak stands out.
+        """
         signal, count = self.signal, spectra.shape[1] // 2
         half = min(int((signal.roll_off / 2 + MAX_OFFSET_HZ / signal.baud_hz) * count), count // 2 - 64)
         near, size = np.arange(-half, half), fft.next_fast_len(4 * half)
@@ -92,17 +97,21 @@ class BlindAcquirer:
         assert best is not None
         if best[0] < MIN_PEAK * 4 / len(spectra):
             return None
-        # A pattern that repeats has this peak once a period, so take the one nearest the configured dispersion.
+        # A pattern that repeats has this peak once per period, so take the one nearest the configured dispersion.
         power, expected = best[2] * allowed, abs(self.beta2) * 2e-24 * np.pi * signal.baud_hz**2
         nearest = delays[np.argmin(np.where(power > 0.5 * power.max(), abs(abs(delays) - expected), np.inf))]
         delay = float(peak_position(power * (abs(delays - nearest) < PEAK_SYMBOLS))) * count / size
         return self._refined(best[1], near / count, delay, count)
 
     def _refined(self, product: Array, f_baud: Array, delay: float, count: int) -> _Skirts:
-        """The search spanned all offsets, and so took in much noise. Where the skirts overlap there is little."""
+        """The skirts' delay in symbols and their offset, from their `product` (rows, rows, bins) at `f_baud`.
+
+        The search spanned all offsets, and so took in much noise. Where the skirts overlap there is little.
+        """
         roll_off = max(self.signal.roll_off, 32 / count)
 
         def overlap(offset: float) -> Array:
+            """The product of the two root-raised-cosine skirts, for a carrier `offset` symbol rates away."""
             return np.asarray(np.cos(np.pi * np.clip((f_baud - offset) / roll_off, -0.5, 0.5)))
 
         weight, centre = np.ones(len(f_baud)), 0
@@ -118,13 +127,13 @@ class BlindAcquirer:
 
 
 def _lit(fields: Array, shared: Array) -> Array:
-    """Both fields, or their best mix if only one polarisation has a symbol clock."""
+    """Both spectra (2, points), or their best mix (1, points) if only one polarisation has a symbol clock."""
     axes, strengths, _ = np.linalg.svd(shared)
     return fields if strengths[-1] > MIN_LIT * strengths[0] else np.asarray(axes[:, :1].conj().T @ fields)
 
 
 def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Array:
-    """Spectra of the complex fields.
+    """Spectra (polarisations, points) of the complex fields, from those of the real lanes (channels, points).
 
     In `shared`, the row of Q is that of I times -j sign exp(-j (quadrature + pi B skew)), and its columns have the
     opposite skew. Skews of half a symbol or more are mistaken for an inverted lane.
@@ -144,7 +153,7 @@ def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Ar
 
 
 def _fields_as_wired(spectra: Array, wiring: tuple[int, ...] | None) -> Array:
-    """With no dispersion the mirror image cannot be told apart, so the config's wiring or the usual one is used."""
+    """As `_fields`, by the config's wiring or the usual one: with no dispersion the mirror image cannot be told apart."""
     lanes = np.empty_like(spectra)
     for spectrum, lane in zip(spectra, wiring or range(1, len(spectra) + 1), strict=True):
         lanes[abs(lane) - 1] = spectrum * np.sign(lane)

@@ -25,7 +25,8 @@ class Decided:
     """Input sample `anchor` lies at sample `position` of the waveform that `symbols` make.
 
     Noise measured against `symbols` reads high by `noise_gain`, since their correction magnifies it too. Where
-    `traffic` is false nothing was decided, and `symbols` are as they were received.
+    `traffic` is false nothing was decided, and `symbols` are as they were received. `symbols` are (polarisations,
+    count) on a lattice of pitch 1, `traffic` is (count,), and `hidden_share` is the k of `decide`.
     """
 
     symbols: Array
@@ -38,7 +39,7 @@ class Decided:
 
 
 def decide(field: Array, modulation: str, roll_off: float) -> Decided:
-    """Symbols from a field at two samples a symbol, free of dispersion and of most frequency offset.
+    """Symbols from a field at two samples per symbol, free of dispersion and of most frequency offset.
 
     Wrong decisions follow the perturbation, and so hide a share k of it: the pitch times the density of the soft
     symbols r on the decision boundaries. The symbols returned are d - k / (1 - k) (r - d), against which the
@@ -70,7 +71,10 @@ def decide(field: Array, modulation: str, roll_off: float) -> Decided:
 
 
 def _check_format(axes: Array, nearest: Array, side: int, error_rate: float, modulation: str) -> None:
-    """A denser format leaves the boundaries clear but lies far from the decisions. A sparser one misses levels."""
+    """Refuse soft I and Q `axes`, in pitches, that are not of this format, judging by their `nearest` levels.
+
+    A denser format leaves the boundaries clear but lies far from the decisions. A sparser one misses levels.
+    """
     by_distance = 2 * ndtr(-0.5 / (np.std(axes - nearest) + 1e-9))
     shares = np.bincount(abs(nearest).astype(int).ravel(), minlength=side // 2) / nearest.size
     denser, sparser = by_distance > max(0.02, 5 * error_rate), np.any(shares[1:] > 2 * shares[:-1] + 0.01)
@@ -91,6 +95,7 @@ def _boundary_statistics(axes: Array, nearest: Array, side: int) -> tuple[float,
     beside = 2 - float(np.mean(abs(nearest) == (side - 1) / 2))
 
     def mismatch(x: float) -> float:
+        """The k that a half pitch of x standard deviations gives, less the measured one."""
         return 2 * beside * x * math.exp(-x * x / 2) / math.sqrt(2 * math.pi) - hidden
 
     if hidden == 0 or not mismatch(1) > 0:

@@ -21,18 +21,25 @@ RADII = (np.arange(256) + 0.5) / 64
 
 
 def pitches(side: int, shaped: bool) -> Array:
-    """Those that symbols of unit power can have. Shaping takes power away, and so widens the pitch."""
+    """The lattice pitches that symbols of unit power can have, 4 % apart.
+
+    Uniform QAM has sqrt(6 / (side^2 - 1)). Shaping takes power away, and so widens the pitch.
+    """
     uniform = math.sqrt(6 / (side**2 - 1))
     return uniform * 1.04 ** np.arange(-2, 1 + (math.log(min(2.2, 1.2 / uniform)) / math.log(1.04) if shaped else 0))
 
 
 def _rotation(polar: Array | float, azimuth: Array | float) -> Array:
+    """The unitary matrices (..., 2, 2) that take the state at these angles of the Poincare sphere, in rad, to X."""
     cos, sin = np.cos(polar / 2) + 0j, np.sin(polar / 2) * np.exp(1j * azimuth)
     return np.moveaxis(np.array([[cos, sin], [-sin.conj(), cos]]), (0, 1), (-2, -1))
 
 
 def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
-    """The matrix that separates the polarisations, and the pitch: where the mean of J0 is lowest."""
+    """The matrix that separates the polarisations, and the pitch: where the mean of J0 is lowest.
+
+    `symbols` are (polarisations, count) at unit power, and `candidates` are from `pitches`.
+    """
     if len(symbols) == 1:
         return np.eye(1), float(candidates[np.argmin(j0(2 * np.pi * abs(symbols.T) / candidates).mean(axis=0))])
     # Half the Poincare sphere, evenly; the other half only exchanges X and Y.
@@ -48,6 +55,7 @@ def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
     )
 
     def score(point: Array) -> float:
+        """The mean of J0 at this (polar, azimuth)."""
         return float(np.mean(j0(2 * np.pi * abs(_rotation(*point[:2]) @ symbols) / candidates[pitch])))
 
     start = np.array([polar[state], azimuth[state]])
@@ -60,7 +68,11 @@ def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
 
 
 def find_carrier(symbols: Array, pitch: float, window: int) -> tuple[float, Array]:
-    """The carrier's turn a symbol, and each row's phase at the first symbol, up to quarter turns."""
+    """The carrier's turn per symbol, and each row's phase at the first symbol up to quarter turns, in rad.
+
+    They are the line in the spectrum of -J4(2 pi r / d) exp(4j angle), for `symbols` (polarisations, count). The phases
+    are averaged over `window` symbols.
+    """
     fourth = -jv(4, 2 * np.pi * abs(symbols) / pitch) * np.exp(4j * np.angle(symbols))
     size = fft.next_fast_len(4 * symbols.shape[1])
     turn_rad = 2 * np.pi * float(peak_position(np.sum(abs(fft.fft(fourth, size)) ** 2, axis=0))) / size / 4

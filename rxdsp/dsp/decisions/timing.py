@@ -30,8 +30,9 @@ class Timed:
 def recover_timing(field: Array, roll_off: float, traffic: Array) -> Timed:
     """Filter, remove first-order DGD, and resample, all from the correlation of the spectrum's two skirts.
 
-    That is exp(-j 2 pi delay) for a delay in symbols, and for two polarisations a matrix whose eigenvalues are those
-    of the principal states (Sun and Wu, OFC 2011). Only the samples that `traffic` marks are measured.
+    That is exp(-j 2 pi delay) for a delay in symbols, and for two polarisations a matrix whose eigenvalues are those of
+    the principal states (Sun and Wu, OFC 2011). Only the samples that `traffic` marks are measured. `field` is
+    (polarisations, samples), at about two samples per symbol.
     """
     groups = field.shape[1] // (GROUP * POINTS)
     spectra = fft.fft(
@@ -53,6 +54,7 @@ def recover_timing(field: Array, roll_off: float, traffic: Array) -> Timed:
 
 
 def _turn_per_group(shared: Array) -> float:
+    """The turn in rad of `shared` (groups, rows, rows) from one group to the next: the periodogram's peak."""
     flat = shared.reshape(len(shared), -1)
     size = fft.next_fast_len(64 * len(flat))
     turn = np.argmax(np.sum(abs(fft.fft(flat, size, axis=0)) ** 2, axis=1)) / size
@@ -60,14 +62,17 @@ def _turn_per_group(shared: Array) -> float:
 
 
 def _principal_states(shared: Array) -> tuple[Array, Array]:
-    """Their axes and delays in symbols, taken to lie within half a symbol of each other."""
+    """The principal states of the skirts' correlation (rows, rows): their axes as columns, and delays in symbols.
+
+    The delays are taken to lie within half a symbol of each other.
+    """
     left, _, right = np.linalg.svd(shared)
     turns, axes = schur(left @ right, output="complex")
     return axes, -(np.angle(np.diag(turns) / turns[0, 0]) + np.angle(turns[0, 0])) / (2 * np.pi)
 
 
 def _flattening(power: Array, f_baud: Array, roll_off: float) -> Array:
-    """The inverse of the link's smooth amplitude response, fitted where the pulse is flat."""
+    """The inverse (POINTS,) of the link's smooth amplitude response, fitted to `power` where the pulse is flat."""
     flat = (abs(f_baud) < max(0.5 - roll_off / 2, 0.3)) & (f_baud != 0)
     level = np.log(power[flat] / rrc_response(f_baud[flat], roll_off) ** 2) / 2
     fit = polynomial.polyfit(f_baud[flat], level, [0, 1, 2, 4])
@@ -75,6 +80,10 @@ def _flattening(power: Array, f_baud: Array, roll_off: float) -> Array:
 
 
 def _resampled(field: Array, filters: Array, first: float, stretch: float) -> Timed:
+    """`field` through `filters` (POINTS, rows, rows), at the input's samples `first` + n `stretch`, less a guard.
+
+    Each block of the overlap-save is moved by its own fraction of a sample.
+    """
     hop = POINTS - 2 * GUARD
     centres = first + (np.arange(int((field.shape[1] - POINTS - 8) / (hop * stretch)) + 1) * hop + POINTS / 2) * stretch
     starts = np.rint(centres - POINTS / 2).astype(np.int64)
@@ -82,6 +91,7 @@ def _resampled(field: Array, filters: Array, first: float, stretch: float) -> Ti
     table = np.ascontiguousarray(filters.transpose(1, 2, 0))
 
     def mix(chunk: slice, spectra: Array) -> Array:
+        """Spectra (blocks, rows, POINTS), filtered and moved."""
         return np.asarray(
             np.sum(table * spectra[:, None], axis=2) * phasor(2 * np.pi * np.outer(late[chunk], f))[:, None]
         )

@@ -21,13 +21,15 @@ MIN_COMPRESSION = 0.02  # in pitches; less is within what wrong decisions do to 
 
 
 def nearest_levels(axes: Array, side: int) -> Array:
+    """The nearest of `side` levels, one apart and centred on 0, to each real value."""
     return np.asarray(np.clip(np.floor(axes) + np.float32(0.5), (1 - side) / 2, (side - 1) / 2))
 
 
 def equalised(field: Array, pitches: Array, side: int, plain: Array) -> tuple[Array, Array]:
-    """Soft symbols on a lattice of pitch 1, and which are traffic. `plain` marks those that look so beforehand.
+    """Soft symbols (polarisations, count) on a lattice of pitch 1, and which are traffic, (count,).
 
-    A header in another format shows only once it has been decided, and has then pulled the taps, so all is done again.
+    `field` is from `recover_timing`, and `plain` marks the symbols that look like traffic beforehand. A header in
+    another format shows only once it has been decided, and has then pulled the taps, so all is done again.
     """
     plain = plain & traffic.by_envelope(field[:, LEAD::2][:, : len(plain)])
     soft = _tracked(field, pitches, side, plain)
@@ -38,6 +40,7 @@ def equalised(field: Array, pitches: Array, side: int, plain: Array) -> tuple[Ar
 
 
 def _tracked(field: Array, pitches: Array, side: int, plain: Array) -> Array:
+    """Soft symbols (polarisations, len(plain)): the lattice gives the first taps and carrier, and `_track` the rest."""
     count, rows = len(plain), len(field)
     clear = np.convolve(plain[:SETTLE_SYMBOLS], np.ones(CARRIER_WINDOW), "valid") == CARRIER_WINDOW
     if plain.mean() < MIN_TRAFFIC or not clear.any():
@@ -65,7 +68,10 @@ def _tracked(field: Array, pitches: Array, side: int, plain: Array) -> Array:
 
 
 def _on_lattice(soft: Array, plain: Array, side: int) -> Array:
-    """Least squares shrinks the symbols by the noise's share of their power, and a driver compresses the outer ones."""
+    """`soft` (polarisations, count), rescaled so that its levels lie one apart.
+
+    Least squares shrinks the symbols by the noise's share of their power, and a driver compresses the outer ones.
+    """
     some = soft[:, :SETTLE_SYMBOLS].compress(plain[:SETTLE_SYMBOLS], axis=1).view(np.float32)
     nearest, levels = nearest_levels(some, side), np.arange(side) - (side - 1) / 2
     gain = np.float32(np.sum(nearest**2) / np.sum(nearest * some))
@@ -77,7 +83,7 @@ def _on_lattice(soft: Array, plain: Array, side: int) -> Array:
 
 
 def _centres(values: Array, levels: Array) -> Array:
-    """Where the levels d lie, as a d + b d^3."""
+    """Where the `levels` d lie among real `values`, as a d + b d^3, by deciding and fitting in turn."""
     centres = levels
     for _ in range(4 if len(levels) > 2 else 0):
         decided = levels[np.searchsorted((centres[1:] + centres[:-1]) / 2, values)]
@@ -89,9 +95,11 @@ def _centres(values: Array, levels: Array) -> Array:
 def _phase_missed(
     field: Array, taps: Array, first: int, direction: int, phase: float, turn: float, top: np.float32
 ) -> float:
-    """How far the carrier wandered during a preamble: the best of some trial phases, over the next symbols.
+    """How far in rad the carrier wandered during a preamble: the trial phase at which the next symbols fit best.
 
-    The loop alone can settle on a false phase, at which a QAM's middle ring lies on its lattice.
+    This is blind phase search (Pfau, Hoffmann and Noe, J. Lightwave Technol. 27, 2009), from the symbol whose taps
+    begin at sample 2 `first`. The loop alone can settle on a false phase, at which a QAM's middle ring lies on its
+    lattice.
     """
     trials = np.linspace(-np.pi / 4, np.pi / 4, 25)
     misfit, turns = np.zeros(len(trials)), np.exp(-1j * trials)
@@ -121,8 +129,11 @@ def _track(
 ) -> None:
     """Decision-directed LMS, with one second-order phase loop for both polarisations, so that they slip together.
 
-    soft[n] = z[n] + sum mirror[k] conj z[n + k] + a constant, where z is the equaliser's output less the carrier
-    (a widely linear equaliser). So z runs REACH symbols ahead. Nothing adapts outside traffic.
+    soft[n] = z[n] + sum mirror[k] conj z[n + k] + a constant, where z is the equaliser's output less the carrier (a
+    widely linear equaliser). So z runs REACH symbols ahead. Nothing adapts outside traffic. It runs from symbol `start`
+    to `stop`, in either direction, and writes `soft` (rows, count) and z as `linear` (rows, count + 2 REACH). It
+    updates `taps` (rows, rows, TAPS), `mirror` (rows, 2 REACH + 2) with the constant last, and `loop`: the phase in rad
+    and its turn per symbol. `sizes` are the LMS step, the top level, and 1 / symbol power.
     """
     rows, direction, step, top, scale = len(field), 1 if stop > start else -1, sizes[0], sizes[1], sizes[2]
     phase, turn, half = loop[0] + direction * REACH * loop[1], loop[1], np.float32(0.5)

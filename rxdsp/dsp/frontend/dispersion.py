@@ -9,14 +9,15 @@ from rxdsp.link import Array, dispersion_phase_rad, phasor, spread_s
 
 
 def guard_samples(beta2: float, baud_hz: float) -> int:
-    """How far the band's edge, a symbol rate from the carrier, moves against its centre; and a margin."""
+    """The samples by which `beta2` ps^2 moves light a symbol rate from the carrier, with a margin."""
     return math.ceil(spread_s(beta2, baud_hz) * 2 * baud_hz * 1.05) + 32
 
 
 def compensate(field: Array, baud_hz: float, beta2: float, beta3: float, centre_hz: float) -> tuple[Array, int]:
-    """Undo exp(j (b2 w^2 / 2 - b3 w^3 / 6)), with w counted from the carrier at `centre_hz`.
+    """Undo exp(j (b2 w^2 / 2 - b3 w^3 / 6)), in ps^2 and ps^3, with w counted from the carrier at `centre_hz`.
 
-    Returns the field at two samples a symbol, and the input sample at which it starts.
+    A static all-pass filter (Savory, Opt. Express 16, 2008), applied by overlap-save. Takes and returns a field
+    (polarisations, samples) at two samples per symbol, and returns the input sample at which it starts.
     """
     guard = guard_samples(beta2, baud_hz)
     points = max(2048, 1 << math.ceil(math.log2(8 * guard)))
@@ -27,6 +28,7 @@ def compensate(field: Array, baud_hz: float, beta2: float, beta3: float, centre_
     response = phasor(-dispersion_phase_rad(f_hz, beta2, beta3))
 
     def mix(chunk: slice, spectra: Array) -> Array:
+        """Spectra (blocks, polarisations, points) times the response, in place."""
         spectra *= response
         return spectra
 

@@ -13,9 +13,10 @@ RAMP_POINTS = 2048
 
 
 def find_offset(lanes: Array, sent: Array, band: float) -> float:
-    """The offset in cycles a sample: the line in the spectrum of lane * conj(sent). It holds for any format.
+    """The offset in cycles per sample: the line in the spectrum of lane * conj(sent). It holds for any format.
 
-    Only frequencies of `sent` below `band` cycles a sample are used, which forgives errors of delay and dispersion.
+    Only frequencies of `sent` below `band` cycles per sample are used, which forgives errors of delay and dispersion.
+    `lanes` are real, (channels, points), and `sent` is complex, (points,).
     """
     points = len(sent)
     narrow = fft.ifft(fft.fft(sent) * (abs(fft_bins(points)) < band * points))
@@ -27,7 +28,7 @@ def find_offset(lanes: Array, sent: Array, band: float) -> float:
 
 
 def shift(field: Array, cycles_per_sample: float) -> Array:
-    """field * exp(-j 2 pi f n)."""
+    """field[:, n] exp(-j 2 pi f n), as complex64 (rows, samples)."""
     out = np.empty(field.shape, np.complex64)
     _shift(field, -2 * np.pi * cycles_per_sample, out)
     return out
@@ -35,6 +36,7 @@ def shift(field: Array, cycles_per_sample: float) -> Array:
 
 @kernel
 def _shift(field: Array, step_rad: float, out: Array) -> None:
+    """out[:, n] = field[:, n] exp(j step n). The ramp starts afresh in each piece, so rounding does not add up."""
     ramp = np.empty(RAMP_POINTS, np.complex64)
     for start in range(0, field.shape[1], RAMP_POINTS):
         fill_ramp(ramp, step_rad * start, step_rad)

@@ -31,7 +31,10 @@ def dead_channel(index: int) -> CaptureError:
 
 
 def line_fit(values: Array, f_hz: Array) -> tuple[float, complex]:
-    """The delay tau and amplitude c of values ~ c exp(-j 2 pi f tau), on evenly spaced frequencies."""
+    """The delay tau and amplitude c of values ~ c exp(-j 2 pi f tau), on evenly spaced frequencies.
+
+    The periodogram's peak. tau is in the inverse of the unit of f.
+    """
     size = 8 * len(values)
     power = abs(fft.ifft(values, size)) ** 2
     delay_s = float(peak_position(power)) / (size * (f_hz[1] - f_hz[0]))
@@ -58,6 +61,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
     }
 
     def score(pairing: tuple[tuple[int, int], ...]) -> float:
+        """The share of the responses' power that lies in quadrature within these pairs; 1 at best."""
         return float(sum(2 * abs(fits[pair][1].imag) for pair in pairing) / power.sum())
 
     options = allowed_pairings(len(response), wiring)
@@ -76,6 +80,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
 
 
 def allowed_pairings(channels: int, wiring: tuple[int, ...] | None) -> list[tuple[tuple[int, int], ...]]:
+    """The ways to group the channels, counted from 0, into two fields: all, or the one that `wiring` gives."""
     if channels == 2:
         return [((0, 1),)]
     if wiring is None:
@@ -84,6 +89,7 @@ def allowed_pairings(channels: int, wiring: tuple[int, ...] | None) -> list[tupl
 
 
 def _pair(i: int, q: int, skew_s: float, ratio: complex) -> Pair:
+    """The pair whose Q responds as `ratio` times its I. That ratio has the angle of -j sign exp(-j quadrature)."""
     sign = 1 if ratio.imag < 0 else -1
     return Pair(i, q, sign, skew_s, -float(np.angle(1j * sign * ratio)))
 

@@ -16,12 +16,15 @@ def whole_periods(symbols: float, counts: Iterable[int]) -> int | None:
 
 
 def as_lanes(samples: Array, levels: Levels, symbols: int) -> Array:
-    """All of it, at unit power and two samples a symbol."""
+    """All of `samples` (channels, points), Fourier-resampled to (channels, 2 symbols), at unit power."""
     centred = ((samples - levels.mean[:, None]) / levels.rms[:, None]).astype(np.float32)
     return np.asarray(fft.irfft(fft.rfft(centred, norm="forward"), 2 * symbols, norm="forward"))
 
 
 def with_steady_carrier(field: Array, start_s: float, baud_hz: float, symbols: int, offset_hz: float) -> Array:
-    """For the field of copies laid end to end. A frequency offset is not periodic, so each is turned to follow on."""
+    """The field (polarisations, samples) of copies laid end to end, with no jump of the carrier between them.
+
+    A frequency offset is not periodic, so copy k, of `symbols` symbols, is turned by 2 pi offset k symbols / baud.
+    """
     copy = np.floor((start_s * baud_hz + (np.arange(field.shape[1]) + 0.5) / 2) / symbols)
     return np.asarray(field * phasor(2 * np.pi * offset_hz * symbols / baud_hz * copy))

@@ -1,4 +1,4 @@
-"""From scope channels to complex fields at two samples a symbol, with the front end's faults corrected."""
+"""From scope channels to complex fields at two samples per symbol, with the front end's faults corrected."""
 
 import math
 from functools import lru_cache
@@ -18,7 +18,7 @@ KERNEL_TYPES = (np.int8, np.int16, np.float32)
 
 
 def _fft_cost(points: int) -> float:
-    """Roughly the work a sample: the sum of the prime factors, up to where Bluestein's method takes over."""
+    """Roughly the work per sample: the sum of the prime factors, up to where Bluestein's method takes over."""
     cost, rest = 0, points
     for prime in range(2, 100):
         while rest % prime == 0:
@@ -40,9 +40,10 @@ def block_sizes(ratio: float) -> tuple[int, int]:
 def resample(
     samples: Array, levels: Levels, pairs: tuple[Pair, ...], rate_hz: float, baud_hz: float, centre_hz: float
 ) -> tuple[Array, float]:
-    """The field of each pair, and the time of its first sample in seconds.
+    """The field of each pair, (pairs, samples) at two samples per symbol, and the time of its first sample in seconds.
 
-    It keeps centre_hz +- baud_hz, with no matched filter: fine steps need the light outside the signal's band.
+    `samples` are real, (channels, points). The rate changes by overlap-save with FFTs of two sizes. It keeps centre_hz
+    +- baud_hz, with no matched filter: fine steps need the light outside the signal's band.
     """
     if samples.dtype not in KERNEL_TYPES:
         samples = samples.astype(np.float32)
@@ -63,11 +64,13 @@ def resample(
     samples.flags.writeable = False  # one compiled kernel then serves received and loaded arrays
 
     def load(chunk: slice, out: Array) -> None:
-        _load(samples, channels, whole + lead, starts[chunk], mean, scale, out.view(np.float32))
+        """These blocks of I + jQ, into `out` (blocks, pairs, points_in)."""
+        _load_lanes(samples, channels, whole + lead, starts[chunk], mean, scale, out.view(np.float32))
 
     def mix(chunk: slice, spectra: Array) -> Array:
+        """Their corrected spectra, (blocks, pairs, points_out)."""
         out = np.empty((len(spectra), len(pairs), points_out), np.complex64)
-        _mix(spectra, filters, int(bins[0]), late[chunk], out)
+        _correct_spectra(spectra, filters, int(bins[0]), late[chunk], out)
         return out
 
     field = filter_blocks(OverlapSave(count, points_in, points_out, GUARD), len(pairs), load, mix)
@@ -75,9 +78,11 @@ def resample(
 
 
 def _filters(pairs: tuple[Pair, ...], delays: Array, bins: Array, points_in: int) -> Array:
-    """(a, b) of each pair in E(f) = a Z(f) + b conj Z(-f), where Z is the spectrum of I + jQ.
+    """(a, b) of each pair in E(f) = a Z(f) + b conj Z(-f), as (pairs, 2, bins), where Z is the spectrum of I + jQ.
 
-    E = I + j (sign Q + I sin(quadrature)) / cos(quadrature), each lane advanced by its delay.
+    E = I + j (sign Q + I sin(quadrature)) / cos(quadrature), which is Gram-Schmidt orthogonalisation (Fatadin, Savory
+    and Ives, IEEE Photon. Technol. Lett. 20, 2008). Each lane is advanced by its entry of `delays` (pairs, 2), in
+    samples.
     """
     edge = np.minimum(np.minimum(bins - bins[0], bins[-1] - bins), points_in / 2 - 1 - abs(bins))
     taper = np.sin(np.pi / 2 * np.clip(edge / (TAPER * len(bins) / 2), 0, 1)) ** 2 * len(bins) / points_in
@@ -91,7 +96,13 @@ def _filters(pairs: tuple[Pair, ...], delays: Array, bins: Array, points_in: int
 
 
 @kernel
-def _load(samples: Array, channels: Array, shifts: Array, starts: Array, mean: Array, scale: Array, out: Array) -> None:
+def _load_lanes(
+    samples: Array, channels: Array, shifts: Array, starts: Array, mean: Array, scale: Array, out: Array
+) -> None:
+    """Fill `out` (blocks, pairs, 2 points) with I, Q, I, Q, each as (sample - mean) * scale of its channel.
+
+    `channels` and `shifts` are (pairs, 2), for I and Q. A lane of a block is read from its start plus its shift.
+    """
     for block in range(len(starts)):
         for pair in range(len(channels)):
             i, q = channels[pair]
@@ -104,7 +115,12 @@ def _load(samples: Array, channels: Array, shifts: Array, starts: Array, mean: A
 
 
 @kernel
-def _mix(spectra: Array, filters: Array, first_bin: int, late: Array, out: Array) -> None:
+def _correct_spectra(spectra: Array, filters: Array, first_bin: int, late: Array, out: Array) -> None:
+    """out(k) = (a Z(k) + b conj Z(-k)) exp(j 2 pi k late / points_in), at the signed bins k from `first_bin` on.
+
+    `spectra` Z (blocks, pairs, points_in) and `out` (blocks, pairs, points_out) are in FFT order, and `filters` is from
+    `_filters`. `late` (blocks,) is in input samples. Bins beyond the input's band are zero.
+    """
     points_in, points_out = spectra.shape[2], out.shape[2]
     ramp = np.empty(points_out, np.complex64)
     low, high = max(first_bin, 1 - points_in // 2), min(first_bin + points_out, points_in // 2)
@@ -127,7 +143,10 @@ def _mix(spectra: Array, filters: Array, first_bin: int, late: Array, out: Array
 
 
 def snippet(samples: Array, levels: Levels, ratio: float, points: int) -> tuple[Array, int]:
-    """About `points` samples of each real channel, at two a symbol, from mid-capture; and where they start."""
+    """Lanes (channels, about `points`) from mid-capture, and the input sample at which they start.
+
+    They are real, of unit power, and at two samples per symbol. `ratio` is the input's rate over that.
+    """
     points_in, points_out = block_sizes(ratio)
     repeats = max(1, min(round(points / points_out), samples.shape[1] // points_in))
     start = (samples.shape[1] - repeats * points_in) // 2

@@ -16,18 +16,21 @@ BLANK_POINTS, MAX_BLANK_SHARE = 1024, 0.05
 
 @dataclass(frozen=True)
 class Levels:
+    """The mean and the RMS about it, (channels,) in the samples' own unit, and the share of samples at the extremes."""
+
     mean: Array
     rms: Array
     clipped_fraction: float
 
 
 def _slices(samples: Array) -> Array:
+    """SLICES stretches spread evenly over the capture, end to end: (channels, at most SLICES * SLICE_POINTS)."""
     starts = np.linspace(0, max(samples.shape[1] - SLICE_POINTS, 0), SLICES).astype(int)
     return np.concatenate([samples[:, start : start + SLICE_POINTS] for start in starts], axis=1)
 
 
 def without_dark_polarisation(samples: Array) -> Array:
-    """A simulator saves the polarisation that it did not launch as zeros."""
+    """Two channels of four, if the other two are all zeros, as a simulator saves a polarisation that is dark."""
     if len(samples) != 4 or (samples[:, :64].any(axis=1).all()):
         return samples
     lit = samples.any(axis=1).tolist()
@@ -53,6 +56,7 @@ def measure_levels(samples: Array) -> Levels:
 
 
 def _check_floats(samples: Array, part: Array) -> None:
+    """Refuse NaN, sizes that show a wrong byte order, and over-range markers. `part` is from `_slices`."""
     peak = max(-float(samples.min()), float(samples.max()))
     if not np.isfinite(peak):
         raise CaptureError("The capture holds NaN or infinite samples. Save it again, or cut that part out.")
@@ -87,7 +91,7 @@ def _check_signedness(part: Array) -> None:
 
 
 def check_filled(samples: Array) -> None:
-    """A transfer that broke off leaves zeros, or its last value."""
+    """Refuse a capture with many constant blocks: a transfer that broke off leaves zeros, or its last value."""
     blocks = samples[:, : samples.shape[1] // BLANK_POINTS * BLANK_POINTS].reshape(len(samples), -1, BLANK_POINTS)
     blank = np.all(blocks[:, :, ::251] == blocks[:, :, :1], axis=(0, 2))
     if blank.size and blank.mean() > MAX_BLANK_SHARE:

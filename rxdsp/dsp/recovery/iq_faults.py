@@ -11,7 +11,7 @@ from rxdsp.modulation import fft_bins
 
 @dataclass(frozen=True)
 class IqFaults:
-    """Of Q against I, one value a polarisation.
+    """Of Q against I, one value per polarisation.
 
     The transmitter sends I + j rho Q, with rho(f) = gain exp(j quadrature - j 2 pi f skew). That is the spectrum
     A(f) + k(f) conj A(-f), with k = (1 - rho) / (1 + rho), through a filter.
@@ -30,6 +30,7 @@ class IqFaults:
         return cls(gain_db.tolist(), np.degrees(turn_rad).tolist(), (-slope / (2 * np.pi)).tolist())
 
     def image(self, f_hz: Array) -> Array:
+        """k at these frequencies, as (polarisations, frequencies)."""
         gain_db, turn_deg, skew_ps = np.array([self.gain_db, self.quadrature_deg, self.skew_ps])[..., None]
         rho = 10 ** (gain_db / 20) * np.exp(1j * np.clip(np.radians(turn_deg) - 2e-12 * np.pi * f_hz * skew_ps, -2, 2))
         return np.asarray((1 - rho) / (1 + rho), np.complex64)
@@ -39,6 +40,6 @@ class IqFaults:
         return float(np.mean(abs(self.image(np.linspace(-0.5, 0.5, 33) * baud_hz)) ** 2))
 
     def launched(self, waveform: Array, baud_hz: float) -> Array:
-        """A waveform at two samples a symbol, with its image."""
+        """One period (polarisations, samples) at two samples per symbol, with its image: A(f) + k(f) conj A(-f)."""
         f_hz = fft_bins(waveform.shape[1]) * (2 * baud_hz / waveform.shape[1])
         return np.asarray(waveform + fft.ifft(self.image(f_hz) * fft.fft(waveform.conj()), overwrite_x=True))

@@ -13,25 +13,26 @@ BAND_EDGE = 0.25
 
 
 def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each matrix in (..., rows, columns)."""
     return matrices.conj().swapaxes(-1, -2)
 
 
 def logarithm(matrices: Array) -> Array:
-    """The complex 3-vector v in M = c exp(v . sigma). Its imaginary part is a rotation, its real part PDL."""
+    """The complex vectors v (..., 3) in M = c exp(v . sigma), for M (..., 2, 2). Im v is a rotation, and Re v is PDL."""
     gibbs = np.einsum("sij,...ji->...s", PAULI, matrices) / np.trace(matrices, axis1=-2, axis2=-1)[..., None]
     size = np.sqrt(np.sum(gibbs**2, axis=-1, keepdims=True)) + 1e-12
     return np.asarray(gibbs * np.arctanh(size) / size)
 
 
 def exponential(vectors: Array) -> Array:
-    """exp(v . sigma) = cosh|v| + v . sigma sinh|v| / |v|."""
+    """exp(v . sigma) = cosh|v| + v . sigma sinh|v| / |v|, as (..., 2, 2) for v (..., 3). sigma are Pauli's matrices."""
     size = np.sqrt(np.sum(vectors**2, axis=-1) + 0j)[..., None, None] + 1e-12
     return np.asarray(np.cosh(size) * np.eye(2) + np.tensordot(vectors, PAULI, 1) * (np.sinh(size) / size))
 
 
 @dataclass(frozen=True)
 class JonesModel:
-    """H(f) = exp(j phase(f)) M exp(v(f) . sigma) U exp(-j 2 pi f delays) U', f in cycles a sample.
+    """H(f) = exp(j phase(f)) M exp(v(f) . sigma) U exp(-j 2 pi f delays) U', f in cycles per sample.
 
     `phase`, `rotation` and `pdl` are polynomials in f. The response that both polarisations share is left alone
     beyond its delay and dispersion: the estimator fits it, over all captures at once.
@@ -45,6 +46,7 @@ class JonesModel:
     delays: Array
 
     def inverse(self, f: Array) -> Array:
+        """inv H(f), as (frequencies, 2, 2). Beyond the signal's band, PDL keeps its value at the edge."""
         vectors = 1j * polynomial.polyval(f, self.rotation).T
         vectors += polynomial.polyval(np.clip(f, -BAND_EDGE, BAND_EDGE), self.pdl).T
         undone = _delay(self.axes, -self.delays, f) @ exponential(-vectors) @ np.linalg.inv(self.matrix)
@@ -52,11 +54,12 @@ class JonesModel:
 
 
 def _delay(axes: Array, delays: Array, f: Array) -> Array:
+    """U exp(-j 2 pi f delays) U', as (frequencies, 2, 2): first-order PMD, with `delays` (2,) in samples."""
     return np.asarray((axes * np.exp(-2j * np.pi * np.outer(f, delays))[:, None]) @ adjoint(axes))
 
 
 def fit_channel(response: Array, f: Array) -> JonesModel:
-    """Fit a response of shape (bands, 2, 2), measured on evenly spaced frequencies."""
+    """Fit a response (bands, 2, 2), measured on evenly spaced frequencies `f` in cycles per sample."""
     left, strength, right = np.linalg.svd(response)
     unitary, weight = left @ right, strength.prod(axis=1)
     weight = np.sqrt(weight / weight.max()) * np.where(abs(f) < 0.9 * BAND_EDGE, 1, 0.6)

@@ -18,7 +18,10 @@ MIN_WINDOW, MAX_WINDOW = 64, 16384
 
 @dataclass(frozen=True)
 class Recovered:
-    """`field` has unit gain against the waveform. `window` is in symbols, and `noise` is 1 / SNR."""
+    """`field` has unit gain against the waveform. `window` is in symbols, and `noise` is 1 / SNR.
+
+    The offset is in cycles per symbol, and the variance of the phase's random walk in rad^2 per symbol.
+    """
 
     field: Array
     window: float
@@ -40,8 +43,9 @@ def smoother_response(cycles_per_symbol: Array, window: float) -> Array:
 def recover(field: Array, waveform: Array, start: int, window: float | None = None) -> Recovered:
     """Remove the carrier from `field`, whose first sample is the periodic `waveform`'s sample `start`.
 
-    For a random walk of variance Q a symbol seen through noise of variance R, the Wiener smoother is a
-    two-sided exponential of time constant sqrt(R / Q) (Ip and Kahn, J. Lightwave Technol. 25, 2007).
+    For a random walk of variance Q per symbol seen through noise of variance R, the Wiener smoother is a two-sided
+    exponential of time constant sqrt(R / Q) (Ip and Kahn, J. Lightwave Technol. 25, 2007). Both arrays are
+    (polarisations, samples), at two samples per symbol. `window` is four time constants, in symbols.
     """
     sums, power = np.empty(field.shape[1] // BLOCK, np.complex64), np.empty(field.shape[1] // BLOCK, np.float32)
     wrapped = np.concatenate([waveform, waveform[:, :BLOCK]], axis=1)
@@ -60,11 +64,12 @@ def recover(field: Array, waveform: Array, start: int, window: float | None = No
 
 
 def _grouped(sums: Array, size: int) -> Array:
+    """The sums of each `size` neighbours. What is left over at the end is dropped."""
     return np.asarray(sums[: len(sums) // size * size].reshape(-1, size).sum(axis=1))
 
 
 def _check_steady(sums: Array, power: Array) -> None:
-    """Against the power that was sent, since a frame may have gaps."""
+    """Refuse a capture in part of which the `sums` fade. They are held against the sent `power`: frames have gaps."""
     sent = _grouped(power[1:] * power[:-1], 128)
     steps = np.where(sent > 0.1 * np.median(sent), _grouped((sums[1:] * sums[:-1].conj()).real, 128), np.nan) / sent
     steps = np.nan_to_num(steps, nan=np.nanmedian(steps))
@@ -78,7 +83,10 @@ def _check_steady(sums: Array, power: Array) -> None:
 
 
 def _frequency_and_walk(sums: Array) -> tuple[float, float]:
-    """The mean turn a block, and Q. Q is taken at lags longer than the nonlinear phase remembers."""
+    """The mean turn of `sums` in rad per block, and Q in rad^2 per symbol.
+
+    Q is the slope of the phase difference's variance against lag, at lags longer than the nonlinear phase remembers.
+    """
     turn_rad = float(np.angle(np.vdot(sums[:-1], sums[1:])))
     phase = np.unwrap(np.angle(_grouped(sums, 4) * np.exp(-4j * turn_rad * np.arange(len(sums) // 4))))
     short = min(32, len(phase) // 32)
@@ -89,6 +97,10 @@ def _frequency_and_walk(sums: Array) -> tuple[float, float]:
 
 @kernel
 def _correlate(field: Array, wrapped: Array, start: int, sums: Array, power: Array) -> None:
+    """For each block, sums = sum field conj(waveform) and power = sum |waveform|^2, over its samples and all rows.
+
+    `wrapped` is one period (rows, samples) followed by its first BLOCK samples, and the field begins at its `start`.
+    """
     period = wrapped.shape[1] - BLOCK
     for block in range(len(sums)):
         real = imag = energy = np.float32(0)
@@ -104,7 +116,10 @@ def _correlate(field: Array, wrapped: Array, start: int, sums: Array, power: Arr
 
 @kernel
 def _follow(sums: Array, turn_rad: float, keep: float) -> tuple[Array, float]:
-    """The carrier as a unit phasor at each block, and the sum of the blocks once it is removed."""
+    """The carrier as a unit phasor at each block, and the real sum of the blocks once it is removed.
+
+    At block n it has the angle of sum_m sums[m] keep^|n - m| exp(j turn (n - m)), from one pass in each direction.
+    """
     forward, carrier = np.empty(len(sums), np.complex128), np.empty(len(sums), np.complex64)
     factor, state, gain = keep * np.exp(1j * turn_rad), 0j, 0.0
     for block in range(len(sums)):
@@ -121,6 +136,10 @@ def _follow(sums: Array, turn_rad: float, keep: float) -> tuple[Array, float]:
 
 @kernel
 def _derotate(field: Array, carrier: Array, scale: np.float32, out: Array) -> None:
+    """out = scale field conj(carrier), as (rows, blocks * BLOCK).
+
+    `carrier` (blocks,) runs in straight lines between the blocks' centres, and is held beyond the first and the last.
+    """
     half = BLOCK // 2
     along = ((np.arange(BLOCK) + 0.5) / BLOCK).astype(np.float32)
     for row in range(len(field)):

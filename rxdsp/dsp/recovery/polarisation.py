@@ -29,7 +29,10 @@ MAX_TURN_RAD = 0.12
 
 @dataclass(frozen=True)
 class ChannelSegment:
-    """The channel from stream sample `first` to `last`. `delay` and `rotation` are polynomials in `time`."""
+    """The channel from stream sample `first` to `last`. `delay` and `rotation` are polynomials in `time`.
+
+    The delay is in samples, and the rotation is a vector as in `jones.exponential`, in rad.
+    """
 
     first: int
     last: int
@@ -38,15 +41,20 @@ class ChannelSegment:
     rotation: Array
 
     def time(self, sample: Array) -> Array:
+        """Stream samples on a scale from -1 at the segment's start to 1 at its end."""
         return np.asarray(2 * (sample - self.first) / (self.last - self.first) - 1)
 
     def unturn(self, sample: Array) -> Array:
+        """The matrices (samples, 2, 2) that undo the polarisation's drift at these stream samples."""
         return exponential(-1j * polynomial.polyval(self.time(sample), self.rotation).T)
 
 
 @dataclass(frozen=True)
 class Aligned:
-    """`field[:, 0]` is the pattern's sample `start`. The other fields are what the equaliser found."""
+    """`field[:, 0]` is the pattern's sample `start`. The other fields are what the equaliser found.
+
+    `curve_rad` is the dispersion that was left: the phase's coefficient of f^2, with f in cycles per sample.
+    """
 
     field: Array
     start: int
@@ -57,7 +65,11 @@ class Aligned:
 
 
 def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -> Aligned:
-    """Align `field` with the periodic `waveform`, whose sample `position` lies near stream sample `anchor`."""
+    """Align `field` with the periodic `waveform`, whose sample `position` lies near stream sample `anchor`.
+
+    Both are (polarisations, samples), at two samples per symbol. The equaliser is the inverse of the channel that
+    `training.measure` finds, as `fit_channel` smooths it: zero-forcing, not MMSE.
+    """
     clock = training.find_clock(field, waveform, anchor, position)
     edges = np.linspace(0, field.shape[1], math.ceil(field.shape[1] / MAX_SEGMENT) + 1).astype(int).tolist()
     segments = [s for span in pairwise(edges) for s in _train(field, waveform, clock, *span)]
@@ -76,7 +88,7 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
 
 
 def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -> list[ChannelSegment]:
-    """One segment, or several if the polarisation turns too far for one."""
+    """The channel from stream sample `first` to `last`: one segment, or several if the polarisation turns far."""
     response, starts = training.measure(field, waveform, training.spread_starts(first, last, TRAINING_BLOCKS), clock)
     time = 2 * (starts + POINTS / 2 - first) / (last - first) - 1
     response, mean, delay = _average(response, time)
@@ -89,7 +101,10 @@ def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -
 
 
 def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:
-    """The blocks' responses less their carrier phase and delay, their mean, and the delay as a polynomial."""
+    """The responses (blocks, BANDS, 2, 2) less their carrier phase and delay; their mean; and that delay.
+
+    The delay is in samples, as a parabola in the blocks' `time`.
+    """
     mean, delay = response[len(response) // 2].astype(complex), np.zeros(3)
     for _ in range(2):
         overlap = np.einsum("bkij,kij->bk", response, mean.conj().astype(np.complex64))
@@ -118,7 +133,10 @@ def _join_phases(segments: list[ChannelSegment]) -> list[ChannelSegment]:
 
 
 def _equalise(field: Array, segments: list[ChannelSegment], clock: Clock, first_position: int) -> Array:
-    """Block k holds the pattern from sample `first_position` + k HOP."""
+    """The field (polarisations, samples) through the segments' inverse channels, on the transmitter's clock.
+
+    Block k of the overlap-save holds the pattern from sample `first_position` + k HOP.
+    """
     positions = first_position + HOP * np.arange(int((field.shape[1] * (1 + clock.drift) - POINTS) / HOP))
     centres = (positions + POINTS / 2 - clock.offset) / (1 + clock.drift)
     owner = np.searchsorted([segment.last for segment in segments[:-1]], centres)
@@ -134,7 +152,8 @@ def _equalise(field: Array, segments: list[ChannelSegment], clock: Clock, first_
     )
 
     def mix(chunk: slice, spectra: Array) -> Array:
-        _mix(spectra, filters, owner[chunk], unturn[chunk], late[chunk])
+        """Spectra (blocks, polarisations, POINTS), equalised in place."""
+        _apply_jones(spectra, filters, owner[chunk], unturn[chunk], late[chunk])
         return spectra
 
     blocks = OverlapSave(len(starts), POINTS, POINTS, GUARD)
@@ -142,7 +161,12 @@ def _equalise(field: Array, segments: list[ChannelSegment], clock: Clock, first_
 
 
 @kernel
-def _mix(spectra: Array, filters: Array, owner: Array, unturn: Array, late: Array) -> None:
+def _apply_jones(spectra: Array, filters: Array, owner: Array, unturn: Array, late: Array) -> None:
+    """X(f) becomes W(f) R X(f) exp(j 2 pi f late) in place, for `spectra` (blocks, polarisations, POINTS).
+
+    Each block has its W in `filters` (segments, 2, 2, POINTS) at `owner`, its R in `unturn` (blocks, 2, 2), and `late`
+    in samples. One polarisation meets only W[0, 0].
+    """
     ramp = np.empty(POINTS, np.complex64)
     for block in range(len(spectra)):
         step_rad = 2 * np.pi * late[block] / POINTS

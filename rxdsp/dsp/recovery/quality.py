@@ -18,13 +18,18 @@ SPECTRUM_POINTS = 256
 
 @dataclass(frozen=True)
 class Constellation:
+    """Equalised `symbols` (polarisations, count), their SNR (polarisations,), and the faults taken out of them."""
+
     symbols: Array
     snr_db: Array
     transmitter: IqFaults
 
 
 def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) -> Array:
-    """The FFT of the symbols after the matched filter. The last row's symbols come `delay_symbols` late."""
+    """The FFT (rows, count) of the symbols in `field` (rows, 2 count), after the matched filter.
+
+    The last row's symbols come `delay_symbols` late.
+    """
     count = field.shape[1] // 2
     f_baud = fft_bins(2 * count) / count
     spectrum = fft.fft(field) * (rrc_response(f_baud, roll_off) / 2)
@@ -36,7 +41,8 @@ def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) 
 def fit_bands(got: Array, known: Array, bands: int) -> tuple[Array, Array]:
     """The least-squares matrix (bands, got, known) in each band, and the spectra that it explains.
 
-    `known` starts with what was sent. A ridge keeps its further rows out where they only repeat that.
+    `known` starts with what was sent. A ridge keeps its further rows out where they only repeat that. Both are spectra
+    (rows, bins).
     """
     y, a = (x.reshape(len(x), bands, -1).transpose(1, 0, 2).astype(complex) for x in (got, known))
     a_adjoint = a.conj().transpose(0, 2, 1)
@@ -82,7 +88,10 @@ def constellation(
 
 
 def spectrum_db(field: Array, baud_hz: float) -> tuple[Array, Array]:
-    """Frequencies in GHz, and the power density there against its peak."""
+    """Frequencies in GHz, and the power density there in dB against its peak, both (SPECTRUM_POINTS,).
+
+    The mean periodogram of Hann-windowed blocks from the start of `field` (polarisations, samples).
+    """
     blocks = field[:, : min(64, field.shape[1] // SPECTRUM_POINTS) * SPECTRUM_POINTS].reshape(-1, SPECTRUM_POINTS)
     power = fft.fftshift(np.sum(abs(fft.fft(blocks * np.hanning(SPECTRUM_POINTS).astype("f4"))) ** 2, axis=0))
     f_ghz = fft.fftshift(fft.fftfreq(SPECTRUM_POINTS, 0.5e9 / baud_hz))

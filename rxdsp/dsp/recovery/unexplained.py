@@ -19,9 +19,10 @@ def unexplained_symbols(field: Array, sent: Array, roll_off: float) -> Array | N
     """The power of the symbols in each polarisation that are not in `sent`, over that of those that are.
 
     Pulses put each symbol into both skirts of the spectrum, one symbol rate apart. Noise, filtered or not, and
-    distortion that dispersion has smeared do not. So what is left of the skirts, E, once a linear filter on `sent`
-    has explained S, gives |sum E(f) conj E(f - B)| / sum |S(f) S(f - B)|. The Kerr term of the first
-    kilometres is not smeared yet, so it is fitted too. None if the skirts are too narrow.
+    distortion that dispersion has smeared do not. So what is left of the skirts, E, once a linear filter on `sent` has
+    explained S, gives |sum E(f) conj E(f - B)| / sum |S(f) S(f - B)|. The Kerr term of the first kilometres is not
+    smeared yet, so it is fitted too. None if the skirts are too narrow. `field` and `sent` are aligned, (polarisations,
+    samples).
     """
     count = field.shape[1] // 2
     bands = min(SKIRT_BANDS, int(roll_off * count) // MIN_BINS)
@@ -39,13 +40,13 @@ def unexplained_symbols(field: Array, sent: Array, roll_off: float) -> Array | N
 
 
 def _spectra(field: Array) -> tuple[Array, Array]:
-    """Of short blocks, as (rows, blocks, bins), and the bins' distances from the carrier in symbol rates."""
+    """Spectra of short blocks, as (rows, blocks, bins), and the bins' distances from the carrier in symbol rates."""
     blocks = field[:, : min(field.shape[1] // POINTS, 256) * POINTS].reshape(len(field), -1, POINTS)
     return fft.fft(blocks * np.hanning(POINTS).astype(np.float32)), abs(fft.fftfreq(POINTS, 0.5))
 
 
 def _within_and_beside(power: Array, f_baud: Array, roll_off: float) -> tuple[Array, Array]:
-    """The mean density within the signal's band, and just beside it."""
+    """The mean of a density (..., bins) within the signal's band, and just beside it."""
     edge = min((1 + roll_off) / 2 + 0.02, 0.93)
     return power[..., f_baud < 0.4].mean(axis=-1), power[..., (f_baud > edge) & (f_baud < edge + 0.06)].mean(axis=-1)
 

@@ -13,13 +13,13 @@ MIN_CLOCK_SIGMAS = 4.5
 
 
 def _level(spectrum: Array) -> Array:
-    """The smoothed power against its top, in FFT order."""
+    """The smoothed power (bins,) of spectra (rows, bins) against its top, in FFT order."""
     level = uniform_filter1d(np.mean(abs(spectrum) ** 2, axis=0), max(spectrum.shape[1] // 200, 16), mode="wrap")
     return np.asarray(level / np.percentile(level, 98))
 
 
 def is_oversampled(rows: Array) -> bool:
-    """Symbols fill the whole band, and a shaped waveform leaves its edge empty."""
+    """Whether `rows` (rows, points) leave the edge of their band empty, as a waveform does and symbols do not."""
     return bool(_level(fft.fft(rows))[rows.shape[1] // 2] < 0.05)
 
 
@@ -43,10 +43,10 @@ def whole_symbols(waveform: Array, samples_per_symbol: float) -> tuple[Array, in
 
 
 def symbols_from_waveform(waveform: Array, count: int, roll_off: float) -> tuple[Array, Array | None]:
-    """The `count` symbols in one period, with any smooth pre-emphasis taken out.
+    """The symbols (rows, count) in one period of `waveform` (rows, points), with any smooth pre-emphasis taken out.
 
     The symbol clock's phase is that of the tone at the symbol rate in |x|^2 (Oerder and Meyr, 1988). Where symbols
-    cannot describe the waveform, it comes too, at two samples a symbol.
+    cannot describe the waveform, it comes too, at two samples per symbol.
     """
     bins = fft_bins(2 * count)
     pulse = rrc_response(bins / count, roll_off) * (abs(bins) < waveform.shape[1] / 2)

@@ -19,7 +19,7 @@ GIVE_MAPPING = "Give the [I, Q] point of each index as signal.reference_mapping,
 
 
 def read_rows(saved: Saved, signal: Signal) -> Readings:
-    """Raises ConfigError if there is no way to read it."""
+    """Every reading of the file as one polarisation's symbols, the likeliest first. ConfigError if there is none."""
     rows = [row for group in saved.groups for row in _rows_of(group, saved, signal)]
     lanes = [lane for group in saved.groups for lane in group]
     if not rows:
@@ -40,6 +40,7 @@ def read_rows(saved: Saved, signal: Signal) -> Readings:
 
 
 def _unreadable(lanes: list[Lane], signal: Signal) -> str:
+    """What the file holds in place of symbols, and the remedy."""
     if mapping.as_bits(lanes[0].values) is not None or mapping.as_indices(lanes[0].values) is not None:
         what = "symbol indices" if mapping.as_bits(lanes[0].values) is None else "bits"
         if signal.reference_mapping:
@@ -52,6 +53,7 @@ def _unreadable(lanes: list[Lane], signal: Signal) -> str:
 
 
 def _hint(rows: list[Row], lanes: list[Lane]) -> str:
+    """The remedy that the file's content suggests, should no reading be in the capture. It may be empty."""
     if rows[0].is_mapped or (mapping.as_indices(lanes[0].values) is not None and lanes[0].values.max() > 16):
         what = "bits" if "bits" in rows[0].manner.partition(",")[0] else "symbol indices"
         return f"It holds {what}, which need the mapping that they were sent with. {GIVE_MAPPING}"
@@ -61,6 +63,7 @@ def _hint(rows: list[Row], lanes: list[Lane]) -> str:
 
 
 def _rows_of(group: list[Lane], saved: Saved, signal: Signal) -> list[Row]:
+    """The readings of one group of lanes, as values and as bits or indices, the likelier kind first."""
     group = without_markers(group)
     mapped = _mapped(group, saved, signal)
     pairings = [*complex_rows(group), [] if mapped else _interleaved(group)]
@@ -75,7 +78,7 @@ def _rows_of(group: list[Lane], saved: Saved, signal: Signal) -> list[Row]:
 
 
 def _by_turns(row: Row) -> list[Row]:
-    """One stream that holds X, Y, X, Y."""
+    """The two rows of one stream that holds X, Y, X, Y."""
     halves = enumerate(row.symbols[: len(row.symbols) // 2 * 2].reshape(-1, 2).T.copy())
     return [
         replace(row, name=f"the {('odd', 'even')[k]} symbols of {row.name}", parts=(f"{row.parts}{k}",), symbols=half)
@@ -84,7 +87,7 @@ def _by_turns(row: Row) -> list[Row]:
 
 
 def without_markers(group: list[Lane]) -> list[Lane]:
-    """An AWG's markers have one or two values, and stand beside lanes that have many."""
+    """The group less an AWG's markers, which have one or two values and stand beside lanes that have many."""
     many = [lane for lane in group if np.iscomplexobj(lane.values) or len(np.unique(lane.values[: 1 << 16])) > 2]
     return many if many and (np.iscomplexobj(many[0].values) or len(many) % 2 == 0) else group
 
@@ -116,7 +119,7 @@ def _interleaved(group: list[Lane]) -> list[Lane]:
     ]
 
 
-def _one_a_symbol(values: Array) -> Array:
+def _one_per_symbol(values: Array) -> Array:
     """Without the repeats, or the zeros, that raise symbols to the rate of a pulse filter."""
     changes = np.flatnonzero(values[1:4097] != values[: min(4096, len(values) - 1)]) + 1
     step = int(max(np.gcd.reduce(changes), np.gcd.reduce(np.flatnonzero(values[:4096])), 1))
@@ -124,7 +127,7 @@ def _one_a_symbol(values: Array) -> Array:
 
 
 def centred(values: Array) -> Array:
-    """Without the offset of unsigned codes, or a mean that no modulator sends.
+    """`values` (count,) without the offset of unsigned codes, or a mean that no modulator sends.
 
     A frame's preamble has a mean that is sent, so the offset is what most stretches share. That of a lattice is exact.
     """
@@ -137,6 +140,7 @@ def centred(values: Array) -> Array:
 
 
 def _middle(lane: Array, offset: float) -> float:
+    """The exact centre of a real lane's levels, if they are few and symmetric near `offset`; or else `offset`."""
     levels = np.unique(lane[: 1 << 16]).astype(float)
     middles = (levels + levels[::-1]) / 2
     symmetric = len(levels) <= MAX_LEVELS and np.ptp(middles) <= 1e-3 * np.ptp(levels)
@@ -144,8 +148,9 @@ def _middle(lane: Array, offset: float) -> float:
 
 
 def _unmapped(lanes: list[Lane], saved: Saved, signal: Signal) -> Iterator[Row]:
+    """Complex lanes as rows of symbols, centred, in each of `_manners`."""
     if not signal.reference_rate_gsps:
-        lanes = [replace(lane, values=_one_a_symbol(lane.values)) for lane in lanes]
+        lanes = [replace(lane, values=_one_per_symbol(lane.values)) for lane in lanes]
     for length in dict.fromkeys(len(lane.values) for lane in lanes):
         alike = [lane for lane in lanes if len(lane.values) == length]
         values = [centred(lane.values) for lane in alike]
@@ -168,7 +173,10 @@ def _unmapped(lanes: list[Lane], saved: Saved, signal: Signal) -> Iterator[Row]:
 def _manners(
     rows: Array, stated_hz: float | None, saved: Saved, signal: Signal
 ) -> Iterator[tuple[str, Array, Array | None]]:
-    """As a waveform at the config's rate; or else at the file's or at the one that it shows, and as symbols."""
+    """As a waveform at the config's rate; or else at the file's or at the one that it shows, and as symbols.
+
+    Each is a description, symbols (rows, count), and the waveform (rows, 2 count) where symbols cannot describe it.
+    """
     points, given_hz = rows.shape[1], (signal.reference_rate_gsps or 0) * 1e9
     once = saved.sent_once if signal.reference_repeats is None else not signal.reference_repeats
     oversampled = points >= MIN_SYMBOLS and awg_waveform.is_oversampled(rows)

@@ -9,7 +9,7 @@ from rxdsp.link import Array
 
 
 def order_of(modulation: str) -> int | None:
-    """The number of points."""
+    """The number of points in a format's alphabet, if its name tells."""
     match = re.search(r"\d+", modulation.replace("qpsk", "4psk"))
     return int(match[0]) if match else None
 
@@ -25,19 +25,21 @@ def as_indices(values: Array) -> Array | None:
 
 
 def as_bits(values: Array) -> Array | None:
+    """The values as 0 and 1, if they are real and take at most two levels."""
     if np.iscomplexobj(values) or not np.all((values == values.min()) | (values == values.max())):
         return None
     return np.asarray(values != values.min(), np.int64)
 
 
 def packed(bits: Array) -> Iterator[tuple[str, Array]]:
-    """The indices that (bits a symbol, symbols) make, in both bit orders."""
+    """The indices (symbols,) that `bits` (bits per symbol, symbols) make, in both bit orders."""
     weights = 1 << np.arange(len(bits))
     yield "bits, the first the highest", weights[::-1] @ bits
     yield "bits, the first the lowest", weights @ bits
 
 
 def _from_gray(codes: Array) -> Array:
+    """The place of each reflected binary (Gray) code in its sequence, for up to 12 bits."""
     return np.asarray(np.bitwise_xor.reduce([codes >> shift for shift in range(12)]))
 
 
@@ -63,7 +65,7 @@ def usual_mappings(order: int, modulation: str) -> Iterator[tuple[str, Array]]:
 def mappings(
     order: int, modulation: str, given: Sequence[tuple[float, float]], beside: Sequence[Array]
 ) -> list[tuple[str, Array]]:
-    """The config's, or else the constellations saved in the file and then the usual ones."""
+    """Named points (indices,): the config's, or else the constellations saved in the file and then the usual ones."""
     if len(given):
         return [("mapped by signal.reference_mapping", np.array(given) @ [1, 1j])] * (len(given) >= order)
     saved = [

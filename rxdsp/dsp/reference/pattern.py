@@ -1,4 +1,4 @@
-"""The sent pattern as a waveform at two samples a symbol."""
+"""The sent pattern as a waveform at two samples per symbol."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,12 +19,13 @@ class Launch:
 
 
 def _unit_power(rows: Array) -> Array:
+    """Each row of (rows, points) at a mean power of 1, as complex64."""
     return np.asarray(rows / np.sqrt(np.mean(abs(rows) ** 2, axis=1, keepdims=True)), np.complex64)
 
 
 @lru_cache(2)
 def _fibre(count: int, baud_hz: float, beta2: float, beta3: float) -> Array:
-    """Kept, since every reading of a reference meets the same one."""
+    """exp(j dispersion phase) at the 2 `count` bins of a period. Kept, since every reading of a reference meets it."""
     response = phasor(dispersion_phase_rad(fft_bins(2 * count) * (baud_hz / count), beta2, beta3))
     response.flags.writeable = False
     return response
@@ -33,7 +34,7 @@ def _fibre(count: int, baud_hz: float, beta2: float, beta3: float) -> Array:
 class Reference:
     """One period of the symbols, of shape (1 or 2, count), scaled to unit power on each row.
 
-    `samples`, at two a symbol, take the place of the shaped symbols where those do not describe what was sent.
+    `samples`, at two per symbol, take the place of the shaped symbols where those do not describe what was sent.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Reference:
         self.power_spectrum = lru_cache(2)(self._power_spectrum)
 
     def _row_spectrum(self, row: int, conjugate: bool) -> Array:
+        """The FFT (points,) of one row's waveform. A pattern of one row gives that row for either polarisation."""
         values = (self.symbols if self.samples is None else self.samples)[min(row, self.rows - 1)]
         values = values.conj() if conjugate else values
         return pulse_spectrum(values, self.roll_off, self.points) if self.samples is None else fft.fft(values)
@@ -61,14 +63,17 @@ class Reference:
         return spectrum
 
     def fibre(self, beta2: float, beta3: float) -> Array:
-        """The response of a fibre at this pattern's frequencies."""
+        """The response (points,) of a fibre of `beta2` ps^2 and `beta3` ps^3, at this pattern's frequencies."""
         return _fibre(self.count, self.baud_hz, beta2, beta3)
 
     def _waveform(self, launch: Launch) -> Array:
+        """One period of the launched field, (polarisations, points), at unit power on each."""
         return np.asarray(fft.ifft(self.spectrum(launch), overwrite_x=True))
 
     def _dispersed(self, row: int, conjugate: bool, beta2: float, beta3: float) -> Array:
+        """One row's waveform (points,) behind `beta2` ps^2 and `beta3` ps^3."""
         return np.asarray(fft.ifft(self.row_spectrum(row, conjugate) * self.fibre(beta2, beta3), overwrite_x=True))
 
     def _power_spectrum(self, conjugate: bool, beta2: float, beta3: float) -> Array:
+        """The real FFT (count + 1,) of the first row's power behind that dispersion."""
         return np.asarray(fft.rfft(abs(self.dispersed(0, conjugate, beta2, beta3)) ** 2))

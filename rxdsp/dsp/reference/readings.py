@@ -50,6 +50,7 @@ class Row:
     head: Array | None = None
 
     def goes_with(self, other: "Row") -> bool:
+        """Whether the two can be X and Y: read alike, equally long, and from different lanes."""
         alike = (self.manner, len(self.symbols)) == (other.manner, len(other.symbols))
         return alike and not set(self.parts) & set(other.parts)
 
@@ -63,6 +64,7 @@ class Readings:
 
     @property
     def likeliest(self) -> tuple[int, ...]:
+        """The rows to try first: the first two if they can be X and Y, or else the first."""
         both = len(self.rows) > 1 and self.rows[0].goes_with(self.rows[1]) and not self.are_copies(0, 1)
         return (0, 1) if both else (0,)
 
@@ -75,17 +77,22 @@ class Readings:
         return next((k for k in range(at) if self.rows[k].goes_with(self.rows[at]) and self.are_copies(k, at)), at)
 
     def _are_copies(self, first: int, second: int) -> bool:
-        """The receiver measures a copy's delay itself, which tells it from the solution with X and Y exchanged."""
+        """Whether one row is the other, delayed: their normalised cross-correlation has a peak above 0.9.
+
+        The receiver measures a copy's delay itself, which tells it from the solution with X and Y exchanged.
+        """
         x, y = (fft.fft(self.rows[at].symbols / np.linalg.norm(self.rows[at].symbols)) for at in (first, second))
         return bool(abs(fft.ifft(y * x.conj())).max() > 0.9)
 
     def _reference(self, chosen: tuple[int, ...]) -> Reference:
+        """The chosen rows as X and Y, with their waveform if each has one."""
         rows = [self.rows[at] for at in chosen]
         waveform = None if any(row.waveform is None for row in rows) else np.array([row.waveform for row in rows])
         symbols = np.array([row.symbols for row in rows])
         return Reference(symbols, self.signal.baud_hz, self.signal.roll_off, self.repeats, waveform)
 
     def describe(self, chosen: Sequence[int]) -> str:
+        """How these rows were read, in words for the user."""
         rows = [self.rows[at] for at in chosen]
         mean = ", less a mean that is not sent" * any(row.had_mean for row in rows)
         count = f"{len(rows[0].symbols):,} symbols{'' if self.repeats else ', sent once'}"
@@ -103,6 +110,7 @@ class Readings:
         """The rows that are a stored pattern, but for a scale and a mean."""
 
         def likeness(row: Row, stored: Array) -> float:
+            """The size of their correlation coefficient; 0 for another length."""
             return float(abs(np.corrcoef(row.symbols, stored)[0, 1])) if len(row.symbols) == len(stored) else 0.0
 
         scores = np.array([[likeness(row, stored) for row in self.rows] for stored in pattern]).round(5)

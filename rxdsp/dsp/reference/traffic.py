@@ -15,13 +15,13 @@ MAX_SLOW_KERR = 0.025  # Gaussian traffic on one polarisation has 0.005
 
 
 def _spread(odd: Array, size: int, count: int) -> Array:
-    """True for each of `count` values, `size` to a block, whose block is neither odd nor beside an odd one."""
+    """True for each of `count` values, `size` per block, whose block is neither odd nor beside an odd one."""
     plain = np.repeat(~binary_dilation(odd), size)[:count]
     return np.pad(plain, (0, count - len(plain)), mode="edge")
 
 
 def by_spectrum(field: Array) -> Array:
-    """True at each sample, of two a symbol, where the spectrum is as flat and the power as high as usual."""
+    """True at each sample, of two per symbol, where the spectrum is as flat and the power as high as usual."""
     points = 2 * BLOCK_SYMBOLS
     blocks = field[:, : field.shape[1] // points * points].reshape(len(field), -1, points)
     spectra = fft.fft(blocks * np.hanning(points).astype(np.float32), overwrite_x=True)
