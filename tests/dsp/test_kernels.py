@@ -1,123 +1,188 @@
-"""Each fast path of the receiver against a slow, obvious twin or a law."""
+"""Each compiled kernel of the receiver against a slow, obvious twin in NumPy, on complex values."""
 
 import numpy as np
 import pytest
-from scipy import fft
 
 from rxdsp.dsp.acquisition import training
-from rxdsp.dsp.frontend.dispersion import compensate
-from rxdsp.dsp.frontend.frequency import find_offset, shift
-from rxdsp.dsp.frontend.lanes import Pair
-from rxdsp.dsp.frontend.resample import resample
-from rxdsp.dsp.frontend.samples import Levels
-from rxdsp.dsp.overlap_save import fill_ramp, fold
-from rxdsp.dsp.recovery import jones, phase
-from rxdsp.dsp.recovery.polarisation import demultiplex
-from rxdsp.dsp.reference.awg_waveform import symbols_from_waveform
-from rxdsp.modulation import random_symbols, shape_pulses
+from rxdsp.dsp.decisions import tracking
+from rxdsp.dsp.decisions.tracking import LEAD, REACH, TAPS, nearest_levels
+from rxdsp.dsp.frontend import frequency, resample
+from rxdsp.dsp.overlap_save import fill_ramp
+from rxdsp.dsp.recovery import phase, polarisation
+from rxdsp.dsp.recovery.phase import BLOCK
+from tests.dsp.signals import relative_error, waveform
+
+ROWS = pytest.mark.parametrize("rows", [1, 2])
 
 
-def waveform(symbols=8192, seed=0, modulation="16qam"):
-    return shape_pulses(random_symbols(modulation, (2, symbols), np.random.default_rng(seed)), 0.1, 2 * symbols)
+def noise(seed, *shape):
+    return (np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)
 
 
-def relative_error(value, expected):
-    return np.linalg.norm(value - expected) / np.linalg.norm(expected)
+def unwritten(*shape):
+    """NaN, so that an element that a kernel leaves out fails the comparison."""
+    return np.full(shape, np.nan, np.complex64)
 
 
-def test_a_ramp_is_a_complex_exponential():
-    ramp = np.empty(4099, np.complex64)
-    fill_ramp(ramp, 1e5, -0.37)
+def test_fill_ramp_is_a_complex_exponential():
+    fill_ramp(ramp := unwritten(4099), 1e5, -0.37)
     np.testing.assert_allclose(ramp, np.exp(1j * (1e5 - 0.37 * np.arange(4099))), atol=1e-6)
 
 
-def test_folding_adds_each_sample_once():
-    values, expected = np.arange(25.0), np.zeros(7)
-    np.add.at(expected, (np.arange(25) + 12) % 7, values)
-    np.testing.assert_array_equal(fold(values, 7, 12), expected)
+def test_shift_is_a_product_with_the_carrier():
+    field = waveform(8200)
+    expected = field * np.exp(-2j * np.pi * 0.013 * np.arange(16400))
+    frequency._shift(field, -2 * np.pi * 0.013, out := unwritten(*field.shape))
+    assert relative_error(out, expected) < 1e-6
+    assert relative_error(frequency.shift(field, 0.013), expected) < 1e-6
 
 
-def test_a_shift_is_a_product_with_the_carrier():
-    field = waveform()
-    assert relative_error(shift(field, 0.013), field * np.exp(-2j * np.pi * 0.013 * np.arange(16384))) < 1e-6
+@pytest.mark.parametrize("dtype", resample.KERNEL_TYPES)
+def test_load_lanes_pairs_shifts_and_scales_the_channels(dtype):
+    samples = np.random.default_rng(0).integers(-128, 128, (4, 300)).astype(dtype)
+    samples.flags.writeable = False
+    channels, shifts, starts = np.array([[2, 0], [1, 3]]), np.array([[0, 3], [7, 1]]), np.array([0, 90, 191])
+    mean, scale = np.float32([1, -2, 0.5, 3]), np.float32([0.1, 0.2, 0.3, 0.4])
+    resample._load_lanes(samples, channels, shifts, starts, mean, scale, (out := unwritten(3, 2, 100)).view("f4"))
+    lanes = (samples - mean[:, None]) * scale[:, None]
+    for block, start in enumerate(starts):
+        for pair, ((i, q), (late_i, late_q)) in enumerate(zip(channels, shifts, strict=True)):
+            expected = lanes[i, start + late_i :][:100] + 1j * lanes[q, start + late_q :][:100]
+            assert relative_error(out[block, pair], expected) < 1e-6
 
 
-@pytest.mark.parametrize("modulation", ["qpsk", "pcs64qam", "gaussian"])
-def test_the_offset_is_found_from_real_lanes_for_any_format(modulation):
-    sent = waveform(modulation=modulation)[0]
-    field = sent * np.exp(2j * np.pi * -0.0251 * np.arange(len(sent)))
-    assert find_offset(np.array([field.imag, field.real]), sent, 0.1) == pytest.approx(-0.0251, abs=2e-6)
+@pytest.mark.parametrize(("points_in", "points_out", "first_bin"), [(80, 64, -29), (75, 64, -42), (50, 64, -30)])
+def test_correct_spectra_filters_a_spectrum_and_its_mirror_image(points_in, points_out, first_bin):
+    spectra, filters, late = noise(0, 3, 2, points_in), noise(1, 2, 2, points_out), np.array([0.0, 0.4, -0.7])
+    resample._correct_spectra(spectra, filters, first_bin, late, out := unwritten(3, 2, points_out))
+    expected = np.zeros(out.shape, complex)
+    for at, k in enumerate(range(first_bin, first_bin + points_out)):
+        if abs(k) < points_in // 2:
+            mixed = filters[:, 0, at] * spectra[..., k] + filters[:, 1, at] * spectra[..., -k].conj()
+            expected[..., k] = mixed * np.exp(2j * np.pi * k * late[:, None] / points_in)
+    assert relative_error(out, expected) < 1e-6
 
 
-@pytest.mark.parametrize(("rate_hz", "baud_hz"), [(256e9, 100e9), (160e9, 93.7e9), (200e9, 31.379e9)])
-def test_resampling_undoes_the_front_end_on_known_tones(rate_hz, baud_hz):
-    tones_hz, skew_s, angle = baud_hz * np.array([-0.71, -0.2, 0.43]), 9.3e-12, 0.1
-
-    def field(t_s):
-        return np.exp(2j * np.pi * np.outer(t_s, tones_hz)) @ np.array([1, 0.5j, -0.8])
-
-    t_s = np.arange(80_000) / rate_hz
-    lanes = np.array([-3 * (field(t_s - skew_s) * np.exp(-1j * angle)).imag + 1, 2 * field(t_s).real - 4])
-    levels = Levels(np.array([1.0, -4.0]), np.array([3.0, 2.0]), 0)
-    out, start_s = resample(lanes, levels, (Pair(1, 0, -1, skew_s, angle),), rate_hz, baud_hz, 2e9)
-    assert relative_error(out[0], field(start_s + np.arange(out.shape[1]) / (2 * baud_hz))) < 0.01
-
-
-def test_compensation_undoes_dispersion_and_its_slope():
-    field, w = waveform(32768), 2 * np.pi * np.fft.fftfreq(65536, 1 / 0.2)
-    dispersed = fft.ifft(fft.fft(field) * np.exp(1j * (-3000 * w**2 / 2 - 20 * w**3 / 6))).astype(np.complex64)
-    out, first = compensate(dispersed, 100e9, -3000, 20, 0)
-    assert relative_error(out, field[:, first : first + out.shape[1]]) < 2e-3
+@ROWS
+def test_solve_bands_is_least_squares_in_each_band(rows):
+    received, sent = noise(0, 3, rows, training.POINTS), noise(1, 3, rows, training.POINTS)
+    response, support = np.zeros((3, training.BANDS, 2, 2), "c8"), np.zeros((3, training.BANDS), "f4")
+    training._solve_bands(received, sent, response, support)
+    in_band = np.arange(-training.POINTS // 4, training.POINTS // 4).reshape(training.BANDS, -1)
+    for block, band in np.ndindex(support.shape):
+        y, a = received[block][:, in_band[band]], sent[block][:, in_band[band]]
+        matrix, determinant = np.linalg.lstsq(a.T, y.T)[0].T, np.linalg.det(a @ a.conj().T).real
+        assert relative_error(response[block, band], matrix if rows == 2 else matrix * np.eye(2)) < 1e-4
+        assert support[block, band] == pytest.approx(determinant if rows == 2 else determinant**2, rel=1e-4)
 
 
-def test_the_logarithm_of_a_jones_matrix_inverts_its_exponential():
-    vectors = 0.3 * np.random.default_rng(1).normal(size=(5, 3, 2)) @ [0.2, 1j]
-    np.testing.assert_allclose(jones.logarithm(2j * jones.exponential(vectors)), vectors, atol=1e-9)
+@ROWS
+def test_apply_jones_is_two_matrices_and_a_delay(rows):
+    spectra, filters = noise(0, 3, rows, training.POINTS), noise(1, 2, 2, 2, training.POINTS)
+    owner, unturn, late = np.array([1, 0, 1]), noise(2, 3, 2, 2), np.array([0.3, -0.5, 0.0])
+    polarisation._apply_jones(out := spectra.copy(), filters, owner, unturn, late)
+    for block, spectrum in enumerate(spectra):
+        turned = unturn[block] @ spectrum if rows == 2 else spectrum
+        filtered = np.einsum("ijk,jk->ik", filters[owner[block], :rows, :rows], turned)
+        advance = np.exp(2j * np.pi * np.fft.fftfreq(training.POINTS) * late[block])
+        assert relative_error(out[block], filtered * advance) < 1e-6
 
 
-def test_training_measures_a_known_matrix():
-    sent, matrix = waveform(), np.array([[0.3 + 0.1j, -0.9], [0.7j, 0.2]], np.complex64)
-    response, _ = training.measure(matrix @ sent, sent, np.array([0, 5000]), training.Clock(0, 0))
-    np.testing.assert_allclose(response, np.broadcast_to(matrix, response.shape), atol=1e-4)
+@ROWS
+def test_correlate_sums_blocks_against_the_periodic_waveform(rows):
+    field, period = noise(0, rows, 20 * BLOCK + 5), noise(1, rows, 150)
+    sums, power = unwritten(20), np.zeros(20, np.float32)
+    phase._correlate(field, np.hstack([period, period[:, :BLOCK]]), 131, sums, power)
+    sent = period.take(131 + np.arange(20 * BLOCK), axis=1, mode="wrap").reshape(rows, 20, BLOCK)
+    assert relative_error(sums, np.sum(field[:, :-5].reshape(sent.shape) * sent.conj(), axis=(0, 2))) < 1e-6
+    assert relative_error(power, np.sum(abs(sent) ** 2, axis=(0, 2))) < 1e-6
 
 
-def test_the_equaliser_holds_where_there_is_no_signal_to_train_on():
-    sent, f, rng = waveform(32768), np.fft.fftfreq(65536), np.random.default_rng(2)
-    outside = 0.03 * fft.ifft(fft.fft(rng.normal(size=(2, 65536))) * (abs(abs(f) - 0.36) < 0.06))
-    first, second = jones.exponential(1j * rng.normal(size=(2, 3)))
-    spectrum = second @ (first @ fft.fft(sent + outside) * np.exp(-2j * np.pi * np.outer([0.9, 0.1], f)))
-    aligned = demultiplex(fft.ifft(spectrum).astype(np.complex64), sent, 30_000, 30_000)
-    part = slice(aligned.start, aligned.start + aligned.field.shape[1])
-    turned = aligned.field * np.exp(-1j * np.angle(np.vdot(sent[:, part], aligned.field)))
-    assert relative_error(turned - sent[:, part], outside[:, part]) < 0.15
-    assert aligned.dgd_samples == pytest.approx(0.8, abs=0.01)
+def test_follow_is_a_two_sided_exponential_about_the_turning_carrier():
+    sums, lag = noise(0, 200), np.subtract.outer(np.arange(200), np.arange(200))
+    carrier, gain = phase._follow(sums, 0.3, 0.9)
+    expected = np.exp(1j * np.angle((0.9 ** abs(lag) * np.exp(0.3j * lag)) @ sums))
+    assert relative_error(carrier, expected) < 1e-6
+    assert gain == pytest.approx(np.vdot(expected, sums).real, rel=1e-6)
 
 
-@pytest.mark.parametrize("cycles_per_symbol", [2e-4, 1e-3, 5e-3])
-def test_carrier_recovery_follows_what_its_stated_response_says(cycles_per_symbol):
-    sent = waveform(65536, modulation="qpsk")
-    wobble = 0.05 * np.sin(np.pi * cycles_per_symbol * np.arange(sent.shape[1]))
-    out = phase.recover((sent * np.exp(1j * wobble)).astype(np.complex64), sent, 0, 600).field
-    left = np.sum(out * sent.conj(), axis=0).imag / 2
-    assert 1 - left @ wobble / (wobble @ wobble) == pytest.approx(
-        phase.smoother_response(cycles_per_symbol, 600), abs=0.015
-    )
+@ROWS
+def test_derotate_joins_the_blocks_carriers_by_straight_lines(rows):
+    field, carrier = noise(0, rows, 9 * BLOCK + 5), noise(1, 9)
+    phase._derotate(field, carrier, np.float32(0.7), out := unwritten(rows, 9 * BLOCK))
+    joined = np.interp(np.arange(9 * BLOCK), np.arange(9) * BLOCK + (BLOCK - 1) / 2, carrier)
+    assert relative_error(out, 0.7 * field[:, :-5] * joined.conj()) < 1e-6
 
 
-def test_the_window_follows_the_linewidth_and_the_noise_is_measured():
-    sent, rng, found = waveform(1 << 19), np.random.default_rng(3), []
-    noise = rng.normal(size=(*sent.shape, 2)) @ [0.1, 0.1j]  # 20 dB below the signal within its band
-    for variance in (1e-7, 1e-5):
-        carrier = np.exp(1j * np.cumsum(rng.normal(0, np.sqrt(variance / 2), sent.shape[1])))
-        found.append(phase.recover((sent * carrier + noise).astype(np.complex64), sent, 0))
-        assert found[-1].variance_per_symbol == pytest.approx(variance, rel=0.4)
-    assert found[0].noise == pytest.approx(0.01, rel=0.1)
-    assert found[0].window / found[1].window == pytest.approx(10, rel=0.3)
+def decided(soft):
+    """The nearest points of 16QAM, at a pitch of 1."""
+    return nearest_levels(soft.real, 4) + 1j * nearest_levels(soft.imag, 4)
 
 
-def test_an_awg_waveform_gives_back_its_symbols_without_the_pre_emphasis():
-    symbols = random_symbols("16qam", (2, 16000), np.random.default_rng(4))
-    f_baud = np.fft.fftfreq(20480, 16000 / 20480)
-    emphasis = 10 ** (4 / 20 * (2 * f_baud) ** 2) * np.exp(-2j * np.pi * 0.3 * f_baud)
-    found = symbols_from_waveform(fft.ifft(fft.fft(shape_pulses(symbols, 0.1, 20480)) * emphasis), 16000, 0.1)[0]
-    assert relative_error(found / np.sqrt(np.mean(abs(found) ** 2)), symbols) < 0.04
+def traffic(rows, carrier_rad):
+    """Noisy 16QAM with symbol n on sample 2 n + LEAD, under a carrier (symbols,); and taps that nearly pass it."""
+    field = 0.03 * noise(0, rows, 2 * len(carrier_rad) + 2 * LEAD)
+    field[:, LEAD:-LEAD:2] += decided(noise(1, rows, len(carrier_rad))) * np.exp(1j * carrier_rad)
+    taps = 0.003 * noise(2, rows, rows, TAPS)
+    taps[:, :, TAPS // 2] += np.eye(rows)
+    return field, taps
+
+
+def equaliser_output(field, taps, at):
+    return np.einsum("pqk,qk->p", taps, field[:, 2 * at : 2 * at + TAPS])
+
+
+def slow_phase_missed(field, taps, first, direction, phase_rad, turn_rad):
+    steps = [k for k in range(tracking.SEARCH_SYMBOLS) if 0 <= 2 * (first + direction * k) <= field.shape[1] - TAPS]
+    z = np.array([equaliser_output(field, taps, first + direction * k) for k in steps])
+    z = z * np.exp(-1j * (phase_rad + direction * turn_rad * np.array(steps)))[:, None]
+    trials = np.linspace(-np.pi / 4, np.pi / 4, 25)
+    return min(trials, key=lambda trial: np.sum(abs((soft := z * np.exp(-1j * trial)) - decided(soft)) ** 2))
+
+
+@ROWS
+@pytest.mark.parametrize(("first", "direction"), [(20, 1), (180, 1), (180, -1), (40, -1)])
+def test_phase_missed_is_the_trial_phase_that_fits_best(rows, first, direction):
+    field, taps = traffic(rows, 0.4 + 0.01 * np.arange(200))
+    given = (field, taps, first, direction, 0.01 * (first - REACH), 0.01)
+    found = tracking._phase_missed(*given, np.float32(1.5))
+    assert found == pytest.approx(slow_phase_missed(*given)) and found == pytest.approx(0.4, abs=np.pi / 96)
+
+
+def slow_track(field, plain, taps, mirror, loop, start, stop, step, scale):
+    """Soft symbols, and the linear output, taps, mirror taps and loop that they leave behind."""
+    direction, rows = np.sign(stop - start), len(field)
+    taps, mirror, (phase_rad, turn_rad) = taps.astype(complex), mirror.astype(complex), loop
+    soft, linear = np.zeros((rows, len(plain)), complex), np.zeros((rows, len(plain) + 2 * REACH), complex)
+    # The loop's phase is that of the newest output, which is REACH symbols ahead of the decision.
+    phase_rad, lag_rad = phase_rad + direction * REACH * turn_rad, direction * REACH * turn_rad
+    for n in range(start, stop, direction):
+        newest = n + REACH + direction * REACH
+        if n != start and plain[n] and not plain[n - direction]:
+            phase_rad += slow_phase_missed(field, taps, newest, direction, phase_rad, turn_rad)
+        linear[:, newest] = equaliser_output(field, taps, newest) * np.exp(-1j * phase_rad)
+        z, error_rad = linear[:, n : n + 2 * REACH + 1], 0
+        soft[:, n] = z[:, REACH] + np.sum(mirror[:, :-1] * z.conj(), axis=1) + mirror[:, -1]
+        if plain[n] and z[:, REACH].all():
+            miss = step * (decided(soft[:, n]) - soft[:, n])
+            mirror += miss[:, None] * np.c_[scale * z, np.ones(rows)]
+            inputs = field[:, 2 * (n + REACH) :][:, :TAPS] * np.exp(-1j * (phase_rad - lag_rad))
+            taps += np.multiply.outer(miss, inputs.conj())
+            error_rad = tracking.LOOP_GAIN * scale * np.mean((soft[:, n] * decided(soft[:, n]).conj()).imag)
+        turn_rad += direction * error_rad * tracking.LOOP_GAIN / 64
+        phase_rad += direction * turn_rad + error_rad
+    return soft, linear, taps, mirror, np.array([phase_rad - direction * (REACH + 1) * turn_rad, turn_rad])
+
+
+@ROWS
+@pytest.mark.parametrize(("start", "stop"), [(0, 400), (399, -1)])
+def test_track_is_lms_with_a_phase_loop_that_bridges_a_preamble(rows, start, stop):
+    n = np.arange(400)
+    field, taps = traffic(rows, 0.004 * n + 0.3 * (n > 200))
+    plain, mirror = abs(n - 200) > 20, 0.003 * noise(3, rows, 2 * REACH + 2)
+    loop = np.array([0.004 * start + 0.3 * (start > 200) + 0.05, 0.004])
+    expected = slow_track(field, plain, taps, mirror, loop, start, stop, 2e-3, 0.4)
+    soft, linear = unwritten(rows, 400), np.zeros((rows, 400 + 2 * REACH), np.complex64)
+    tracking._track(field, plain, taps, mirror, loop, start, stop, np.float32([2e-3, 1.5, 0.4]), linear, soft)
+    for found, twin in zip((soft, linear, taps, mirror, loop), expected, strict=True):
+        assert relative_error(found, twin) < 1e-4
