@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from optic.models import channels
+from optic.utils import parameters
 
 from rxdsp.link import beta2_ps2
 from rxdsp.modulation import pulse_spectrum, random_symbols
@@ -65,9 +67,7 @@ def test_the_automatic_step_gets_the_nonlinear_part_within_one_percent():
 
 @pytest.mark.parametrize("polarisations", [1, 2])
 def test_opticommpy_agrees_on_the_nonlinear_part(polarisations):
-    channels = pytest.importorskip("optic.models.channels", reason="OptiCommPy (GPL) is an optional cross-check")
-    from optic.utils import parameters
-
+    """Physics that others wrote. OptiCommPy is GPL, so it is a development dependency and never the product's."""
     settings, field = parameters(), signal(polarisations)
     vars(settings).update(Ltotal=50, Lspan=50, hz=0.05, alpha=0.2, D=17, gamma=GAMMA, Fc=193.1e12, Fs=RATE_HZ)
     vars(settings).update(amp="ideal", prgsBar=False, nlprMethod=False, saveSpanN=[])
