@@ -76,7 +76,7 @@ class Bench:
         return np.random.default_rng([self.settings.seed, stream, number])
 
     def _margin_s(self) -> float:
-        """How long the ends of a period are spoilt by wrapping round: the dispersion's spread, and the pulse's tails."""
+        """How long the ends of a period are spoilt by wrapping round: the dispersion's spread and the pulse's tails."""
         beta2 = beta2_ps2(self.config.link.dispersion_ps_nm, self.signal.carrier_thz)
         return spread_s(beta2, 2 * self.signal.baud_hz) + 256 / self.signal.baud_hz
 

@@ -67,7 +67,7 @@ class BlindAcquirer:
         return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
 
     def _paired(self, spectra: Array, wiring: tuple[int, ...] | None) -> tuple[Array, _Skirts] | None:
-        """The spectra (lit polarisations, points) and their skirts, from the real lanes' `spectra` (channels, points)."""
+        """Spectra (lit polarisations, points) and their skirts, from the real lanes' spectra (channels, points)."""
         # A real channel's mirror image has the opposite delay. The link's known sign of dispersion picks the field.
         skirts = self._find_skirts(spectra, -1 if self.beta2 > 0 else 1)
         if skirts and abs(skirts.delay) > 4 / max(self.signal.roll_off, 0.02):
@@ -153,7 +153,7 @@ def _fields(spectra: Array, shared: Array, wiring: tuple[int, ...] | None) -> Ar
 
 
 def _fields_as_wired(spectra: Array, wiring: tuple[int, ...] | None) -> Array:
-    """As `_fields`, by the config's wiring or the usual one: with no dispersion the mirror image cannot be told apart."""
+    """As `_fields`, by the config's wiring or the usual one: with no dispersion, the mirror image looks the same."""
     lanes = np.empty_like(spectra)
     for spectrum, lane in zip(spectra, wiring or range(1, len(spectra) + 1), strict=True):
         lanes[abs(lane) - 1] = spectrum * np.sign(lane)

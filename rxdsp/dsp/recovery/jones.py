@@ -18,7 +18,7 @@ def adjoint(matrices: Array) -> Array:
 
 
 def logarithm(matrices: Array) -> Array:
-    """The complex vectors v (..., 3) in M = c exp(v . sigma), for M (..., 2, 2). Im v is a rotation, and Re v is PDL."""
+    """The complex vectors v (..., 3) in M = c exp(v . sigma), for M (..., 2, 2). Im v is a rotation, Re v PDL."""
     gibbs = np.einsum("sij,...ji->...s", PAULI, matrices) / np.trace(matrices, axis1=-2, axis2=-1)[..., None]
     size = np.sqrt(np.sum(gibbs**2, axis=-1, keepdims=True)) + 1e-12
     return np.asarray(gibbs * np.arctanh(size) / size)
