@@ -18,6 +18,10 @@ class CaptureError(RxdspError):
     """One capture cannot be used. A run counts it as rejected and goes on."""
 
 
+class TransientError(CaptureError):
+    """The machine is at fault and not the capture, so a resumed run tries it again."""
+
+
 class MismatchError(CaptureError):
     """The capture does not follow its reference. Either may be at fault, so the stage adds how that was read."""
 

@@ -67,7 +67,7 @@ class Runtime(Section):
         return next((group for group in self.groups if stage in group), (stage,))
 
     def layout(self) -> list[tuple[str, ...]]:
-        """The chain, one entry a kind of process."""
+        """The chain, one entry per kind of process."""
         return list(dict.fromkeys(map(self.group_of, CHAIN)))
 
     def processes(self, group: tuple[str, ...]) -> int:

@@ -1,1 +1,1 @@
-"""Wire format, sockets, supervision and checkpoints. No optics."""
+"""The processes of a run, their supervision, and what they store and show. No optics."""

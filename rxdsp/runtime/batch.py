@@ -1,4 +1,4 @@
-"""Archives on Dask: the same stages on each worker, and the same books as a run."""
+"""Archives on Dask: the same stages on each worker, and the same record as a run."""
 
 import json
 import logging
@@ -23,12 +23,13 @@ from rxdsp.profile import Profile
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.hub.supervisor import sparing_children_ctrl_c
 from rxdsp.runtime.observe.status import Rates, Status, new_status
+from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.runtime.settings import result_tables, stage_settings
 from rxdsp.runtime.store.record import Entry
 from rxdsp.runtime.tasks import process_shot
-from rxdsp.runtime.worker.service import PATIENCE
 from rxdsp.runtime.worker.threads import ONE_THREAD
+from rxdsp.runtime.worker.watchdog import PATIENCE
 from rxdsp.sources.files import FileSource
 from rxdsp.transport.sockets import is_loopback
 
@@ -78,10 +79,10 @@ def _connect(stack: ExitStack, config: Config, scheduler: str | None, workers: i
 
 
 class Batch:
-    """Keeps a few captures a worker in flight, and posts their results in order."""
+    """Keeps a few captures per worker in flight, and records their results in order."""
 
     def __init__(self, session: Session, client: Any, signals: Signals, total: int | None) -> None:
-        self._session, self._ledger, self._client, self._signals = session, session.ledger, client, signals
+        self._session, self._record, self._client, self._signals = session, session.record, client, signals
         config = session.config
         self._orders = json.dumps([result_tables(config), CHAIN, stage_settings(config)])
         self._flight: deque[tuple[Shot, Any]] = deque()
@@ -89,7 +90,7 @@ class Batch:
         self._rates, self._reports = Rates(), Every(1.0)
 
     def work(self, shots: Iterator[Shot]) -> None:
-        seen = self._ledger.journal.seen
+        seen = self._record.journal.seen
         for shot in shots:
             if self._signals.terminated or self._signals.interrupted:
                 break
@@ -100,12 +101,12 @@ class Batch:
         self._flight.clear()
 
     def _submit(self, shot: Shot) -> Any:
-        return self._client.submit(process_shot, self._orders, shot, pure=False, priority=-self._ledger.counts.settled)
+        return self._client.submit(process_shot, self._orders, shot, pure=False, priority=-self._record.counts.settled)
 
     def _settle_down_to(self, count: int) -> None:
         while len(self._flight) > count and (entry := self._outcome(*self._flight[0])):
             self._flight.popleft()
-            self._post(entry)
+            self._enter(entry)
 
     def _wait(self, future: Any) -> bool:
         """False if interrupted."""
@@ -130,18 +131,18 @@ class Batch:
         with suppress(distributed.KilledWorker):
             return _result(future)
         reason = "Set aside: each Dask worker that took it died. Check the free memory, or report it with the capture."
-        return Entry(0, shot.source, reason)
+        return Entry(0, shot.source, Rejection(reason))
 
-    def _post(self, entry: Entry) -> None:
-        if entry.digest and self._ledger.journal.seen.take_digest(entry.digest):
+    def _enter(self, entry: Entry) -> None:
+        if entry.digest and self._record.journal.seen.take_digest(entry.digest):
             return
-        for posted in self._ledger.enter(replace(entry, number=self._ledger.counts.settled + 1)):
-            self._session.announce(posted)
-        if self._ledger.save_due:
+        for recorded in self._record.enter(replace(entry, number=self._record.counts.settled + 1)):
+            self._session.announce(recorded)
+        if self._record.save_due:
             self._session.saver.save()
 
     def status(self, state: str, **details: Any) -> Status:
-        counts, in_flight = self._ledger.counts, len(self._flight)
+        counts, in_flight = self._record.counts, len(self._flight)
         rate_hz = self._rates.of("", counts.settled)
         status = new_status(state, counts, counts.settled + in_flight, in_flight, total=self._total, rate_hz=rate_hz)
         workers = {"name": "dask", "ready": self._threads, "backlog": in_flight, "done": counts.settled}
@@ -170,9 +171,9 @@ def batch(
     with ExitStack() as stack:
         signals = Signals(stack)
         session = Session(stack, config, out, resume, overwrite)
-        ledger = session.ledger
+        record = session.record
         job = Batch(session, _connect(stack, config, scheduler, workers), signals, source.total)
-        session.begin(fleeting=False)
+        session.begin(unrepeatable=False)
         try:
             try:
                 with threadpool_limits(1):  # The workers may need this host's cores.
@@ -182,8 +183,8 @@ def batch(
                 raise RxdspError("Lost the Dask scheduler. Start it, and repeat the command with --resume.") from error
             session.saver.save_last()
             session.report(job.status("finishing"))
-            profile = ledger.averager.analyse(ledger.averager.snapshot(), True)
-            profile.captures_rejected = ledger.counts.rejected
+            profile = record.averager.analyse(record.averager.snapshot(), True)
+            profile.captures_rejected = record.counts.rejected
             session.results.write(profile, final=True)
         except Exception as error:
             session.conclude(job.status("failed", error=str(error)))

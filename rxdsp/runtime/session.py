@@ -1,4 +1,4 @@
-"""What `run` and `batch` share: the folder, the books, the log, the terminal and the signals."""
+"""What `run` and `batch` share: the folder, the record, the log, the terminal and the signals."""
 
 import json
 import signal
@@ -13,7 +13,7 @@ from rxdsp.runtime.observe.logs import LogFile, make_log, to_stderr
 from rxdsp.runtime.observe.status import OVER, Status
 from rxdsp.runtime.observe.terminal import Terminal
 from rxdsp.runtime.store.folder import Folder
-from rxdsp.runtime.store.record import Posted, RunRecord
+from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.runtime.store.results import Results
 from rxdsp.runtime.store.saver import Saver
 
@@ -43,28 +43,28 @@ class Session:
         self.out, self._stack = out, stack
         self._folder = stack.enter_context(closing(Folder(out, resume, overwrite)))
         self._folder.look()
-        self.ledger = RunRecord(config, self._folder)
-        self.config = self.ledger.averager.config
+        self.record = RunRecord(config, self._folder)
+        self.config = self.record.averager.config
         as_json = config.runtime.log == "json"
         self.terminal = stack.enter_context(closing(Terminal(quiet=as_json)))
         file = stack.enter_context(closing(LogFile(out / LOG)))
         self.log = make_log(file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
-        self.saver = Saver(self.ledger, self.log, config.runtime.drain_s)
+        self.saver = Saver(self.record, self.log, config.runtime.drain_s)
 
-    def begin(self, fleeting: bool) -> None:
+    def begin(self, unrepeatable: bool) -> None:
         replaced = self._folder.begin()
-        self.ledger.open(self._stack, fleeting)
+        self.record.open(self._stack, unrepeatable)
         self.results = Results(self.out, self.config.runtime, self.log)
         self.terminal.open()
         if self._folder.stored:
-            settled = self.ledger.counts.settled
+            settled = self.record.counts.settled
             self.log.info("resumed", capture=settled, message=f"Resuming after capture {settled}.")
         elif replaced:
             self.log.info("replaced", message=f"Replacing the earlier run in {self.out}.")
         self._folder.stored = None  # Its state is large, and the averager has taken what it needs.
 
-    def announce(self, posted: Posted) -> None:
-        entry, line = posted.entry, posted.line
+    def announce(self, recorded: RecordedCapture) -> None:
+        entry, line = recorded.entry, recorded.line
         if line["accepted"]:
             self.log.info("used", capture=entry.number, source=entry.source)
         elif entry.dropped:
@@ -72,11 +72,11 @@ class Session:
         else:
             self.log.warning("rejected", capture=entry.number, source=entry.source, reason=line["reason"])
             self.terminal.rejected(entry.source, line["reason"])
-        for alarm in posted.alarms:
+        for alarm in recorded.alarms:
             self.log.warning("alarm", capture=entry.number, alarm=alarm, message=f"ALARM: {alarm['message']}")
 
     def report(self, status: Status) -> None:
-        # A status that cannot be written is not worth a run; the books will find out if the disk is full.
+        # A status that cannot be written is not worth a run; the journal will find out if the disk is full.
         # Only the last is waited for: without it, a run that ended well would look killed.
         last = status["state"] in OVER
         with suppress(OSError), atomic_file(self.out / STATUS, durable=last, patient=last) as stream:

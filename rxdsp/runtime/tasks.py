@@ -8,7 +8,8 @@ from rxdsp.capture import Shot
 from rxdsp.config import parse_config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.packet import Packet
-from rxdsp.runtime.chain import Chain, attempt
+from rxdsp.runtime.chain import Chain
+from rxdsp.runtime.rejection import Rejection, attempt
 from rxdsp.runtime.settings import difference, stage_settings
 from rxdsp.runtime.store.journal import digest_of
 from rxdsp.runtime.store.record import Entry
@@ -38,4 +39,4 @@ def process_shot(orders: str, shot: Shot) -> Entry:
         entry = replace(entry, digest=digest_of(capture.samples), time_unix_s=capture.time_unix_s)
         return replace(entry, outcome=chain.process(Packet.from_capture(capture)))
     except CaptureError as error:
-        return replace(entry, outcome=str(error))
+        return replace(entry, outcome=Rejection.of(error))

@@ -17,17 +17,17 @@ class Mailbox:
 
     def __init__(self) -> None:
         self._calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        self._ear, self._bell = socket.socketpair()
-        self._ear.setblocking(False)
-        self._bell.setblocking(False)
+        self._reader, self._writer = socket.socketpair()
+        self._reader.setblocking(False)
+        self._writer.setblocking(False)
 
     def fileno(self) -> int:
-        return self._ear.fileno()
+        return self._reader.fileno()
 
     def post(self, action: Callable[..., object], /, *arguments: Any, **fields: Any) -> None:
         self._calls.put(partial(action, *arguments, **fields))
-        with suppress(OSError):  # Full means that it is ringing already, and closed that nobody listens.
-            self._bell.send(b"!")
+        with suppress(OSError):  # If it is full the owner will wake anyway, and if it is closed the owner has gone.
+            self._writer.send(b"!")
 
     def fail(self, error: BaseException) -> None:
         """Have the owner raise an error."""
@@ -35,10 +35,10 @@ class Mailbox:
 
     def deliver(self) -> None:
         with suppress(BlockingIOError):
-            self._ear.recv(4096)
+            self._reader.recv(4096)
         for _ in range(self._calls.qsize()):
             self._calls.get()()
 
     def close(self) -> None:
-        self._ear.close()
-        self._bell.close()
+        self._reader.close()
+        self._writer.close()

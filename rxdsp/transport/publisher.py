@@ -41,13 +41,13 @@ class Publisher:
             publisher.alarm(alarm)                       # each dict that Averager.add returns
             publisher.accepted(source, packet)           # with the ppe stage's output
             publisher.rejected(source, reason)
-            publisher.health("running", books, stages)   # once a second, also when idle; "finished" last of all
+            publisher.health("running", counts, stages)   # once a second, also when idle; "finished" last of all
             for command in publisher.commands():         # on each turn of the loop
                 ...                                      # command.name: "restart-average" or "set-baseline"
                 publisher.reply(command, error=None)
 
     `local_address` is always a plain loopback endpoint, for the run's own dashboard. A `publish.address` beyond
-    loopback follows the rule of `rxdsp.runtime.sockets`: it needs `keys` or `insecure`.
+    loopback follows the rule of `rxdsp.transport.sockets`: it needs `keys` or `insecure`.
     """
 
     def __init__(self, settings: Publish, keys: Path | None = None, insecure: bool = False) -> None:
@@ -90,16 +90,16 @@ class Publisher:
     def rejected(self, source: str, reason: str) -> None:
         self._publish("capture", {"source": source, "accepted": False, "reason": reason})
 
-    def health(self, state: str, books: Mapping[str, int | None], stages: Sequence[Mapping[str, Any]]) -> None:
+    def health(self, state: str, counts: Mapping[str, int | None], stages: Sequence[Mapping[str, Any]]) -> None:
         """`state` is starting, running or finishing, and at the end finished, stopped or failed.
 
-        `books` has taken, used, rejected, dropped, in_flight and total (None if unknown). Each stage has name,
-        rate_hz (captures a second, lately), backlog (captures waiting or in work), restarts, and its counts of
+        `counts` has taken, used, rejected, dropped, in_flight and total (None if unknown). Each stage has name,
+        rate_hz (captures per second, lately), backlog (captures waiting or in work), restarts, and its counts of
         processes and of those that are ready.
         """
         with self._lock:
             self._greet()  # first, or a newcomer could see the end of a run before its last profile
-        self._publish("health", plain({"state": state, **books, "stages": [dict(stage) for stage in stages]}))
+        self._publish("health", plain({"state": state, **counts, "stages": [dict(stage) for stage in stages]}))
 
     def commands(self) -> list[Command]:
         """The commands that have arrived since the last call. Answer each with `reply`."""

@@ -54,7 +54,7 @@ class _Authenticator:
         self._keys, self._leave = keys, Mailbox()
         self._socket = open_socket(context, zmq.REP)
         self._socket.bind("inproc://zeromq.zap.01")
-        self._thread = threading.Thread(target=self._serve, name="doorman", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="authenticator", daemon=True)
         self._thread.start()
 
     def _serve(self) -> None:
@@ -88,14 +88,14 @@ class Listener:
         share: "Listener | None" = None,
     ) -> None:
         self.socket = socket
-        self._doorman: _Authenticator | None = None
+        self._authenticator: _Authenticator | None = None
         try:
             require_protection(address, keys, insecure, key)
             if keys:
                 socket.curve_secretkey = read_key(keys / HUB_SECRET, "secret")
                 socket.curve_server = True
                 socket.zap_domain = b"rxdsp"
-                self._doorman = None if share else _Authenticator(socket.context, keys)
+                self._authenticator = None if share else _Authenticator(socket.context, keys)
             socket.ipv6 = "[" in address
             socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
         except ConfigError:
@@ -111,9 +111,9 @@ class Listener:
 
     def close(self) -> None:
         self.socket.close()
-        if self._doorman:
-            self._doorman.close()
-            self._doorman = None
+        if self._authenticator:
+            self._authenticator.close()
+            self._authenticator = None
 
 
 def connect(socket: Socket, address: str, keys: Path | None = None) -> None:

@@ -30,7 +30,7 @@ KINDS: dict[str, dict[str, type]] = {
     "hello": {"instance": str, "name": str, "stages": list, "settings": dict, "ready": bool},
     "started": {"ticket": str},
     "done": {"ticket": str, "seconds": float, "size": int},
-    "rejected": {"ticket": str, "reason": str},
+    "rejected": {"ticket": str, "reason": str, "retry": bool},
     "result": {"ticket": str},
     "stuck": {"reason": str},
     "fatal": {"reason": str},

@@ -75,4 +75,4 @@ def test_data_that_never_arrive_are_sent_again_with_time_allowed_for_their_size(
         dispatcher.resend_overdue(now_s)
         dispatcher.dispatch(now_s)
         assert len(model.inbox) == tasks
-    assert "lost it in transit" in settled[0][1]
+    assert "lost it in transit" in settled[0][1].reason

@@ -19,11 +19,12 @@ BEHIND_A_LAUNCHER = f"""
 import sys
 sys.path.insert(0, {str(ROOT)!r})
 from rxdsp.cli import main
-from rxdsp.runtime import supervisor
+from rxdsp.runtime.hub import supervisor
 from tests.runtime import doubles
 
 launcher = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
-stage = "from tests.runtime import doubles as d; d.spin(4.5); d.install(); from rxdsp.runtime.child import main; main()"
+stage = "from tests.runtime import doubles as d; d.spin(4.5); d.install(); "
+stage += "from rxdsp.runtime.worker.child import main; main()"
 supervisor.CHILD_COMMAND = [sys.executable, "-c", launcher, sys.executable, "-c", stage]
 doubles.install()
 main()

@@ -59,12 +59,12 @@ def refuse_next_read(monkeypatch):
 def test_a_baseline_that_cannot_be_written_is_not_set(rig, monkeypatch):
     monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     with ExitStack() as stack:
-        ledger = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False).ledger
-        ledger.averager.total = 5
+        record = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False).record
+        record.averager.total = 5
         (rig.out / "baseline.rxdsp").mkdir(parents=True)
         with pytest.raises(RxdspError, match="Cannot write"):
-            ledger.set_baseline()
-    assert ledger.averager.baseline == 0
+            record.set_baseline()
+    assert record.averager.baseline == 0
 
 
 def test_a_reader_that_soon_lets_go_is_waited_for(tmp_path, refused, monkeypatch):
@@ -130,7 +130,7 @@ def test_the_last_status_waits_for_its_reader(rig, refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     with ExitStack() as stack:
         session = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False)
-        session.begin(fleeting=False)
+        session.begin(unrepeatable=False)
         session.report(new_status("running", Counts(), 0, 0))
         let_go_when(refused, (rig.out / "status.json").open())
         session.conclude(new_status("finished", Counts(), 0, 0))
@@ -175,7 +175,7 @@ def test_the_page_of_a_folder_tries_again_a_profile_that_would_not_open(tmp_path
         path.write_text(content)
         os.utime(path, (1e9, 1e9))
         feed.turn(stop)
-    assert feed.board.profile.captures_used == 2
+    assert feed.sockets.profile.captures_used == 2
 
 
 def test_a_temporary_reference_that_cannot_be_deleted_does_not_hide_the_outcome(monkeypatch, tmp_path):

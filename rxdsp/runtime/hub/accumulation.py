@@ -9,7 +9,7 @@ from typing import Protocol
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.hub.solver import SolverThread
 from rxdsp.runtime.store.checkpoint import Counts
-from rxdsp.runtime.store.record import Entry, Posted, RunRecord
+from rxdsp.runtime.store.record import Entry, RecordedCapture, RunRecord
 from rxdsp.runtime.store.saver import Saver
 from rxdsp.transport.mailbox import Mailbox
 
@@ -17,17 +17,17 @@ from rxdsp.transport.mailbox import Mailbox
 class Audience(Protocol):
     """Its methods are called in the thread that owns the mailbox."""
 
-    def on_posted(self, posted: Posted) -> None: ...
+    def on_recorded(self, recorded: RecordedCapture) -> None: ...
 
     def on_saved(self, counts: Counts, producers: dict[str, int]) -> None: ...
 
 
 class AccumulationThread:
     def __init__(
-        self, ledger: RunRecord, saver: Saver, analyst: SolverThread, mailbox: Mailbox, audience: Audience
+        self, record: RunRecord, saver: Saver, solver: SolverThread, mailbox: Mailbox, audience: Audience
     ) -> None:
         self._saver = saver
-        self._ledger, self._analyst, self._mailbox, self._audience = ledger, analyst, mailbox, audience
+        self._record, self._solver, self._mailbox, self._audience = record, solver, mailbox, audience
         self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._working = True
         self._thread = threading.Thread(target=self._work, name="keeper", daemon=True)
@@ -51,25 +51,25 @@ class AccumulationThread:
 
     def _work(self) -> None:
         try:
-            if self._ledger.counts.used:
+            if self._record.counts.used:
                 self._offer()
             while self._working:
                 with suppress(queue.Empty):
                     self._tasks.get(timeout=0.25)()
-                if self._working and self._ledger.save_due:
+                if self._working and self._record.save_due:
                     self._save()
         except Exception as error:  # The average may be half changed, so it must not be saved.
             self._mailbox.fail(error)
 
     def _enter(self, entry: Entry) -> None:
-        for posted in self._ledger.enter(entry):
-            self._mailbox.post(self._audience.on_posted, posted)
-            if not posted.entry.dropped:
+        for recorded in self._record.enter(entry):
+            self._mailbox.post(self._audience.on_recorded, recorded)
+            if not recorded.entry.dropped:
                 self._offer()
 
     def _change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         try:
-            action(self._ledger)
+            action(self._record)
         except RxdspError as error:
             self._mailbox.post(answer, error)
             return
@@ -84,11 +84,11 @@ class AccumulationThread:
         self._working = False
 
     def _offer(self, final: bool = False) -> None:
-        self._analyst.offer(self._ledger.averager.snapshot(), self._ledger.counts, final)
+        self._solver.offer(self._record.averager.snapshot(), self._record.counts, final)
 
     def _save(self) -> None:
         if self._saver.save():
             self._tell_saved()
 
     def _tell_saved(self) -> None:
-        self._mailbox.post(self._audience.on_saved, self._ledger.counts, dict(self._ledger.producers))
+        self._mailbox.post(self._audience.on_saved, self._record.counts, dict(self._record.producers))

@@ -1,4 +1,4 @@
-"""The hub's sockets: who is on the line, whether they may be, and what they have said."""
+"""The hub's sockets: who is connected, whether they may be, and what they have sent."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -19,7 +19,7 @@ QUEUED_PER_PEER = 16
 
 @dataclass(frozen=True)
 class ReplyPath:
-    """One connection. A peer that reconnects is on a new line, so a loss of messages never goes unnoticed."""
+    """One connection. A peer that reconnects has a new one, so a loss of messages never goes unnoticed."""
 
     socket: sockets.Socket
     identity: bytes
@@ -71,11 +71,11 @@ class HubSockets:
 
     def serve(self, handle: Callable[[ReplyPath, wire.WireMessage], None], log: Log) -> None:
         """Pass on every waiting message. One that cannot be read, or that `handle` refuses, is counted and dropped."""
-        for line, frames in self._frames():
+        for path, frames in self._frames():
             try:
-                handle(line, wire.decode(frames, self.max_bytes))
+                handle(path, wire.decode(frames, self.max_bytes))
             except wire.WireError as error:
-                line.refuse(str(error))
+                path.refuse(str(error))
                 self.count_bad(error.cause, f"Dropped a message: {error}", log)
         for monitor in self._monitors:
             for _ in sockets.monitor_events(monitor):

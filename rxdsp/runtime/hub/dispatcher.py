@@ -1,6 +1,6 @@
 """Where each capture is, and where it goes next. It touches no socket and reads no clock.
 
-A worker has at most one capture, so a death is laid at the door of exactly one. Each attempt at a capture has
+A worker has at most one capture, so a death is blamed on exactly one. Each attempt at a capture has
 its own ticket; whatever comes back under an old ticket is a duplicate, and is dropped.
 """
 
@@ -13,7 +13,8 @@ from typing import Any
 from rxdsp.config.runtime import Runtime
 from rxdsp.packet import Packet
 from rxdsp.runtime.observe.logs import Log
-from rxdsp.runtime.worker.service import PATIENCE
+from rxdsp.runtime.rejection import Rejection
+from rxdsp.runtime.worker.watchdog import PATIENCE
 from rxdsp.transport import wire
 
 SLOWEST_LINK_BYTES_PER_S, SLOWEST_COPY_BYTES_PER_S = 1e6, 1e8
@@ -38,18 +39,18 @@ class Peer:
 
 @dataclass(eq=False)
 class Job:
-    """A capture in flight. Its data are the hub's `parcel`, or with the `holder`, or with the `runner`."""
+    """A capture in flight. Its data are the hub's `packet`, or with the `holder`, or with the `runner`."""
 
     number: int
     raw: Packet
     ticket: str = ""
     group: int = 0
-    parcel: Packet | None = None
+    packet: Packet | None = None
     holder: Peer | None = None
     runner: Peer | None = None
     size: int = 0
     moving_since_s: float | None = None
-    strikes: Counter[int] = field(default_factory=Counter)
+    failures: Counter[int] = field(default_factory=Counter)
 
 
 @dataclass
@@ -64,10 +65,14 @@ class StageCounts:
 
 class Dispatcher:
     def __init__(
-        self, layout: list[tuple[str, ...]], runtime: Runtime, settle: Callable[[int, Packet | str], None], log: Log
+        self,
+        layout: list[tuple[str, ...]],
+        runtime: Runtime,
+        settle: Callable[[int, Packet | Rejection], None],
+        log: Log,
     ) -> None:
         """`settle` is called once for each capture, with the last stage's output or the reason for rejecting it."""
-        self.tallies = [StageCounts("+".join(group)) for group in layout]
+        self.stage_counts = [StageCounts("+".join(group)) for group in layout]
         self.peers: list[Peer] = []
         self.jobs: dict[int, Job] = {}
         self.resent = self.duplicates = 0
@@ -82,7 +87,7 @@ class Dispatcher:
 
     def _rewind(self, job: Job) -> None:
         self._release(job)
-        job.ticket, job.group, job.parcel, job.size = uuid.uuid4().hex, 0, job.raw, wire.size_bytes(job.raw)
+        job.ticket, job.group, job.packet, job.size = uuid.uuid4().hex, 0, job.raw, wire.size_bytes(job.raw)
 
     def _release(self, job: Job) -> None:
         if job.holder:
@@ -91,7 +96,7 @@ class Dispatcher:
             peer.job = None
         job.holder = job.runner = job.moving_since_s = None
 
-    def _finish(self, job: Job, outcome: Packet | str) -> None:
+    def _finish(self, job: Job, outcome: Packet | Rejection) -> None:
         self._release(job)
         del self.jobs[job.number]
         self._settle(job.number, outcome)
@@ -102,12 +107,12 @@ class Dispatcher:
             if job.runner or job.moving_since_s is not None:
                 continue
             target = self._free_peer(job.group)
-            if job.holder and (target or job.group == len(self.tallies) or not job.holder.inbox):
+            if job.holder and (target or job.group == len(self.stage_counts) or not job.holder.inbox):
                 self._forward(job, job.holder, target, now_s)
             elif target:
                 job.runner, target.job, job.moving_since_s = target, job, now_s
-                target.tell("task", job.parcel, ticket=job.ticket, number=job.number)
-                job.parcel = None
+                target.tell("task", job.packet, ticket=job.ticket, number=job.number)
+                job.packet = None
 
     def _free_peer(self, group: int) -> Peer | None:
         free = [peer for peer in self.peers if peer.group == group and peer.ready and not peer.job]
@@ -127,7 +132,7 @@ class Dispatcher:
             self.duplicates += message.kind != "started"
             peer.tell("discard", ticket=message["ticket"])
         elif message.kind == "rejected":
-            self._finish(job, message["reason"])
+            self._finish(job, Rejection(message["reason"], message["retry"]))
         elif message.kind == "done":
             self._on_done(job, peer, message)
         else:
@@ -144,16 +149,16 @@ class Dispatcher:
         if job.holder:
             job.holder.job = None
         job.holder = job.moving_since_s = None
-        if message.kind == "result" and job.group == len(self.tallies):
+        if message.kind == "result" and job.group == len(self.stage_counts):
             self._finish(job, message.packet)
         elif message.kind == "result":
-            job.parcel = message.packet
+            job.packet = message.packet
 
     def _on_done(self, job: Job, peer: Peer, message: wire.WireMessage) -> None:
-        tally = self.tallies[peer.group]
-        tally.done += 1
-        tally.busy_s += message["seconds"]
-        self._log.info("processed", capture=job.number, stage=tally.name, seconds=round(message["seconds"], 4))
+        counts = self.stage_counts[peer.group]
+        counts.done += 1
+        counts.busy_s += message["seconds"]
+        self._log.info("processed", capture=job.number, stage=counts.name, seconds=round(message["seconds"], 4))
         job.holder, job.runner, job.group, job.size = peer, None, job.group + 1, message["size"]
 
     def lose(self, peer: Peer, how: str, blame: bool = True) -> None:
@@ -164,14 +169,14 @@ class Dispatcher:
             self._retry(job, peer.group, how, blame and job.runner is peer)
 
     def _retry(self, job: Job, group: int, how: str, blame: bool) -> None:
-        name = self.tallies[group].name
-        job.strikes[group] += blame
-        if job.strikes[group] >= self._runtime.max_attempts:
-            self._finish(
-                job,
-                f"Set aside after {job.strikes[group]} attempts, in each of which the {name} stage failed on it; "
-                f"last, it {how}. Check the free memory, or report this with the capture.",
+        name = self.stage_counts[group].name
+        job.failures[group] += blame
+        if job.failures[group] >= self._runtime.max_attempts:
+            reason = (
+                f"Set aside after {job.failures[group]} attempts, in each of which the {name} stage failed on it; "
+                f"last, it {how}. Check the free memory, or report this with the capture."
             )
+            self._finish(job, Rejection(reason))
             return
         self.resent += 1
         self._log.info("resent", capture=job.number, stage=name, cause=how)

@@ -9,10 +9,9 @@ from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.formats.recording import Recorder
 from rxdsp.packet import Packet
-from rxdsp.runtime.chain import attempt
+from rxdsp.runtime.rejection import Rejection, attempt, check_size
 from rxdsp.runtime.store.journal import Seen, digest_of
 from rxdsp.runtime.store.record import Entry
-from rxdsp.runtime.worker.service import check_size
 
 WORKING_BYTES_PER_SAMPLE = 4  # Eight-bit codes grow to about this inside the stages.
 MOST_UNSETTLED = 1000  # Even a dropped capture takes memory until its line is written.
@@ -71,7 +70,7 @@ class Intake:
         self._recorder = Recorder(config.record) if config.record.folder else None
 
     def entries(self) -> Iterator[tuple[Entry, Packet | None]]:
-        """Each capture with its samples, or with its outcome if it is rejected or dropped at the door."""
+        """Each capture with its samples, or with its outcome if it is rejected or dropped as it is read."""
         # Room is awaited before a shot is asked for, so that a live one does not go stale in the queue.
         if not self.window.wait(self.stop, for_room=not self.drops):
             return
@@ -90,12 +89,12 @@ class Intake:
         if not self._source.live and self._seen.take_name(shot.source):
             return None
         if self.drops and not self.window.has_room():
-            return replace(entry, outcome="The pipeline was full (runtime.when_full).", dropped=True), None
+            return replace(entry, outcome=Rejection("The pipeline was full (runtime.when_full).", dropped=True)), None
         try:
             capture = attempt("Reading the capture", shot.load)
         except CaptureError as error:
             known = not producer and self._seen.take_name(shot.source, unread_only=True)
-            return None if known else (replace(entry, outcome=str(error)), None)
+            return None if known else (replace(entry, outcome=Rejection.of(error)), None)
         entry = replace(entry, digest=digest_of(capture.samples), time_unix_s=capture.time_unix_s)
         if not producer and self._seen.take_digest(str(entry.digest)):
             return None
@@ -105,6 +104,6 @@ class Intake:
         try:
             check_size(packet, self._max_bytes)
         except CaptureError as error:
-            return replace(entry, outcome=str(error)), None
+            return replace(entry, outcome=Rejection.of(error)), None
         weight_bytes = max(capture.samples.nbytes, WORKING_BYTES_PER_SAMPLE * capture.samples.size, 1)
         return replace(entry, weight_bytes=weight_bytes), packet

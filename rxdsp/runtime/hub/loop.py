@@ -1,4 +1,4 @@
-"""The hub: one loop that feeds the stages from the source and the books from the stages."""
+"""The hub: one loop that feeds the stages from the source and the average from the stages."""
 
 import math
 import threading
@@ -20,15 +20,16 @@ from rxdsp.runtime.hub.outlets import Outlets
 from rxdsp.runtime.hub.pool import WorkerPool
 from rxdsp.runtime.hub.solver import SolverThread
 from rxdsp.runtime.observe.status import Rates, Status, new_status
+from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.runtime.store.checkpoint import Counts
-from rxdsp.runtime.store.record import Entry, Posted
+from rxdsp.runtime.store.record import Entry, RecordedCapture
 from rxdsp.sources.producers import ProducerSource
 from rxdsp.sources.watched import WatchedFolder
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
 
-SPARE_PLACES = 2  # Beyond one a worker: a capture being read, and one being averaged.
+SPARE_PLACES = 2  # Beyond one per worker: a capture being read, and one being averaged.
 REPORT_PERIOD_S = 0.5
 
 
@@ -36,16 +37,16 @@ class Hub:
     """Its state goes starting, running, draining, finishing, and then finished, stopped or failed."""
 
     def __init__(self, stack: ExitStack, session: Session, source: Source, in_process: bool) -> None:
-        config, ledger = session.config, session.ledger
+        config, record = session.config, session.record
         self._session, self._source, self._log = session, source, session.log
-        self._desk = source if isinstance(source, ProducerSource) else None
+        self._producers = source if isinstance(source, ProducerSource) else None
         # Whether a capture that is given up is lost. A producer or a watched folder gives it again on --resume.
-        self._fleeting = source.live and not isinstance(source, ProducerSource | WatchedFolder)
+        self._unrepeatable = source.live and not isinstance(source, ProducerSource | WatchedFolder)
         self._mailbox = stack.enter_context(closing(Mailbox()))
-        self._board = HubSockets(stack, config.runtime, in_process)
-        self._crew = WorkerPool(config, self._board, in_process, self._settle, self._log)
+        self._sockets = HubSockets(stack, config.runtime, in_process)
+        self._pool = WorkerPool(config, self._sockets, in_process, self._settle, self._log)
         self._outlets = Outlets(stack, session)
-        self._intake = Intake(config, source, ledger.journal.seen)
+        self._intake = Intake(config, source, record.journal.seen)
         self._in_flight: dict[int, Entry] = {}
         self._state, self._stopped, self._reading = "starting", False, True
         self._give_up_s = math.inf
@@ -58,14 +59,14 @@ class Hub:
 
     def run(self, stack: ExitStack, signals: Signals, stop: threading.Event) -> Profile:
         self._begin(stack)
-        poller = sockets.poller_of(self._mailbox.fileno(), *self._board.sockets)
+        poller = sockets.poller_of(self._mailbox.fileno(), *self._sockets.sockets)
         try:
             while self._profile is None:
                 poller.poll(100)
                 self._mailbox.deliver()
-                self._board.serve(self._on_message, self._log)
-                self._crew.tend()
-                self._outlets.take_commands(None if self._state == "finishing" else self._keeper)
+                self._sockets.serve(self._on_message, self._log)
+                self._pool.tend()
+                self._outlets.take_commands(None if self._state == "finishing" else self._accumulation)
                 self._advance(signals.terminated or stop.is_set(), signals.interrupted)
                 if self._reports.due():
                     self._report()
@@ -78,21 +79,21 @@ class Hub:
         return self._profile
 
     def _begin(self, stack: ExitStack) -> None:
-        session, ledger = self._session, self._session.ledger
-        self._crew.start(stack)
-        session.begin(self._fleeting)
-        self._counts, self._taken = ledger.counts, ledger.counts.settled
+        session, record = self._session, self._session.record
+        self._pool.start(stack)
+        session.begin(self._unrepeatable)
+        self._counts, self._taken = record.counts, record.counts.settled
         self._intake.number = self._taken + 1
-        self.on_saved(ledger.counts, dict(ledger.producers))
+        self.on_saved(record.counts, dict(record.producers))
         # While the stages have the cores, BLAS threads here would spend several times the work on waiting for them.
         self._one_thread = stack.enter_context(threadpool_limits(1))
-        analyst = SolverThread(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
-        stack.enter_context(closing(analyst))
-        self._keeper = stack.enter_context(
-            closing(AccumulationThread(ledger, session.saver, analyst, self._mailbox, self))
+        solver = SolverThread(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
+        stack.enter_context(closing(solver))
+        self._accumulation = stack.enter_context(
+            closing(AccumulationThread(record, session.saver, solver, self._mailbox, self))
         )
         self._outlets.announce(session)
-        if address := self._board.public_address:
+        if address := self._sockets.public_address:
             self._log.info("listening", address=address, message=f"Listening for stages and producers on {address}")
         reader = threading.Thread(target=self._read, name="intake", daemon=True)
         stack.callback(reader.join, 2)  # Long enough to let an instrument be released, if it is answering.
@@ -102,7 +103,7 @@ class Hub:
     def _analyse(self, snapshot: Any, final: bool) -> Profile:
         if final:
             self._one_thread.restore_original_limits()
-        return self._session.ledger.averager.analyse(snapshot, final)
+        return self._session.record.averager.analyse(snapshot, final)
 
     def _read(self) -> None:
         """In its own thread, since a source may block."""
@@ -122,32 +123,32 @@ class Hub:
         self._in_flight[entry.number] = entry
         self._log.info("taken", capture=entry.number, source=entry.source)
         if raw:
-            self._crew.dispatcher.submit(entry.number, raw)
+            self._pool.dispatcher.submit(entry.number, raw)
         else:
-            self._keeper.enter(entry)
+            self._accumulation.enter(entry)
 
-    def _on_message(self, line: ReplyPath, message: wire.WireMessage) -> None:
+    def _on_message(self, path: ReplyPath, message: wire.WireMessage) -> None:
         if message.kind not in ("query", "capture", "end"):
-            self._crew.on_message(line, message)
-        elif self._desk and line.public:
-            self._desk.on_message(message, line.send, taking=not self._stopped)
+            self._pool.on_message(path, message)
+        elif self._producers and path.public:
+            self._producers.on_message(message, path.send, taking=not self._stopped)
         else:
             raise wire.WireError("this run has another source; start it with runtime.accept_captures = true")
 
-    def _settle(self, number: int, outcome: Packet | str) -> None:
-        self._keeper.enter(replace(self._in_flight[number], outcome=outcome))
+    def _settle(self, number: int, outcome: Packet | Rejection) -> None:
+        self._accumulation.enter(replace(self._in_flight[number], outcome=outcome))
 
-    def on_posted(self, posted: Posted) -> None:
-        self._counts = posted.counts
-        self._intake.window.remove(self._in_flight.pop(posted.entry.number))
-        self._snr_db = posted.line["snr_db"] or self._snr_db
-        self._session.announce(posted)
-        self._outlets.capture(posted)
+    def on_recorded(self, recorded: RecordedCapture) -> None:
+        self._counts = recorded.counts
+        self._intake.window.remove(self._in_flight.pop(recorded.entry.number))
+        self._snr_db = recorded.line["snr_db"] or self._snr_db
+        self._session.announce(recorded)
+        self._outlets.capture(recorded)
 
     def on_saved(self, counts: Counts, producers: dict[str, int]) -> None:
         self._saved = counts.settled
-        if self._desk:
-            self._desk.on_saved(producers)
+        if self._producers:
+            self._producers.on_saved(producers)
 
     def _on_profile(self, profile: Profile, final: bool) -> None:
         self._alarms = len(profile.alarms)
@@ -158,8 +159,8 @@ class Hub:
     def _advance(self, terminated: bool, interrupted: bool) -> None:
         if self._state == "finishing":
             return
-        dispatcher = self._crew.dispatcher
-        ready = all(map(dispatcher.ready, range(len(self._crew.layout))))
+        dispatcher = self._pool.dispatcher
+        ready = all(map(dispatcher.ready, range(len(self._pool.layout))))
         if self._state == "starting" and ready:
             self._state = "running"
         if ready or not self._source.live:  # A live source is not started before its captures can be taken.
@@ -174,16 +175,18 @@ class Hub:
 
     def _finish(self) -> None:
         self._state = "finishing"
-        self._crew.dismiss()
-        jobs = self._crew.dispatcher.jobs
-        for number in jobs if self._fleeting else ():
-            self._keeper.enter(replace(self._in_flight[number], outcome="The run was stopped.", dropped=True))
+        self._pool.dismiss()
+        jobs = self._pool.dispatcher.jobs
+        for number in jobs if self._unrepeatable else ():
+            self._accumulation.enter(
+                replace(self._in_flight[number], outcome=Rejection("The run was stopped.", dropped=True))
+            )
         jobs.clear()
-        self._keeper.finish()
+        self._accumulation.finish()
 
     def _conclude(self, state: str, error: str | None = None) -> None:
         self._state = state
-        if not self._fleeting:  # What was given up goes back to the source, for --resume to take again.
+        if not self._unrepeatable:  # What was given up goes back to the source, for --resume to take again.
             self._taken -= len(self._in_flight)
             self._in_flight.clear()
         status = self._status() | {"error": error}
@@ -196,17 +199,17 @@ class Hub:
         self._session.report(status)
 
     def _status(self) -> Status:
-        dispatcher = self._crew.dispatcher
+        dispatcher = self._pool.dispatcher
         stages = [
-            asdict(tally)
+            asdict(counts)
             | {
                 "ready": dispatcher.ready(group),
-                "processes": self._crew.processes(group),
-                "pids": self._crew.pids(group),
+                "processes": self._pool.processes(group),
+                "pids": self._pool.pids(group),
                 "backlog": sum(job.group == group for job in dispatcher.jobs.values()),
-                "rate_hz": self._rates.of(tally.name, tally.done),
+                "rate_hz": self._rates.of(counts.name, counts.done),
             }
-            for group, tally in enumerate(dispatcher.tallies)
+            for group, counts in enumerate(dispatcher.stage_counts)
         ]
         return new_status(
             self._state,
@@ -218,9 +221,9 @@ class Hub:
             saved=self._saved,
             rate_hz=self._rates.of("", self._counts.used + self._counts.rejected),
             resent=dispatcher.resent,
-            duplicates=dispatcher.duplicates + (self._desk.duplicates if self._desk else 0),
-            bad=dict(self._board.bad),
+            duplicates=dispatcher.duplicates + (self._producers.duplicates if self._producers else 0),
+            bad=dict(self._sockets.bad),
             snr_db=self._snr_db,
             alarms=self._alarms,
-            addresses={"listen": self._board.public_address, **self._outlets.addresses},
+            addresses={"listen": self._sockets.public_address, **self._outlets.addresses},
         )

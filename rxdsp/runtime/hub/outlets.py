@@ -1,4 +1,4 @@
-"""The hub's audience: the published stream with its commands, the dashboard and the metrics."""
+"""What the hub serves: the published stream with its commands, the dashboard and the metrics."""
 
 from contextlib import ExitStack
 from functools import partial
@@ -10,7 +10,7 @@ from rxdsp.profile import Profile
 from rxdsp.runtime.hub.accumulation import AccumulationThread
 from rxdsp.runtime.observe.status import Status
 from rxdsp.runtime.session import Session
-from rxdsp.runtime.store.record import Posted, RunRecord
+from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.transport.publisher import Command, Publisher
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Outlets:
         if runtime.metrics_port is not None:
             from rxdsp.runtime.observe import metrics
 
-            self._metrics = metrics.Metrics(runtime.metrics_port, runtime.metrics_public, session.ledger.counts)
+            self._metrics = metrics.Metrics(runtime.metrics_port, runtime.metrics_public, session.record.counts)
             stack.callback(self._metrics.close)
             self.addresses["metrics"] = f"http://127.0.0.1:{self._metrics.port}"
         if config.dashboard.port is not None:
@@ -46,13 +46,13 @@ class Outlets:
         if self._dashboard_url:
             session.terminal.tell(f"Dashboard: {self._dashboard_url}")
 
-    def capture(self, posted: Posted) -> None:
-        entry = posted.entry
-        if posted.line["accepted"] and isinstance(entry.outcome, Packet):
+    def capture(self, recorded: RecordedCapture) -> None:
+        entry = recorded.entry
+        if recorded.line["accepted"] and isinstance(entry.outcome, Packet):
             self._publisher.accepted(entry.source, entry.outcome)
         elif not entry.dropped:
-            self._publisher.rejected(entry.source, posted.line["reason"])
-        for alarm in posted.alarms:
+            self._publisher.rejected(entry.source, recorded.line["reason"])
+        for alarm in recorded.alarms:
             self._publisher.alarm(alarm)
 
     def profile(self, profile: Profile) -> None:
@@ -65,11 +65,11 @@ class Outlets:
         if self._metrics:
             self._metrics.update(status)
 
-    def take_commands(self, keeper: AccumulationThread | None) -> None:
-        """`keeper` is None once the books are closed."""
+    def take_commands(self, accumulation: AccumulationThread | None) -> None:
+        """`accumulation` is None once the last profile has been asked for."""
         for command in self._publisher.commands():
-            if keeper:
-                keeper.change(ACTIONS[command.name], partial(self._answer, command))
+            if accumulation:
+                accumulation.change(ACTIONS[command.name], partial(self._answer, command))
             else:
                 self._answer(command, RxdspError("The run is ending."))
 

@@ -13,8 +13,9 @@ from rxdsp.runtime.hub.connections import BAD_CAUSES, HubSockets, ReplyPath
 from rxdsp.runtime.hub.dispatcher import Dispatcher, Peer
 from rxdsp.runtime.hub.supervisor import Child, Supervisor
 from rxdsp.runtime.observe.logs import Log
+from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.settings import difference, stage_settings
-from rxdsp.runtime.worker.service import Posting, Worker
+from rxdsp.runtime.worker.service import Assignment, Worker
 from rxdsp.transport import wire
 
 THREAD_SLOT = "thread"
@@ -25,15 +26,15 @@ class WorkerPool:
     def __init__(
         self,
         config: Config,
-        board: HubSockets,
+        sockets: HubSockets,
         in_process: bool,
-        settle: Callable[[int, Packet | str], None],
+        settle: Callable[[int, Packet | Rejection], None],
         log: Log,
     ) -> None:
-        self._config, self._board, self._in_process, self._log = config, board, in_process, log
+        self._config, self._sockets, self._in_process, self._log = config, sockets, in_process, log
         self.layout = [CHAIN] if in_process else config.runtime.layout()
         self.dispatcher = Dispatcher(self.layout, config.runtime, settle, log)
-        self._supervisor = Supervisor(config, board.private_address, [] if in_process else self.layout)
+        self._supervisor = Supervisor(config, sockets.private_address, [] if in_process else self.layout)
         self._settings = stage_settings(config)
         self._peers: dict[ReplyPath, Peer] = {}
         self._children: dict[Peer, Child] = {}
@@ -43,7 +44,7 @@ class WorkerPool:
     def start(self, stack: ExitStack) -> None:
         stack.enter_context(closing(self._supervisor))
         if self._in_process:
-            worker = Worker(self._config, Posting(self._board.private_address, CHAIN, THREAD_SLOT))
+            worker = Worker(self._config, Assignment(self._sockets.private_address, CHAIN, THREAD_SLOT))
             thread = threading.Thread(target=self._work_in_thread, args=(worker,), name="stages", daemon=True)
             thread.start()
             # Closing the context would close this thread's sockets under it, and ZeroMQ may then abort the process.
@@ -53,7 +54,7 @@ class WorkerPool:
 
     def _work_in_thread(self, worker: Worker) -> None:
         with suppress(RxdspError):  # It has told the hub why.
-            worker.serve(self._board.context)
+            worker.serve(self._sockets.context)
 
     def dismiss(self) -> None:
         self._dismissed = True
@@ -66,8 +67,8 @@ class WorkerPool:
         return [child.worker_pid or child.process.pid for child in children if child.process]
 
     def processes(self, group: int) -> int:
-        guests = sum(peer.group == group and peer not in self._children for peer in self._peers.values())
-        return len(self.pids(group)) + guests
+        remote = sum(peer.group == group and peer not in self._children for peer in self._peers.values())
+        return len(self.pids(group)) + remote
 
     def tend(self) -> None:
         if self._dismissed:
@@ -88,42 +89,42 @@ class WorkerPool:
     def _is_excused(self, peer: Peer, now_s: float) -> bool:
         if child := self._children.get(peer):
             return self._supervisor.excuses(child, now_s - peer.heard_s, now_s)
-        return not self._line(peer).public  # The hub's own thread cannot be replaced.
+        return not self._path(peer).public  # The hub's own thread cannot be replaced.
 
-    def _line(self, peer: Peer) -> ReplyPath:
-        return next(line for line, other in self._peers.items() if other is peer)
+    def _path(self, peer: Peer) -> ReplyPath:
+        return next(path for path, other in self._peers.items() if other is peer)
 
     def _on_child_ended(self, child: Child, how: str) -> None:
         for peer in [peer for peer, other in self._children.items() if other is child]:
             self._lose(peer, how)
-        self.dispatcher.tallies[self.layout.index(child.stages)].restarts += 1
+        self.dispatcher.stage_counts[self.layout.index(child.stages)].restarts += 1
         message = f"The {child.label} stage {how}, and is being restarted."
         self._log.warning("restarting", stage=child.label, cause=how, message=message)
 
     def _lose(self, peer: Peer, how: str, blame: bool = True) -> None:
-        if self._in_process and not self._line(peer).public:
+        if self._in_process and not self._path(peer).public:
             raise RxdspError("The stages' thread failed. Repeat the command with --resume, without --in-process.")
-        del self._peers[self._line(peer)]
+        del self._peers[self._path(peer)]
         self.dispatcher.lose(peer, how, blame)
         if child := self._children.pop(peer, None):
             child.kill(how)
             return
-        tally = self.dispatcher.tallies[peer.group]
-        tally.restarts += 1
-        message = f"The {tally.name} stage at {peer.name} {how}."
-        self._log.warning("stage_lost", stage=tally.name, cause=how, message=message)
+        counts = self.dispatcher.stage_counts[peer.group]
+        counts.restarts += 1
+        message = f"The {counts.name} stage at {peer.name} {how}."
+        self._log.warning("stage_lost", stage=counts.name, cause=how, message=message)
 
-    def on_message(self, line: ReplyPath, message: wire.WireMessage) -> None:
-        peer = self._peers.get(line)
+    def on_message(self, path: ReplyPath, message: wire.WireMessage) -> None:
+        peer = self._peers.get(path)
         if message.kind not in FROM_STAGES:
             raise wire.WireError(f"a hub takes no {message.kind} message")
         if self._dismissed:
-            line.send(wire.encode("bye"))
+            path.send(wire.encode("bye"))
         elif message.kind == "hello":
-            self._on_hello(peer or self._admit(line, message), message)
+            self._on_hello(peer or self._admit(path, message), message)
         elif peer:
             peer.heard_s = self._clock.now_s
-            self._on_news(line, peer, message)
+            self._on_news(path, peer, message)
         elif message.kind == "result":
             self.dispatcher.duplicates += 1
 
@@ -133,38 +134,38 @@ class WorkerPool:
             if peer.ready and peer in self._children:
                 self._children[peer].failed_starts = 0
 
-    def _on_news(self, line: ReplyPath, peer: Peer, message: wire.WireMessage) -> None:
+    def _on_news(self, path: ReplyPath, peer: Peer, message: wire.WireMessage) -> None:
         match message.kind:
             case "started" | "done" | "rejected" | "result":
                 self.dispatcher.on_message(peer, message)
-            case "fatal" if not line.public:
+            case "fatal" if not path.public:
                 raise RxdspError(message["reason"])
             case "stuck" | "fatal":
                 self._lose(peer, message["reason"])
             case "ping" if message.header.get("bad") in BAD_CAUSES:
-                self._board.count_bad(message["bad"], f"The stage at {peer.name} dropped a message", self._log)
+                self._sockets.count_bad(message["bad"], f"The stage at {peer.name} dropped a message", self._log)
 
-    def _admit(self, line: ReplyPath, hello: wire.WireMessage) -> Peer | None:
-        child = None if line.public else self._supervisor.child(hello.header.get("slot"))
-        if not (line.public or child or self._in_process):
+    def _admit(self, path: ReplyPath, hello: wire.WireMessage) -> Peer | None:
+        child = None if path.public else self._supervisor.child(hello.header.get("slot"))
+        if not (path.public or child or self._in_process):
             return None  # The last words of a process that has been replaced.
         if problem := self._problem(hello):
-            if not line.public:
+            if not path.public:
                 raise RxdspError(f"A stage cannot join: {problem} Was the file changed during the run?")
-            line.refuse(problem)
+            path.refuse(problem)
             self._log.warning("stage_refused", message=f"Refused the stage at {hello['name']:.100}: {problem:.500}")
             return None
         for earlier in [peer for peer in self._peers.values() if peer.instance == hello["instance"]]:
             self._lose(earlier, "lost its connection, and is back", blame=False)
-        peer = Peer(line.send, self.layout.index(tuple(hello["stages"])), f"{hello['name']:.100}", hello["instance"])
+        peer = Peer(path.send, self.layout.index(tuple(hello["stages"])), f"{hello['name']:.100}", hello["instance"])
         if child:
             peer.inbox, self._children[peer] = hello["inbox"], child
             child.join(int(hello["name"].rpartition(":")[2]))  # A worker is named HOST:PID.
-        self._peers[line] = peer
+        self._peers[path] = peer
         self.dispatcher.peers.append(peer)
-        peer.tell("welcome", max_bytes=self._board.max_bytes)
-        name = self.dispatcher.tallies[peer.group].name
-        said = {"message": f"The {name} stage at {peer.name} has joined."} if line.public else {}
+        peer.tell("welcome", max_bytes=self._sockets.max_bytes)
+        name = self.dispatcher.stage_counts[peer.group].name
+        said = {"message": f"The {name} stage at {peer.name} has joined."} if path.public else {}
         self._log.info("stage_joined", stage=name, process=peer.name, **said)
         return peer
 

@@ -19,8 +19,8 @@ from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.settings import given_tables
-from rxdsp.runtime.worker.service import PATIENCE
 from rxdsp.runtime.worker.threads import ONE_THREAD, REUSED_MEMORY
+from rxdsp.runtime.worker.watchdog import PATIENCE
 
 CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.worker.child"]
 MAX_FAILED_STARTS = 12
@@ -137,7 +137,7 @@ class Supervisor:
             elif (status := child.process.poll()) is not None:
                 how = child.killed_for or _ending(status)
                 yield child, how
-                self._bury(child, how, now_s)
+                self._schedule_restart(child, how, now_s)
             elif not child.worker_pid and self._is_late(child, now_s):
                 child.kill("did not start in time")
 
@@ -153,9 +153,9 @@ class Supervisor:
         try:
             child.process = _spawn(child.label, self._orders | {"stages": child.stages, "slot": child.slot})
         except OSError as error:
-            self._bury(child, f"could not be started: {error.strerror}", now_s)
+            self._schedule_restart(child, f"could not be started: {error.strerror}", now_s)
 
-    def _bury(self, child: Child, how: str, now_s: float) -> None:
+    def _schedule_restart(self, child: Child, how: str, now_s: float) -> None:
         child.reap()
         child.since_s = now_s + 0.1 * child.failed_starts
         if child.failed_starts >= MAX_FAILED_STARTS:

@@ -49,7 +49,7 @@ def to_stderr(line: str) -> None:
 
 
 def make_log(*sinks: Callable[[str], None], tell: Callable[[str], None] | None = None, **context: Any) -> Log:
-    """A logger that gives each sink one line of JSON an entry, and `tell` each entry's message."""
+    """A logger that gives each sink one line of JSON per entry, and `tell` each entry's message."""
     render = structlog.processors.JSONRenderer()
 
     def deliver(logger: Any, level: str, entry: EventDict) -> EventDict:

@@ -36,7 +36,7 @@ def _labelled(family: Any, name: str, text: str, label: str, values: dict[str, A
 class Metrics(Collector):
     """Serves the latest status.
 
-    Prometheus takes any fall of a counter for a new start from zero. So the counters leave out `resumed`, the books
+    Prometheus takes any fall of a counter for a new start from zero. So the counters leave out `resumed`, the counts
     that this hub took over, which after a kill are behind what the last hub had served.
     """
 
@@ -54,23 +54,23 @@ class Metrics(Collector):
         threading.Thread(target=self._server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
 
     def update(self, status: Status) -> None:
-        # At a stop, the books give the captures in flight back to their source.
+        # At a stop, the captures in flight go back to their source.
         self._taken = max(self._taken, status["books"]["taken"] - self._resumed.settled)
         self._status = status
 
-    def _books(self, status: Status) -> Iterator[Metric]:
-        books, resumed = status["books"], asdict(self._resumed)
-        whole, own = {fate: books[fate] for fate in resumed}, {fate: books[fate] - resumed[fate] for fate in resumed}
+    def _counts(self, status: Status) -> Iterator[Metric]:
+        counts, resumed = status["books"], asdict(self._resumed)
+        whole, own = {fate: counts[fate] for fate in resumed}, {fate: counts[fate] - resumed[fate] for fate in resumed}
         saved = status["saved"] - self._resumed.settled
         yield CounterMetricFamily("rxdsp_captures_taken", "Captures taken from the source", self._taken)
         yield _labelled(CounterMetricFamily, "captures", "Captures settled", "fate", own)
         yield _labelled(GaugeMetricFamily, "run_captures", "Captures settled in the whole run", "fate", whole)
-        yield GaugeMetricFamily("rxdsp_captures_in_flight", "Captures taken and not settled", books["in_flight"])
+        yield GaugeMetricFamily("rxdsp_captures_in_flight", "Captures taken and not settled", counts["in_flight"])
         yield CounterMetricFamily("rxdsp_captures_saved", "Captures added to the checkpoint", saved)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
-        yield from self._books(status)
+        yield from self._counts(status)
         yield CounterMetricFamily("rxdsp_captures_resent", "Attempts after the first", status["resent"])
         yield CounterMetricFamily("rxdsp_duplicates", "Duplicates dropped", status["duplicates"])
         yield _labelled(CounterMetricFamily, "bad_messages", "Messages and clients refused", "cause", status["bad"])

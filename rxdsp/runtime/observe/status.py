@@ -21,7 +21,7 @@ Status = dict[str, Any]
 
 
 class Rates:
-    """Captures a second, over the last few seconds."""
+    """Captures per second, over the last few seconds."""
 
     def __init__(self) -> None:
         self._marks: dict[str, deque[tuple[float, int]]] = {}
@@ -35,9 +35,9 @@ class Rates:
 
 
 def new_status(state: str, counts: Any, taken: int, in_flight: int, **details: Any) -> Status:
-    books = {"taken": taken, **asdict(counts), "in_flight": in_flight}
+    totals = {"taken": taken, **asdict(counts), "in_flight": in_flight}
     head = {"format_version": FORMAT_VERSION, "rxdsp_version": __version__, "pid": os.getpid()}
-    return head | {"time_unix_s": time.time(), "state": state, "books": books, "stages": []} | details
+    return head | {"time_unix_s": time.time(), "state": state, "books": totals, "stages": []} | details
 
 
 def problems(status: Status) -> list[str]:
@@ -68,23 +68,23 @@ def read_status(folder: Path) -> Status:
         raise RxdspError(f"Cannot read {folder / STATUS}: {cause}. Give the --out folder of a run.") from None
 
 
-def describe_books(status: Status) -> str:
-    books = status["books"]
-    shown = [name for name in ("rejected", "dropped", "in_flight") if books[name]]
-    return ", ".join(f"{books[name]} {name.replace('_', ' ')}" for name in ("used", *shown))
+def describe_counts(status: Status) -> str:
+    counts = status["books"]
+    shown = [name for name in ("rejected", "dropped", "in_flight") if counts[name]]
+    return ", ".join(f"{counts[name]} {name.replace('_', ' ')}" for name in ("used", *shown))
 
 
 def describe(status: Status) -> str:
     """A status from `read_status`, for a person."""
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(status["time_unix_s"]))
     lines = [f"State: {status['state']}, as of {when} (process {status['pid']})"]
-    lines += [f"Captures: {status['books']['taken']} taken = {describe_books(status)}"]
+    lines += [f"Captures: {status['books']['taken']} taken = {describe_counts(status)}"]
     lines += [f"{name.capitalize()}: {address}" for name, address in status.get("addresses", {}).items() if address]
     width = max((len(stage["name"]) for stage in status["stages"]), default=0)
-    lines += [f"{'stage':{width}}  ready  backlog     done  a second  s each  restarts"] if width else []
+    lines += [f"{'stage':{width}}  ready  backlog     done  per second  s each  restarts"] if width else []
     lines += [
-        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}  {stage['rate_hz']:8.2f}"
-        f"  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
+        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}"
+        f"  {stage['rate_hz']:10.2f}  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
         for stage in status["stages"]
     ]
     lines += [f"Refused as {cause}: {count}" for cause, count in status.get("bad", {}).items() if count]

@@ -8,7 +8,7 @@ from typing import Any
 
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.observe.logs import to_stderr
-from rxdsp.runtime.observe.status import Status, describe_books
+from rxdsp.runtime.observe.status import Status, describe_counts
 from rxdsp.text import as_text
 
 LINE_PERIOD_S, REPEATS_SHOWN, KINDS_KEPT = 10.0, 3, 1000
@@ -17,11 +17,11 @@ LINE_PERIOD_S, REPEATS_SHOWN, KINDS_KEPT = 10.0, 3, 1000
 def _headline(status: Status) -> str:
     waiting = [stage["name"] for stage in status["stages"] if not stage["ready"]]
     if status["state"] == "finishing":
-        return f"Solving the profile: {describe_books(status)}"
+        return f"Solving the profile: {describe_counts(status)}"
     if waiting:
         names = ", ".join(waiting)
-        return f"Waiting for {names if len(names) < 48 else 'the stages'} to start: {describe_books(status)}"
-    return f"Captures: {describe_books(status)}, {status.get('rate_hz', 0):.1f} a second"
+        return f"Waiting for {names if len(names) < 48 else 'the stages'} to start: {describe_counts(status)}"
+    return f"Captures: {describe_counts(status)}, {status.get('rate_hz', 0):.1f} per second"
 
 
 class Terminal:
@@ -63,9 +63,9 @@ class Terminal:
             to_stderr(as_text(message))
 
     def show(self, status: Status) -> None:
-        headline, books = _headline(status), status["books"]
+        headline, counts = _headline(status), status["books"]
         if self._bar:
-            settled = books["taken"] - books["in_flight"]
+            settled = counts["taken"] - counts["in_flight"]
             self._bar.update(self._task, description=headline, total=status.get("total"), completed=settled)
         elif headline != self._last_headline and self._period.due():
             self._last_headline = headline

@@ -1,4 +1,4 @@
-"""captures.jsonl: one line a capture, in order. A resumed run reads it to know what it has had."""
+"""captures.jsonl: one line per capture, in order. A resumed run reads it to know what it has had."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The books of a run. Each capture enters the average, the journal and the counts once, in order of number."""
+"""The record of a run. Each capture enters the average, the journal and the counts once, in order of number."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -10,8 +10,8 @@ from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.packet import Packet
 from rxdsp.result import JOURNAL, plain
-from rxdsp.runtime.chain import WORTH_RETRYING, attempt
 from rxdsp.runtime.clock import Every
+from rxdsp.runtime.rejection import Rejection, attempt
 from rxdsp.runtime.settings import result_tables
 from rxdsp.runtime.store.checkpoint import Counts, StoredRun, read_baseline, write_baseline, write_run
 from rxdsp.runtime.store.folder import Folder, writing
@@ -24,22 +24,36 @@ class Entry:
 
     number: int
     source: str
-    outcome: Packet | str | None = None
-    dropped: bool = False
+    outcome: Packet | Rejection | None = None
     digest: str | None = None
     time_unix_s: float | None = None
     producer: tuple[str, int] | None = None
     weight_bytes: int = 0
 
+    @property
+    def dropped(self) -> bool:
+        return isinstance(self.outcome, Rejection) and self.outcome.dropped
+
 
 @dataclass(frozen=True)
-class Posted:
-    """A capture that has entered the books: its line of captures.jsonl, and what followed from it."""
+class RecordedCapture:
+    """A capture that has been recorded: its line of captures.jsonl, and what followed from it."""
 
     entry: Entry
     line: dict[str, Any]
     counts: Counts
     alarms: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _journal_line(entry: Entry) -> dict[str, Any]:
+    outcome = entry.outcome
+    assert outcome is not None
+    line: dict[str, Any] = {"number": entry.number, "source": entry.source, "accepted": isinstance(outcome, Packet)}
+    if isinstance(outcome, Packet):
+        line |= outcome.meta["quality"]
+    else:
+        line |= {"reason": outcome.reason, "snr_db": []} | ({"retry": True} if outcome.retry else {})
+    return dict(plain(line | {"dropped": entry.dropped, "time_unix_s": entry.time_unix_s, "digest": entry.digest}))
 
 
 class RunRecord:
@@ -60,41 +74,38 @@ class RunRecord:
         self._early: dict[int, Entry] = {}
         self._period, self._changed = Every(config.runtime.checkpoint_s), True
 
-    def open(self, stack: ExitStack, fleeting: bool) -> None:
-        """`fleeting` is true of a source that cannot give a capture again."""
+    def open(self, stack: ExitStack, unrepeatable: bool) -> None:
+        """`unrepeatable` is true of a source that cannot give a capture again."""
         with writing(self.folder):
             self.journal.open()
             stack.callback(self.journal.close)
-        for line in self.journal.unsaved if fleeting and self._resumed else ():
+        for line in self.journal.unsaved if unrepeatable and self._resumed else ():
             reason = "The run was killed before this capture was saved."
-            self._post(Entry(self.counts.settled + 1, line["source"], reason, dropped=True))
+            self._record(Entry(self.counts.settled + 1, line["source"], Rejection(reason, dropped=True)))
         self.save()
 
-    def enter(self, entry: Entry) -> Iterator[Posted]:
-        """Post this capture if it is next, and then any that were waiting for it. A duplicate changes nothing."""
+    def enter(self, entry: Entry) -> Iterator[RecordedCapture]:
+        """Record this capture if it is next, and then any that were waiting for it. A duplicate changes nothing."""
         if entry.number > self.counts.settled:
             self._early.setdefault(entry.number, entry)
         while ready := self._early.pop(self.counts.settled + 1, None):
-            yield self._post(ready)
+            yield self._record(ready)
 
-    def _post(self, entry: Entry) -> Posted:
-        outcome, alarms = entry.outcome, []
-        if isinstance(outcome, Packet):
+    def _record(self, entry: Entry) -> RecordedCapture:
+        alarms = []
+        if isinstance(entry.outcome, Packet):
             try:
-                alarms = attempt("Averaging", partial(self.averager.add, outcome))
+                alarms = attempt("Averaging", partial(self.averager.add, entry.outcome))
             except CaptureError as error:
-                outcome = str(error)
-        line: dict[str, Any] = {"number": entry.number, "source": entry.source, "accepted": isinstance(outcome, Packet)}
-        line |= outcome.meta["quality"] if isinstance(outcome, Packet) else {"reason": outcome, "snr_db": []}
-        line |= {"retry": True} if isinstance(outcome, str) and outcome.endswith(WORTH_RETRYING) else {}
-        line = plain(line | {"dropped": entry.dropped, "time_unix_s": entry.time_unix_s, "digest": entry.digest})
+                entry = replace(entry, outcome=Rejection.of(error))
+        line = _journal_line(entry)
         with writing(self.folder):
             self.journal.append(line)
         fate = "used" if line["accepted"] else "dropped" if entry.dropped else "rejected"
         self.counts = replace(self.counts, **{fate: getattr(self.counts, fate) + 1})
         self.producers.update([entry.producer] if entry.producer else [])
         self._changed = True
-        return Posted(entry, line, self.counts, alarms)
+        return RecordedCapture(entry, line, self.counts, alarms)
 
     def restart_average(self) -> None:
         self.averager.restart_average()

@@ -1,4 +1,4 @@
-"""Saving the books while another program, such as a backup, may be holding the checkpoint."""
+"""Saving a run while another program, such as a backup, may be holding the checkpoint."""
 
 import time
 
@@ -10,14 +10,14 @@ from rxdsp.runtime.store.record import RunRecord
 
 
 class Saver:
-    def __init__(self, ledger: RunRecord, log: FilteringBoundLogger, last_wait_s: float) -> None:
-        self._ledger, self._log, self._last_wait_s = ledger, log, last_wait_s
+    def __init__(self, record: RunRecord, log: FilteringBoundLogger, last_wait_s: float) -> None:
+        self._record, self._log, self._last_wait_s = record, log, last_wait_s
         self._obstacle = ""
 
     def save(self) -> bool:
-        """False if the checkpoint is held. The books then stay unsaved, so they fall due again."""
+        """False if the checkpoint is held. The run then stays unsaved, so saving falls due again."""
         try:
-            self._ledger.save()
+            self._record.save()
         except LockedError as error:
             if not self._obstacle:
                 self._log.warning("locked", message=f"{error} Until then, new captures are not saved.")

@@ -38,12 +38,13 @@ def _run_stage(orders: dict[str, Any]) -> int:
 
     from rxdsp.config import parse_config
     from rxdsp.errors import RxdspError
-    from rxdsp.runtime.worker.service import Hung, Posting, Worker
+    from rxdsp.runtime.worker.service import Assignment, Worker
+    from rxdsp.runtime.worker.watchdog import Hung
 
     config = parse_config(orders["config"], Path(orders["folder"]))
-    posting = Posting(orders["hub"], tuple(orders["stages"]), orders["slot"], orders["secret"])
+    assignment = Assignment(orders["hub"], tuple(orders["stages"]), orders["slot"], orders["secret"])
     with zmq.Context() as context, suppress(Hung, RxdspError):  # The worker has told the hub why.
-        Worker(config, posting).serve(context)
+        Worker(config, assignment).serve(context)
         return 0
     return 1
 

@@ -9,7 +9,8 @@ from rxdsp.config import Config
 from rxdsp.config.runtime import CHAIN
 from rxdsp.errors import ConfigError
 from rxdsp.runtime.observe.logs import make_log, to_stderr
-from rxdsp.runtime.worker.service import Hung, Posting, Worker
+from rxdsp.runtime.worker.service import Assignment, Worker
+from rxdsp.runtime.worker.watchdog import Hung
 from rxdsp.transport.sockets import require_protection
 
 HUNG_STATUS = 3
@@ -30,14 +31,14 @@ def join(name: str, config: Config) -> None:
     """Run the group of stages that holds `name`, until the run ends or a signal comes."""
     if name not in CHAIN:
         raise ConfigError(f"There is no stage {name!r}. Choose from {', '.join(CHAIN)}.")
-    posting = Posting(hub_address(config), config.runtime.group_of(name))
-    log = make_log(to_stderr, stage="+".join(posting.stages))
-    log.info("waiting", hub=posting.hub)
+    assignment = Assignment(hub_address(config), config.runtime.group_of(name))
+    log = make_log(to_stderr, stage="+".join(assignment.stages))
+    log.info("waiting", hub=assignment.hub)
     for number in (signal.SIGINT, signal.SIGTERM):  # A stage has nothing to save: the hub sends its capture again.
         signal.signal(number, lambda *_: os._exit(0))
     try:
         with zmq.Context() as context:
-            Worker(config, posting, log.info).serve(context)
+            Worker(config, assignment, log.info).serve(context)
     except Hung as error:
         log.error("hung", message=f"The stage {error}, and must be started again.")
         os._exit(HUNG_STATUS)
