@@ -1,4 +1,4 @@
-"""Recording raw captures as SigMF. The extension's fields are described in docs/recording.md."""
+"""Recording raw captures as SigMF. The extension's fields are described in docs/files.md."""
 
 import json
 import time
