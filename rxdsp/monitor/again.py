@@ -1,6 +1,7 @@
 """A stored average solved with other settings, without its captures or its pattern file."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,14 +12,14 @@ from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Sums, block_arrays
+from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.profile import Profile
 from rxdsp.receiver.link_check import check_total
 
 
 def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     """A folded average takes any [ppe] and corrected spans. Block statistics take only cells that merge their own."""
-    state, reference = stored.unpack(packet)[0], stored.reference_in(packet, now.signal)
+    state, reference = stored.unpack(packet, now.watch)[0], stored.reference_in(packet, now.signal)
     if state.frame is None or not state.average.count:
         raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
     if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:
@@ -29,17 +30,17 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
         raise ConfigError("There is no profile without link.spans.")
     check_total(now.link, state.receiver["dispersion_ps_nm"], now.signal.baud_hz)
     setup = Setup(now, reference)
-    notes: list[str] = []
-    if state.average.parts[0].folded:
-        notes = setup.room_for_stored_sum()[1]
+    if isinstance(state.average.parts[0], BlockSums):
+        groups, notes = _merging(Setup(then, reference), setup, state.frame.band), list[str]()
+        state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups))
     else:
-        groups = _merging(Setup(then, reference), setup, state.frame.band)
-        state = state.with_tallies(lambda tally: _merged(tally, groups))
+        notes = setup.room_for_stored_sum()[1]
     profile = Analyser(setup).analyse(state, final=True)
     return replace(profile, warnings=profile.warnings + notes)
 
 
 def _merging(then: Setup, now: Setup, band: float) -> Array:
+    """The 0/1 matrix (old cells, new cells) that merges the cells of `then` into those of `now`."""
     old, new = (np.array(setup.layout(band).cells_per_span) for setup in (then, now))
     augmented = {
         setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
@@ -50,8 +51,3 @@ def _merging(then: Setup, now: Setup, band: float) -> Array:
             "spans), link and method. Choose a step that merges whole cells, or run the captures again."
         )
     return np.repeat(np.eye(new.sum()), np.repeat(old // new, new), axis=0)
-
-
-def _merged(tally: Sums, groups: Array) -> Sums:
-    statistics = replace(tally.statistics, freedom=tally.arrays["freedom"]).merged(groups)
-    return Sums(tally.numbers, block_arrays(statistics))

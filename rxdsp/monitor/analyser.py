@@ -17,11 +17,12 @@ from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events import describe, placing
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.inverse.estimator import Estimator
+from rxdsp.ppe.inverse.estimators import ESTIMATORS
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Sums
+from rxdsp.ppe.sums.base import Sums
 from rxdsp.profile import Profile
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
@@ -50,16 +51,18 @@ def alarm_of(place: ChangedPlace) -> dict[str, Any]:
 class Analyser:
     def __init__(self, setup: Setup) -> None:
         self.setup, self._lock = setup, threading.Lock()
-        self._estimator: Estimator | None = None
+        self._estimators: dict[type[Sums], Estimator[Any]] = {}
         self._live: tuple[Layout, ProfileFit] | None = None
         self._baseline: tuple[Sums, ProfileFit] | None = None
 
-    def estimator(self, frame: Frame) -> Estimator:
+    def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
+        """The one for this kind of sums."""
+        setup, kind = self.setup, type(sums)
         with self._lock:
-            if self._estimator is None:
-                setup = self.setup
-                self._estimator = Estimator(setup.reference, frame.launch, setup.spectrum(frame.band), setup.config.ppe)
-            return self._estimator
+            if kind not in self._estimators:
+                spectrum = setup.spectrum(frame.band)
+                self._estimators[kind] = ESTIMATORS[kind](setup.reference, frame.launch, spectrum, setup.config.ppe)
+            return self._estimators[kind]
 
     def layout(self, frame: Frame) -> Layout:
         return self.setup.measured_layout(frame.band, frame.beta2)
@@ -81,7 +84,7 @@ class Analyser:
             settings=config.model_dump(mode="json", include=SETTINGS),
             time_unix_s=state.time_unix_s,
             alarms=[alarm_of(place) for place in state.places if place.is_active],
-            warnings=receiver_doubts(config, state) + watch_doubts(config, state),
+            warnings=receiver_doubts(config, state) + watch_doubts(state),
         )
         if not config.link.spans and "transmitter" in state.receiver:
             return replace(
@@ -94,15 +97,16 @@ class Analyser:
             return self._with_curves(profile, state, state.baseline, final)
         if not state.average.count:
             return profile
-        profile = replace(profile, captures_averaged=state.average.size(config.watch))
-        return self._with_curves(profile, state, state.average.total(config.watch), final)
+        profile = replace(profile, captures_averaged=state.average.size)
+        return self._with_curves(profile, state, state.average.total(), final)
 
-    def _with_curves(self, profile: Profile, state: State, tally: Sums, final: bool) -> Profile:
+    def _with_curves(self, profile: Profile, state: State, sums: Sums, final: bool) -> Profile:
         assert state.frame is not None
-        estimator, layout, settings = self.estimator(state.frame), self.layout(state.frame), self.setup.config.ppe
-        fit = self._followed(estimator, tally, layout) if not final else None
+        estimator, layout = self.estimator(state.frame, sums), self.layout(state.frame)
+        settings = estimator.settings
+        fit = self._followed(estimator, sums, layout) if not final else None
         settled = fit is not None
-        fit = fit or self._first_fit(estimator, tally, layout)
+        fit = fit or self._first_fit(estimator, sums, layout)
         profile = _with_grid(replace(profile, method=settings.method), fit)
         if settings.method == "correlation":
             return profile
@@ -111,11 +115,11 @@ class Analyser:
         if _is_negative(fit):
             return replace(profile, warnings=[*profile.warnings, NEGATIVE])
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
-        reading = read(fit) if settled else self._settled(estimator, read, tally, fit, final)
+        reading = read(fit) if settled else self._settled(estimator, read, sums, fit, final)
         self._live = layout, reading.fit
         doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
         doubts += setting_doubts(self.setup.config, state.receiver, bool(doubts))
-        doubts += memory_doubts(self.setup, tally.folded)
+        doubts += memory_doubts(self.setup, type(sums))
         profile = replace(
             _with_grid(profile, reading.fit),
             **describe.curves(reading),
@@ -125,50 +129,52 @@ class Analyser:
             refined=reading.fit.refined,
             resolution_km=describe.achieved_resolution_km(reading.fit),
             false_alarm_rate=settings.false_alarm_rate,
-            calibration=self._calibration(estimator, reading.fit, tally, state.receiver),
+            calibration=self._calibration(estimator, reading.fit, sums, state.receiver),
         )
         if state.baseline is None:
             return profile
         baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
         return replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
 
-    def _followed(self, estimator: Estimator, tally: Sums, layout: Layout) -> ProfileFit | None:
+    def _followed(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit | None:
         """While captures arrive, refinement goes on from the last profile."""
         if self._live is None or self._live[0] != layout:
             return None
-        fit = self._live[1]
-        if not estimator.refines(tally):
-            return estimator.quick(tally, fit.layout)
-        return estimator.fit(tally, fit.layout, lambda fitter: fitter.followed(fit))
+        return estimator.followed(sums, self._live[1])
 
-    def _first_fit(self, estimator: Estimator, tally: Sums, layout: Layout) -> ProfileFit:
+    def _first_fit(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit:
         """Where no step was asked for, a receiver narrower than its sample rate gets coarser cells."""
-        fit, settings = estimator.quick(tally, layout), estimator.settings
-        if settings.step_km is None and tally.folded and _condition(fit) > MAX_CONDITION / 4:
+        fit, settings = estimator.quick(sums, layout), estimator.settings
+        if settings.step_km is None and estimator.TAKES_ANY_CELLS and _condition(fit) > MAX_CONDITION / 4:
             spectrum = replace(estimator.spectrum, band=_usable_band(estimator, fit))
-            return estimator.quick(tally, choose_layout(layout.fibre, spectrum, settings))
+            return estimator.quick(sums, choose_layout(layout.fibre, spectrum, settings))
         return fit
 
     def _settled(
-        self, estimator: Estimator, read: Callable[[ProfileFit], FittedLink], tally: Sums, fit: ProfileFit, final: bool
+        self,
+        estimator: Estimator[Any],
+        read: Callable[[ProfileFit], FittedLink],
+        sums: Sums,
+        fit: ProfileFit,
+        final: bool,
     ) -> FittedLink:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
         reading = read(fit)
-        if tally.folded and (layout := placing.regridded(reading)):
-            reading = read(estimator.quick(tally, layout))
-        if not final or not estimator.refines(tally):
+        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)):
+            reading = read(estimator.quick(sums, layout))
+        if not final or not (refined := estimator.refined(sums, reading.fit)):
             return reading
-        reading = read(estimator.best(tally, reading.fit))
+        reading = read(refined)
         if layout := placing.regridded(reading):
-            reading = read(estimator.best(tally, estimator.quick(tally, layout)))
+            reading = read(estimator.best(sums, layout))
         return reading
 
-    def _baseline_dbm(self, estimator: Estimator, baseline: Sums, layout: Layout) -> Array:
+    def _baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
         if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
-            self._baseline = baseline, estimator.best(baseline, estimator.quick(baseline, layout))
+            self._baseline = baseline, estimator.best(baseline, layout)
         return describe.dbm(self._baseline[1].power_mw)
 
-    def _too_fine(self, estimator: Estimator, fit: ProfileFit) -> str:
+    def _too_fine(self, estimator: Estimator[Any], fit: ProfileFit) -> str:
         band = _usable_band(estimator, fit)
         step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
         step_km = 1.2 * max(step_km or 0, fit.layout.step_km)
@@ -179,11 +185,11 @@ class Analyser:
         )
 
     def _calibration(
-        self, estimator: Estimator, fit: ProfileFit, tally: Sums, receiver: dict[str, Any]
+        self, estimator: Estimator[Any], fit: ProfileFit, sums: Sums, receiver: dict[str, Any]
     ) -> dict[str, Any]:
         signal, response = self.setup.config.signal, fit.solution.response
         found: dict[str, Any] = {
-            "dispersion_ps_nm": dispersion_ps_nm(tally.beta2, signal.carrier_thz)
+            "dispersion_ps_nm": dispersion_ps_nm(sums.beta2, signal.carrier_thz)
             - self.setup.config.link.precompensation_ps_nm
         }
         if estimator.settings.method != "augmented":
@@ -195,9 +201,8 @@ class Analyser:
             "compression": fit.faults.get("transmitter_compression"),
         }
         return found | {
-            # The block path has the IQ faults in its reference, as the receiver measured them, and fits only the rest.
             "transmitter": fit.transmitter.describe(signal.baud_hz)
-            | ({} if tally.folded else receiver.get("transmitter", {}))
+            | ({} if estimator.FITS_IQ_FAULTS else receiver.get("transmitter", {}))
             | faults,
             "receiver_compression": fit.faults.get("receiver_compression"),
             "response": {
@@ -216,13 +221,13 @@ def _is_negative(fit: ProfileFit) -> bool:
     return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
 
 
-def _is_ill_posed(estimator: Estimator, fit: ProfileFit) -> bool:
+def _is_ill_posed(estimator: Estimator[Any], fit: ProfileFit) -> bool:
     if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
         return False
     return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
 
 
-def _usable_band(estimator: Estimator, fit: ProfileFit) -> float:
+def _usable_band(estimator: Estimator[Any], fit: ProfileFit) -> float:
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
 

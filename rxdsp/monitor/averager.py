@@ -6,23 +6,21 @@ It is fed in capture order, and what it decides depends on the count of captures
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from scipy import fft
-
 from rxdsp.config import Config
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.reference_files import reference_files
-from rxdsp.link import phasor
-from rxdsp.modulation import fft_bins, qam_side
+from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser, alarm_of
+from rxdsp.monitor.average import empty_average
+from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Average, Sums
+from rxdsp.ppe.sums.base import Sums, total
 from rxdsp.profile import Profile
 from rxdsp.receiver.references import shared_readings
 
@@ -39,7 +37,7 @@ class Averager:
         self._config, self._readings = config, None if config.signal.blind else shared_readings(config.signal)
         self._notes: list[str] = []
         self._take_rows(self._readings.likeliest if self._readings else None)
-        self._state = State() if state is None else self._opened(state, "stored run", ())
+        self._state = State(empty_average(config.watch)) if state is None else self._opened(state, "stored run", ())
 
     @property
     def config(self) -> Config:
@@ -52,56 +50,55 @@ class Averager:
         self._identity, self._analyser = stored.identity_of(setup), Analyser(setup)
         self._rows, self._setup, self._watcher = rows, setup, Watcher(self._analyser)
 
-    def _follow_reading(self, meta: dict[str, Any]) -> None:
-        rows = tuple(meta["rows"]) if "rows" in meta else None
-        if rows == self._rows:
+    def _follow_reading(self, capture: CaptureSums) -> None:
+        if capture.rows == self._rows:
             return
         if self._state.frame is not None:
             raise CaptureError(
-                f"This capture locks on {meta['quality']['reference']}, and the earlier ones on another part of "
+                f"This capture locks on {capture.receiver['reference']}, and the earlier ones on another part of "
                 "signal.reference, so they cannot be averaged. Start a new run for it."
             )
         try:
-            self._take_rows(rows)
+            self._take_rows(capture.rows)
         except ConfigError as error:
             raise CaptureError(str(error)) from None
 
     def add(self, packet: Packet) -> list[dict[str, Any]]:
         """Count in the output of the `ppe` stage, and return the alarms that it raises."""
-        meta, state, doubts = packet.meta, self._state, packet.meta["quality"]["doubts"]
+        capture = CaptureSums.from_packet(packet)
+        state, doubts = self._state, capture.receiver["doubts"]
         state = replace(
             state,
             used=state.used + 1,
-            receiver=meta["quality"] | {"doubts": state.receiver.get("doubts", {}) | doubts},
+            receiver=capture.receiver | {"doubts": state.receiver.get("doubts", {}) | doubts},
             doubted=state.doubted | dict.fromkeys(doubts, state.used + 1),
-            time_unix_s=meta.get("time_unix_s"),
+            time_unix_s=capture.time_unix_s,
         )
-        if not self._config.link.spans:
+        if capture.sums is None or capture.frame is None:
             self._state = state
             return []
-        self._follow_reading(meta)
-        own = Frame(tuple(meta["conjugate"]), meta["delay_symbols"], meta["band"], meta["beta2_ps2"])
-        frame = state.frame or own
-        tally = _in_frame(stored.tally_in(meta["sums"], packet.arrays, stored.SUM), own, frame)
-        if not tally.is_finite:
+        self._follow_reading(capture)
+        frame = state.frame or capture.frame
+        sums = _in_frame(capture.sums, capture.frame, frame)
+        if not sums.is_finite:
             raise CaptureError("The capture's sums are not finite numbers. Please report this, with the capture.")
-        state = replace(state, frame=frame, average=state.average.plus(tally, self._config.watch))
-        state, news = self._watcher.watch(self._following_dispersion(state), tally)
+        state = replace(state, frame=frame, average=state.average.plus(sums))
+        state, news = self._watcher.watch(self._following_dispersion(state), sums)
         self._state = self._without_old_doubts(state)
         return [alarm_of(place) for place in news]
 
     def _following_dispersion(self, state: State) -> State:
         assert state.frame is not None
         parts = state.average.parts
-        beta2 = sum(tally.numbers["beta2"] for tally in parts) / sum(tally.weight for tally in parts)
+        beta2 = sum(sums.totals.beta2 for sums in parts) / sum(sums.weight for sums in parts)
         if not is_due(state.average.count) or abs(beta2 - state.frame.beta2) < self._setup.beta2_tolerance:
             return state
-        unsolved = tuple(Segment(segment.tally) for segment in state.evidence)
+        unsolved = tuple(Segment(segment.sums) for segment in state.evidence)
         return replace(state, frame=replace(state.frame, beta2=beta2), evidence=unsolved)
 
     def _without_old_doubts(self, state: State) -> State:
         """A doubt about a capture is one about the average, for as long as that holds the capture."""
-        doubted = {key: last for key, last in state.doubted.items() if state.averages(last, self._config.watch)}
+        doubted = {key: last for key, last in state.doubted.items() if state.averages(last)}
         doubts = {key: doubt for key, doubt in state.receiver.get("doubts", {}).items() if key in doubted}
         return replace(state, doubted=doubted, receiver=state.receiver and state.receiver | {"doubts": doubts})
 
@@ -121,18 +118,18 @@ class Averager:
 
     def restart_average(self) -> None:
         """The watch keeps its evidence, so a loss that it has not yet noticed is not lost."""
-        self._state = self._without_old_doubts(replace(self._state, average=Average()))
+        self._state = self._without_old_doubts(replace(self._state, average=self._state.average.restarted()))
 
     def as_baseline(self) -> Packet:
         state = self._state
         if not state.average.count:
             raise RxdspError("There is no profile yet to keep as the baseline. Wait for a capture.")
-        average = Average((state.average.total(self._config.watch),), state.average.count)
-        return self._packed(State(state.frame, average, used=state.used))
+        average = replace(state.average, parts=(state.average.total(),))
+        return self._packed(State(average, state.frame, used=state.used))
 
     def set_baseline(self) -> Packet:
         """Make the present average the baseline, and start a new one so that the two share no noise."""
-        packet, baseline = self.as_baseline(), self._state.average.total(self._config.watch)
+        packet, baseline = self.as_baseline(), self._state.average.total()
         self._state = replace(self._state, baseline=baseline, reference=baseline, evidence=(), places=[])
         self.restart_average()
         return packet
@@ -142,11 +139,11 @@ class Averager:
         baseline = self._opened(packet, "baseline", ("watch.average",))
         if not baseline.average.count:
             raise ConfigError("watch.baseline holds no profile. Give the folder of a run that used captures.")
-        total = baseline.average.total(self._config.watch.model_copy(update={"average": "cumulative"}))
-        self._state = replace(self._state, frame=baseline.frame, baseline=total, reference=total)
+        summed = total(baseline.average.parts)
+        self._state = replace(self._state, frame=baseline.frame, baseline=summed, reference=summed)
 
     def _opened(self, packet: Packet, what: str, ignored: tuple[str, ...]) -> State:
-        state, theirs = stored.unpack(packet)
+        state, theirs = stored.unpack(packet, self._config.watch)
         then = stored.reference_in(packet, self._config.signal)
         if self._readings and then and (rows := self._readings.like(then.symbols)):
             self._take_rows(rows)
@@ -169,30 +166,16 @@ class Averager:
         now, frame = self._setup.reference, state.frame
         if now is None or frame is None:
             return state
-        change = then.waveform(frame.launch) - now.waveform(frame.launch)
-
-        def rebased(tally: Sums) -> Sums:
-            if not tally.folded:
-                return tally
-            spectrum = fft.fft(change * tally.arrays["counts"]) * now.fibre(tally.beta2, self._setup.fibre.beta3[-1])
-            return Sums(tally.numbers, tally.arrays | {"perturbation": tally.arrays["perturbation"] + spectrum})
-
-        return state.with_tallies(rebased)
+        return state.with_sums(lambda sums: sums.against(then, now, frame.launch, self._setup.fibre.beta3[-1]))
 
 
-def _in_frame(tally: Sums, own: Frame, frame: Frame) -> Sums:
-    """The tally of one capture as it adds to those of `frame`."""
-    same_launch = own.conjugate == frame.conjugate and abs(own.delay_symbols - frame.delay_symbols) < 2
-    if len(own.conjugate) != len(frame.conjugate) or (tally.folded and not same_launch):
+def _in_frame(sums: Sums, own: Frame, frame: Frame) -> Sums:
+    """The sums of one capture as they add to those of `frame`."""
+    if (aligned := sums.as_launched(own.launch, frame.launch)) is None:
         raise CaptureError(
             "The pattern is sent differently than in the earlier captures (polarisations, conjugation or delay), "
             "so they cannot be averaged. Start a new run for it."
         )
     if abs(own.band - frame.band) > 0.002:
         raise CaptureError("The sample rate differs from that of the earlier captures. Start a new run for it.")
-    if not tally.folded or own.delay_symbols == frame.delay_symbols:
-        return tally
-    spectrum = tally.arrays["perturbation"].copy()
-    cycles = fft_bins(spectrum.shape[1]) * (2 * (own.delay_symbols - frame.delay_symbols) / spectrum.shape[1])
-    spectrum[-1] *= phasor(2 * np.pi * cycles)
-    return Sums(tally.numbers, tally.arrays | {"perturbation": spectrum})
+    return aligned

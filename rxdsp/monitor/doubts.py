@@ -7,6 +7,7 @@ from rxdsp.config import Config
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.monitor.state import State
 from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.base import Sums
 
 MAX_CLIPPED = 0.005
 MAX_IMAGE_SHARE = 0.01
@@ -30,12 +31,12 @@ def setting_doubts(config: Config, receiver: dict[str, Any], fits_badly: bool) -
     return found
 
 
-def memory_doubts(setup: Setup, folded: bool) -> list[str]:
+def memory_doubts(setup: Setup, kind: type[Sums]) -> list[str]:
     """Where G fits the limit and the rest does not. A stored sum that is on the other path has its own warning."""
     gb, limit_gb = setup.folding_gb, setup.config.ppe.memory_gb
-    if gb is None or gb <= limit_gb or folded != setup.folds:
+    if gb is None or gb <= limit_gb or kind is not setup.kind:
         return []
-    outcome = "The limit is passed, as no path takes less" if folded else "The far slower block path is used"
+    outcome = "The limit is passed, as no path takes less" if setup.folds else "The far slower block path is used"
     return [
         f"This step needs {math.ceil(10 * gb) / 10:g} GB, and ppe.memory_gb is {limit_gb:g}. {outcome}. "
         "Raise the key, or use a coarser ppe.step_km."
@@ -56,9 +57,9 @@ def receiver_doubts(config: Config, state: State) -> list[str]:
     return found
 
 
-def watch_doubts(config: Config, state: State) -> list[str]:
+def watch_doubts(state: State) -> list[str]:
     found = []
-    if state.averages(state.changed_after, config.watch):
+    if state.averages(state.changed_after):
         found.append("The link changed during this average, so the profile blends two links. Restart the average.")
     if state.watch_failure:
         found.append(

@@ -13,7 +13,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB
-from rxdsp.ppe.sums.sums import Sums
+from rxdsp.ppe.sums.base import Sums
 
 MAX_SEGMENTS = 12
 # With about 500 tests per capture, noise passes this about once in a million captures.
@@ -27,17 +27,17 @@ UNKNOWN_SCATTER, CLEAR_EXCESS = 9.0, 2.5
 class Segment:
     """Consecutive captures. `screen` is their coarse profile in mW above its covariance; None until it is solved."""
 
-    tally: Sums
+    sums: Sums
     screen: Array | None = None
 
     def __add__(self, later: "Segment") -> "Segment":
-        tally = (self.tally + later.tally).compact()
+        sums = (self.sums + later.sums).compact()
         if self.screen is None or later.screen is None:
-            return Segment(tally)
-        shares = np.array([self.tally.weight, later.tally.weight]) / tally.weight
+            return Segment(sums)
+        shares = np.array([self.sums.weight, later.sums.weight]) / sums.weight
         screen = shares[0] ** 2 * self.screen + shares[1] ** 2 * later.screen
         screen[0] = shares[0] * self.screen[0] + shares[1] * later.screen[0]
-        return Segment(tally, screen)
+        return Segment(sums, screen)
 
 
 Evidence = tuple[Segment, ...]
@@ -49,7 +49,7 @@ def thinned(evidence: Evidence) -> Evidence:
     Neighbours of like length are merged, as in pairwise summation, so a capture is rounded only a few times.
     """
     while len(evidence) > MAX_SEGMENTS:
-        sizes = np.array([segment.tally.captures for segment in evidence])
+        sizes = np.array([segment.sums.captures for segment in evidence])
         ends, count = np.cumsum(sizes), sizes.sum()
         room = np.minimum(count - ends[1:] + 1, (ends - sizes)[:-1] + count / 8)
         k = int(np.argmin(((sizes[:-1] + sizes[1:]) / room)[:-1]))
@@ -76,7 +76,7 @@ class Steps:
 
     def __init__(self, evidence: Evidence, span: Array) -> None:
         self._evidence, cells = evidence, np.arange(len(span))
-        screens, weights = np.array([s.screen for s in evidence]), np.array([s.tally.weight for s in evidence])
+        screens, weights = np.array([s.screen for s in evidence]), np.array([s.sums.weight for s in evidence])
         before, early_covariance = _running_means(screens[:-1], weights[:-1])
         after, late_covariance = (means[::-1] for means in _running_means(screens[:0:-1], weights[:0:-1]))
         onward = cells >= cells[:, None]
@@ -103,7 +103,7 @@ class Steps:
 
 def _clear(segments: Evidence) -> Evidence:
     """Without the first, if a change beside it may as well lie inside it."""
-    return segments[1:] if len(segments) > 1 and segments[0].tally.captures > 1 else segments
+    return segments[1:] if len(segments) > 1 and segments[0].sums.captures > 1 else segments
 
 
 def _running_means(screens: Array, weights: Array) -> tuple[Array, Array]:

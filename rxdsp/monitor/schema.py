@@ -12,8 +12,6 @@ from rxdsp import __version__
 from rxdsp.errors import ConfigError
 
 VERSION = 2
-# A tally has the first two arrays or the others, each stored as "<tally>_<array>".
-TALLY_ARRAYS = ("perturbation", "counts", "gram", "cross", "energy", "freedom", "linear", "carrier", "restored")
 
 
 class StoredModel(BaseModel):
@@ -59,8 +57,8 @@ class StoredFrame(StoredModel):
     beta2: float
 
 
-class StoredNumbers(StoredModel):
-    """A tally's sums over captures. From `beta2` on, each is weighted."""
+class StoredTotals(StoredModel):
+    """As `Totals` explains them."""
 
     weight: float
     symbols: float
@@ -88,16 +86,18 @@ class StoredPlace(StoredModel):
 
 
 class StoredState(StoredModel):
-    """`average`, `baseline`, `evidence` and `reference` hold names of `tallies`. state.py explains the fields.
+    """state.py explains the fields. `average`, `baseline`, `evidence` and `reference` hold names of sums.
 
-    Beside the tallies' arrays stand "pattern", "waveform" where symbols do not describe what was sent, and
-    "screen<k>" for each segment of the evidence that was solved. `receiver` is as in profile.json.
+    `tallies` has the totals of each name. Its arrays are "<name>_<array>": "perturbation" and "counts" if folded, and
+    else "gram", "cross", "energy", "freedom", "linear", "carrier" and "restored". Beside them stand "pattern",
+    "waveform" where symbols do not describe what was sent, and "screen<k>" for each segment of the evidence that was
+    solved. `receiver` is as in profile.json.
     """
 
     state_version: int = VERSION
     identity: Identity
     frame: StoredFrame | None
-    tallies: dict[str, StoredNumbers]
+    tallies: dict[str, StoredTotals]
     average: list[str]
     count: int
     baseline: str | None

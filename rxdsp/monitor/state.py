@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rxdsp.config.estimation import WatchSettings
 from rxdsp.dsp.reference.pattern import Launch
+from rxdsp.monitor.average import Average
 from rxdsp.monitor.evidence import Evidence, Segment
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.ppe.sums.sums import Average, Sums
+from rxdsp.ppe.sums.base import Sums
 
 # Of the average. Even a 3 dB change in this share moves it by less than 0.05 dB.
 NEGLIGIBLE_SHARE = 0.01
@@ -37,8 +37,8 @@ class State:
     `changed_after` is the last capture that may be of an earlier link, and `doubted` the last with each doubt.
     """
 
+    average: Average
     frame: Frame | None = None
-    average: Average = field(default_factory=Average)
     baseline: Sums | None = None
     evidence: Evidence = ()
     reference: Sums | None = None
@@ -51,15 +51,15 @@ class State:
     receiver: dict[str, Any] = field(default_factory=dict)
     time_unix_s: float | None = None
 
-    def averages(self, capture: int, watch: WatchSettings) -> bool:
+    def averages(self, capture: int) -> bool:
         """Whether captures up to this one still matter in the average."""
-        return self.average.share_before(self.used - capture, watch) > NEGLIGIBLE_SHARE
+        return self.average.share_before(self.used - capture) > NEGLIGIBLE_SHARE
 
-    def with_tallies(self, changed: Callable[[Sums], Sums]) -> "State":
+    def with_sums(self, changed: Callable[[Sums], Sums]) -> "State":
         return replace(
             self,
             average=replace(self.average, parts=tuple(map(changed, self.average.parts))),
             baseline=self.baseline and changed(self.baseline),
-            evidence=tuple(Segment(changed(segment.tally)) for segment in self.evidence),
+            evidence=tuple(Segment(changed(segment.sums)) for segment in self.evidence),
             reference=self.reference and changed(self.reference),
         )

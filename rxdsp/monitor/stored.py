@@ -1,30 +1,24 @@
 """The averager's state as a packet for checkpoints and baselines. `schema.py` says what the packet holds."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
+from rxdsp.config.estimation import WatchSettings
 from rxdsp.config.optics import Signal
 from rxdsp.dsp.reference.pattern import Reference
-from rxdsp.link import Array
 from rxdsp.monitor import schema
+from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.schema import Identity, StoredState
 from rxdsp.monitor.state import Frame, State
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.sums import Average, Sums
+from rxdsp.ppe.sums.base import Totals
+from rxdsp.ppe.sums.kinds import named_arrays, sums_named
 
-SUM = "sum"
 UNCHANGED = ("scatters", "watch_failure", "changed_after", "doubted", "used", "receiver", "time_unix_s")
-
-
-def tally_in(numbers: dict[str, float], arrays: dict[str, Array], name: str) -> Sums:
-    return Sums(numbers, {key: arrays[f"{name}_{key}"] for key in schema.TALLY_ARRAYS if f"{name}_{key}" in arrays})
-
-
-def arrays_of(tally: Sums, name: str) -> dict[str, Array]:
-    return {f"{name}_{key}": array for key, array in tally.arrays.items()}
 
 
 def identity_of(setup: Setup) -> Identity:
@@ -48,22 +42,22 @@ def identity_of(setup: Setup) -> Identity:
 
 def pack(state: State, identity: Identity, pattern: Reference | None) -> Packet:
     """`identity` names the link and the signal, so that a state is never continued with another's captures."""
-    in_use = (*state.average.parts, *(segment.tally for segment in state.evidence), state.baseline, state.reference)
-    # One tally may serve several ends, and is stored once.
-    distinct = {id(tally): tally for tally in in_use if tally}
+    in_use = (*state.average.parts, *(segment.sums for segment in state.evidence), state.baseline, state.reference)
+    # The same sums may serve several ends, and are stored once.
+    distinct = {id(sums): sums for sums in in_use if sums}
     names = {key: f"tally{k}" for k, key in enumerate(distinct)}
     meta: dict[str, Any] = {key: getattr(state, key) for key in (*UNCHANGED, "frame", "places")} | {
         "identity": identity,
-        "tallies": {names[key]: tally.numbers for key, tally in distinct.items()},
-        "average": [names[id(tally)] for tally in state.average.parts],
+        "tallies": {names[key]: sums.totals for key, sums in distinct.items()},
+        "average": [names[id(sums)] for sums in state.average.parts],
         "count": state.average.count,
         "baseline": names.get(id(state.baseline)),
-        "evidence": [names[id(segment.tally)] for segment in state.evidence],
+        "evidence": [names[id(segment.sums)] for segment in state.evidence],
         "reference": names.get(id(state.reference)),
     }
     arrays = {f"screen{k}": segment.screen for k, segment in enumerate(state.evidence) if segment.screen is not None}
-    for key, tally in distinct.items():
-        arrays |= arrays_of(tally, names[key])
+    for key, sums in distinct.items():
+        arrays |= named_arrays(sums, names[key])
     arrays |= {} if pattern is None else {"pattern": pattern.symbols}
     arrays |= {} if pattern is None or pattern.samples is None else {"waveform": pattern.samples}
     return Packet(StoredState.model_validate(meta).model_dump(by_alias=True), arrays)
@@ -75,16 +69,16 @@ def reference_in(packet: Packet, signal: Signal) -> Reference | None:
     return Reference(packet.arrays["pattern"], signal.baud_hz, signal.roll_off, samples=packet.arrays.get("waveform"))
 
 
-def unpack(packet: Packet) -> tuple[State, Identity]:
+def unpack(packet: Packet, watch: WatchSettings) -> tuple[State, Identity]:
     stored, arrays = schema.read(packet.meta), packet.arrays
-    tallies = {name: tally_in(numbers.model_dump(), arrays, name) for name, numbers in stored.tallies.items()}
+    named = {name: sums_named(name, Totals(**totals.model_dump()), arrays) for name, totals in stored.tallies.items()}
     frame = stored.frame
     state = State(
         frame=Frame(tuple(frame.conjugate), frame.delay_symbols, frame.band, frame.beta2) if frame else None,
-        average=Average(tuple(tallies[name] for name in stored.average), stored.count),
-        baseline=tallies[stored.baseline] if stored.baseline else None,
-        evidence=tuple(Segment(tallies[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),
-        reference=tallies[stored.reference] if stored.reference else None,
+        average=replace(empty_average(watch), parts=tuple(named[name] for name in stored.average), count=stored.count),
+        baseline=named[stored.baseline] if stored.baseline else None,
+        evidence=tuple(Segment(named[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),
+        reference=named[stored.reference] if stored.reference else None,
         places=[ChangedPlace(**place.model_dump()) for place in stored.places],
         **{key: getattr(stored, key) for key in UNCHANGED},
     )

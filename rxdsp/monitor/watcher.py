@@ -13,7 +13,7 @@ from rxdsp.monitor.places import ChangedPlace, follow
 from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.sums import Sums, total
+from rxdsp.ppe.sums.base import Sums, total
 
 MAX_SCATTERS = 64
 # Lower than CHANGE_SIGMAS, since it is tried less often, and the search for losses must then agree.
@@ -32,11 +32,11 @@ def is_due(count: int) -> bool:
 
 
 def _total(evidence: Evidence) -> Sums:
-    return total(segment.tally for segment in evidence)
+    return total(segment.sums for segment in evidence)
 
 
 def _count(evidence: Evidence) -> int:
-    return sum(segment.tally.captures for segment in evidence)
+    return sum(segment.sums.captures for segment in evidence)
 
 
 class Watcher:
@@ -44,7 +44,7 @@ class Watcher:
         self._analyser, self._watch = analyser, analyser.setup.config.watch
         self._read: tuple[Sums, Layout, FittedLink] | None = None
 
-    def watch(self, state: State, tally: Sums) -> tuple[State, list[ChangedPlace]]:
+    def watch(self, state: State, sums: Sums) -> tuple[State, list[ChangedPlace]]:
         """The state after one more capture, which its average already holds, and the places that are news.
 
         A failure keeps what was done until then, shows as a warning, and makes the next capture try again.
@@ -53,7 +53,7 @@ class Watcher:
             return state, []
         news: list[ChangedPlace] = []
         try:
-            state = self._with_capture(state, tally)
+            state = self._with_capture(state, sums)
             due = bool(state.watch_failure) or is_due(_count(state.evidence))
             onset = self._onset(state, due)
             if not onset and due and state.reference:
@@ -68,11 +68,11 @@ class Watcher:
             return _failed(state, error), news
         return replace(state, watch_failure=None), news
 
-    def _with_capture(self, state: State, tally: Sums) -> State:
+    def _with_capture(self, state: State, sums: Sums) -> State:
         """The first capture waits for the second, so that building G does not hold it up."""
         if not state.evidence:
-            return replace(state, evidence=(Segment(tally),))
-        evidence, spans = thinned((*state.evidence, Segment(tally))), self._spans(state)
+            return replace(state, evidence=(Segment(sums),))
+        evidence, spans = thinned((*state.evidence, Segment(sums))), self._spans(state)
         evidence = tuple(self._screened(state, segment, len(spans)) for segment in evidence)
         scatters = [*state.scatters, scatter(evidence, spans)][-MAX_SCATTERS:]
         return replace(state, evidence=evidence, scatters=scatters)
@@ -82,8 +82,9 @@ class Watcher:
         if segment.screen is not None and segment.screen.shape[1] == cells:
             return segment
         assert state.frame is not None
-        solution = self._analyser.estimator(state.frame).screen(segment.tally, self._analyser.layout(state.frame))
-        return Segment(segment.tally, np.asarray_chkfinite(np.vstack([solution.values, solution.covariance])))
+        estimator, layout = self._analyser.estimator(state.frame, segment.sums), self._analyser.layout(state.frame)
+        solution = estimator.screen(segment.sums, layout)
+        return Segment(segment.sums, np.asarray_chkfinite(np.vstack([solution.values, solution.covariance])))
 
     def _starts_km(self, state: State) -> Array:
         """Of the screen's cells."""
@@ -124,7 +125,7 @@ class Watcher:
             state, news = self._compared(state, onset.before)
             state = replace(state, reference=before, places=[place.as_reference() for place in state.places])
         if self._watch.restart_on_change:
-            state = replace(state, average=state.average.only([segment.tally for segment in onset.after], self._watch))
+            state = replace(state, average=state.average.only([segment.sums for segment in onset.after]))
         return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
 
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
@@ -136,21 +137,21 @@ class Watcher:
 
     def _changes(self, state: State, before: FittedLink, evidence: Evidence) -> Changes:
         assert state.frame is not None
-        tally = _total(evidence)
-        now = self._analyser.estimator(state.frame).quick(tally, self._layout(state.frame, tally))
+        sums = _total(evidence)
+        now = self._analyser.estimator(state.frame, sums).quick(sums, self._layout(state.frame, sums))
         return locate(before, now, excess(state.scatters))
 
-    def _reading(self, state: State, tally: Sums) -> FittedLink:
+    def _reading(self, state: State, sums: Sums) -> FittedLink:
         assert state.frame is not None
-        estimator, layout = self._analyser.estimator(state.frame), self._layout(state.frame, tally)
-        if self._read is None or self._read[0] is not tally or self._read[1] != layout:
-            self._read = tally, layout, read_fit(estimator, estimator.quick(tally, layout))
+        estimator, layout = self._analyser.estimator(state.frame, sums), self._layout(state.frame, sums)
+        if self._read is None or self._read[0] is not sums or self._read[1] != layout:
+            self._read = sums, layout, read_fit(estimator, estimator.quick(sums, layout))
         return self._read[2]
 
-    def _layout(self, frame: Frame, tally: Sums) -> Layout:
+    def _layout(self, frame: Frame, sums: Sums) -> Layout:
         """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
-        drifted = abs(tally.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
-        return self._analyser.layout(replace(frame, beta2=tally.beta2) if drifted else frame)
+        drifted = abs(sums.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
+        return self._analyser.layout(replace(frame, beta2=sums.beta2) if drifted else frame)
 
 
 def _failed(state: State, error: Exception) -> State:

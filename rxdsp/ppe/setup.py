@@ -10,6 +10,9 @@ from rxdsp.errors import ConfigError
 from rxdsp.ppe.forward.grid import MAX_BAND
 from rxdsp.ppe.link.layout import Fibre, Layout
 from rxdsp.ppe.link.stability import Spectrum, choose_layout
+from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.memory import blocks_gb, matrix_gb, needed_gb
 
 # Shorter patterns have too few different mixing products to tell many cells apart.
@@ -68,6 +71,11 @@ class Setup:
         """The block path is far slower, so it is taken for the limit's sake only where it saves memory."""
         gb = self.folding_gb
         return gb is not None and gb <= max(self.config.ppe.memory_gb, blocks_gb(self.layout()))
+
+    @property
+    def kind(self) -> type[Sums]:
+        """The sums that captures make."""
+        return FoldedSums if self.folds else BlockSums
 
     def room_for_stored_sum(self) -> tuple[Config, list[str]]:
         """A folded sum cannot take the block path. It may go on if G alone fits, which is all that 0.1 asked.

@@ -1,5 +1,6 @@
 """Turns one capture into its weighted share of the normal equations. `Averager` adds the shares up."""
 
+from dataclasses import asdict
 from functools import cached_property
 
 import numpy as np
@@ -7,13 +8,16 @@ import numpy as np
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.dsp.reference.traffic import by_envelope, by_spectrum, has_bright_header
 from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.link import Array
-from rxdsp.monitor.stored import SUM, arrays_of
+from rxdsp.monitor.capture_sums import SUM
 from rxdsp.packet import Packet
 from rxdsp.ppe.inverse.blockwise import Traffic, TrafficBlocks, accumulate
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.equations import Carrier
-from rxdsp.ppe.sums.sums import Sums, block_arrays
+from rxdsp.ppe.sums.base import Sums, Totals
+from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.sums.carrier import Carrier
+from rxdsp.ppe.sums.equations import NormalEquations
+from rxdsp.ppe.sums.folded import FoldedSums
+from rxdsp.ppe.sums.kinds import named_arrays
 from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
 
 MIN_IMAGE_SHARE = 1e-3
@@ -36,18 +40,22 @@ class Ppe(ConfiguredStage):
             self.setup.layout(meta["band"])
         except ConfigError as error:
             raise CaptureError(f"At this capture's sample rate, {error}") from None
-        if "field" in packet.arrays:
-            sums, doubts = self._block_sums(packet, weight)
+        in_blocks, carrier = "field" in packet.arrays, Carrier(meta["window"], meta["walk"])
+        refined, hidden_share = in_blocks and self.config.ppe.refine, meta.get("hidden_share", 0.0)
+        totals = Totals.of_capture(
+            meta["quality"]["symbols"], meta["noise"], meta["beta2_ps2"], carrier, refined, hidden_share
+        )
+        if in_blocks:
+            equations, doubts = self._block_equations(packet, weight)
+            sums: Sums = BlockSums(totals, equations)
         else:
-            sums = {name: packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts")}
-        means = {"beta2": meta["beta2_ps2"], "per_window": 1 / meta["window"], "walk": meta["walk"]}
-        means["refined"] = float("field" in packet.arrays and self.config.ppe.refine)
-        means["hidden_share"] = meta.get("hidden_share", 0.0)
-        tally = Sums.of_capture(sums, meta["quality"]["symbols"], meta["noise"], means)
+            sums = FoldedSums(
+                totals, *(packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts"))
+            )
         dropped = dict.fromkeys(("field", "perturbation", "counts", *OWN_REFERENCE))
-        return passed_on(packet, {"sums": tally.numbers}, {"doubts": doubts}, **dropped, **arrays_of(tally, SUM))
+        return passed_on(packet, {"sums": asdict(totals)}, {"doubts": doubts}, **dropped, **named_arrays(sums, SUM))
 
-    def _block_sums(self, packet: Packet, weight: float) -> tuple[dict[str, Array], dict[str, str]]:
+    def _block_equations(self, packet: Packet, weight: float) -> tuple[NormalEquations, dict[str, str]]:
         meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
         field, faults = received(packet), IqFaults(**meta["quality"]["transmitter"])
         plain = (
@@ -65,6 +73,6 @@ class Ppe(ConfiguredStage):
         traffic = Traffic(field, waveform, meta["start"], carrier, plain, self.signal.blind)
         layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
         spectrum = self.setup.spectrum(meta["band"])
-        statistics = accumulate(traffic, layout, spectrum, self.config.ppe).weighted(weight)
+        equations = accumulate(traffic, layout, spectrum, self.config.ppe).weighted(weight)
         biased = has_bright_header(waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles
-        return block_arrays(statistics), {"header": BRIGHT_HEADER} if biased else {}
+        return equations, {"header": BRIGHT_HEADER} if biased else {}

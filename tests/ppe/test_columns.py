@@ -14,7 +14,8 @@ from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.link.layout import Fibre, Layout
 from rxdsp.ppe.link.theory import Theory
-from rxdsp.ppe.sums.equations import Columns
+from rxdsp.ppe.sums.carrier import CarrierTerms
+from rxdsp.ppe.sums.columns import Columns
 
 BAUD_HZ = 100e9
 FIBRE = Fibre((0.0, 12.0), (0.0, -250.0), (0.0, 1.5), (1.3,))
@@ -109,7 +110,7 @@ def test_the_paper_method_is_equation_11():
     data = columns.project(perturbation.reshape(64, 2, -1).astype(np.complex64))
     expected = np.linalg.solve((dense.conj().T @ dense).real, (dense.conj().T @ perturbation).real)
     np.testing.assert_allclose(
-        solve(columns.statistics(data, np.zeros((3, 6, 6))), PpeSettings()).values, expected, rtol=1e-3
+        solve(columns.equations(data, CarrierTerms.none(6)), PpeSettings()).values, expected, rtol=1e-3
     )
 
 
@@ -121,6 +122,6 @@ def test_error_bars_match_the_scatter_behind_an_unknown_response():
     clean = (sent + columns.first_order(power_mw)) * response[:, None, None] - sent
     for _ in range(60):
         data = columns.project((clean + rng.normal(0, 1e-4, (*clean.shape, 2)) @ [1, 1j]).astype(np.complex64))
-        solution = solve(columns.statistics(data, np.zeros((3, 12, 12))), PpeSettings())
+        solution = solve(columns.equations(data, CarrierTerms.none(12)), PpeSettings())
         pulls.append((solution.values - power_mw) / solution.sigma)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.12)

@@ -7,17 +7,19 @@ import numpy as np
 import pytest
 
 import rxdsp
-from rxdsp.config.estimation import WatchSettings
 from rxdsp.errors import ConfigError
-from rxdsp.monitor import stored
 from rxdsp.monitor.again import solve_again
+from rxdsp.monitor.average import Cumulative
 from rxdsp.monitor.averager import Averager
+from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.doubts import memory_doubts
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.base import Totals
+from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb
-from rxdsp.ppe.sums.sums import Average, Sums
 from rxdsp.receiver.references import pattern_of
 from rxdsp.sim.source import simulate
 from tests.links import config_in, through_stages
@@ -26,34 +28,33 @@ SMALL = ("simulation.captures=1", "simulation.pattern_symbols=2048", "simulation
 PATHS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
 
 
-def one_tally(config):
-    packet = through_stages(config, simulate(config).captures[0])
-    return stored.tally_in(packet.meta["sums"], packet.arrays, stored.SUM)
+def one_capture(config):
+    return CaptureSums.from_packet(through_stages(config, simulate(config).captures[0])).sums
 
 
 @pytest.mark.parametrize("path", PATHS)
 def test_a_capture_counts_in_full_after_a_million_others(tmp_path, path):
     """Single precision would round each of the last hundred by up to 6 %, and always the same way."""
-    million = one = one_tally(config_in(tmp_path, *SMALL, PATHS[path]))
+    million = one = one_capture(config_in(tmp_path, *SMALL, PATHS[path]))
     for _ in range(20):
         million += million
-    average = Average((million,), 1 << 20)
+    average = Cumulative(1, (million,), 1 << 20)
     for _ in range(100):
-        average = average.plus(one, WatchSettings())
-    for name, array in average.total(WatchSettings()).arrays.items():
-        own = one.arrays[name]
-        np.testing.assert_allclose(array - million.arrays[name], 100 * own, rtol=1e-6, atol=1e-9 * abs(own).max())
+        average = average.plus(one)
+    for name, array in average.total().arrays().items():
+        own = one.arrays()[name]
+        np.testing.assert_allclose(array - million.arrays()[name], 100 * own, rtol=1e-6, atol=1e-9 * abs(own).max())
 
 
 def test_the_evidence_stays_small_and_holds_every_capture():
     values, evidence = np.random.default_rng(3).uniform(1, 2, (20_000, 5)).astype(np.float32), ()
     for counts in values:
-        evidence = thinned((*evidence, Segment(Sums({"weight": 1.0, "captures": 1.0}, {"counts": counts}))))
-    sizes = [segment.tally.captures for segment in evidence]
+        evidence = thinned((*evidence, Segment(FoldedSums(Totals(*[1.0] * 9), np.zeros(1), counts))))
+    sizes = [segment.sums.captures for segment in evidence]
     assert (len(sizes), sum(sizes), sizes[-1]) == (MAX_SEGMENTS, len(values), 1)
     ages = np.cumsum(sizes[::-1])
     assert np.max(ages[1:] / ages[:-1]) < 6
-    sums = np.sum([segment.tally.arrays["counts"] for segment in evidence], axis=0, dtype=float)
+    sums = np.sum([segment.sums.counts for segment in evidence], axis=0, dtype=float)
     np.testing.assert_allclose(sums, values.sum(axis=0, dtype=float), rtol=3e-7)
 
 
@@ -100,7 +101,7 @@ def test_a_limit_that_only_the_matrix_fits_says_that_it_chose_the_block_path(tmp
     config = config_in(tmp_path, *SMALL, "ppe.memory_gb=0.05")
     (warning,) = rxdsp.estimate(config, simulate(config).captures).warnings
     assert "needs 0.2 GB" in warning and "block path is used" in warning
-    assert not one_tally(config).folded
+    assert isinstance(one_capture(config), BlockSums)
 
 
 def test_a_fine_step_stays_off_the_block_path_where_that_takes_more_memory(tmp_path):
@@ -108,20 +109,20 @@ def test_a_fine_step_stays_off_the_block_path_where_that_takes_more_memory(tmp_p
     simulate(config := config_in(tmp_path, *SMALL, *fine))
     setup = Setup(config, pattern_of(config.signal))
     assert setup.folds and needed_gb(65536, setup.layout()) > config.ppe.memory_gb
-    assert "The limit is passed" in memory_doubts(setup, folded=True)[0]
+    assert "The limit is passed" in memory_doubts(setup, FoldedSums)[0]
 
 
 def test_a_matrix_in_use_is_not_joined_by_another_where_only_one_fits():
-    shelf, events, entered, leave = ColumnCache(), [], threading.Event(), threading.Event()
+    cache, events, entered, leave = ColumnCache(), [], threading.Event(), threading.Event()
 
     def hold(_):
         entered.set()
         leave.wait()
         events.append("returned")
 
-    holder = threading.Thread(target=shelf.use, args=("first", events.append, 1, hold))
+    holder = threading.Thread(target=cache.use, args=("first", events.append, 1, hold))
     holder.start()
     entered.wait()
     threading.Timer(0.1, leave.set).start()
-    shelf.use("second", events.append, 1, id)
+    cache.use("second", events.append, 1, id)
     assert events == ["first", "returned", "second"]

@@ -15,7 +15,7 @@ from rxdsp.config.optics import Span
 from rxdsp.errors import ConfigError
 from rxdsp.monitor import schema, stored
 from rxdsp.monitor.averager import Averager
-from rxdsp.ppe.sums import sums
+from rxdsp.ppe.sums import blocks
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
 from tests.links import through_stages
@@ -110,7 +110,7 @@ def test_new_optional_fields_leave_stored_files_valid(watching, monkeypatch):
     class LaterSpan(Span):
         raman_gain_db: float | None = None
 
-    for module, kind in ((sums, "NormalEquations"), (stored, "Frame"), (stored, "ChangedPlace"), (stored, "State")):
+    for module, kind in ((blocks, "NormalEquations"), (stored, "Frame"), (stored, "ChangedPlace"), (stored, "State")):
         later = make_dataclass(kind, [("later", float, 0.0)], bases=(getattr(module, kind),), frozen=True)
         monkeypatch.setattr(module, kind, later)
 
@@ -130,7 +130,7 @@ def test_new_optional_fields_leave_stored_files_valid(watching, monkeypatch):
     [
         (schema.StoredSpan, set(Span.model_fields) - {"count"}),
         (schema.StoredFrame, {field.name for field in fields(stored.Frame)}),
-        (schema.StoredPlace, {field.name for field in fields(stored.Place)}),
+        (schema.StoredPlace, {field.name for field in fields(stored.ChangedPlace)}),
     ],
 )
 def test_no_field_is_left_out_of_the_schema_unnoticed(kept, names):

@@ -1,6 +1,7 @@
 """A profile read as a link: its model, its events and its full covariance."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class FittedLink:
     search: Search
 
 
-def read_fit(estimator: Estimator, fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
+def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
     """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     spectrum, centres = estimator.spectrum, fit.band_centres
@@ -44,7 +45,7 @@ def read_fit(estimator: Estimator, fit: ProfileFit, noise_excess: float = 1.0) -
     return FittedLink(fit, covariance, fine_km, smearing, search(fitter, start, estimator.settings.false_alarm_rate))
 
 
-def _systematic_error(estimator: Estimator, fit: ProfileFit) -> Array:
+def _systematic_error(estimator: Estimator[Any], fit: ProfileFit) -> Array:
     power, z_km, share = fit.power_mw, fit.layout.z_km, CORRECTION_ERROR * fit.hidden_share
     if not fit.refined:
         strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power

@@ -17,13 +17,14 @@ from rxdsp.errors import CaptureError
 from rxdsp.link import Array
 from rxdsp.ppe.forward.batch import BatchFibre, batches, block_grid
 from rxdsp.ppe.forward.grid import BANDS, Grid
-from rxdsp.ppe.inverse.refine import FieldModel, linearised
+from rxdsp.ppe.inverse.refine import FieldModel, Observed, linearised
 from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
-from rxdsp.ppe.sums.equations import DIRECT, IMAGE, Carrier, Columns, LinearTerms, NormalEquations
-from rxdsp.ppe.sums.folded import Observed
+from rxdsp.ppe.sums.carrier import Carrier
+from rxdsp.ppe.sums.columns import DIRECT, IMAGE, Columns, LinearTerms
+from rxdsp.ppe.sums.equations import LinearFit, NormalEquations
 
 GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
 MIN_PLAIN_SHARE = 0.3
@@ -101,7 +102,7 @@ def _typical(blocks: TrafficBlocks, layout: Layout, augmented: bool) -> NormalEq
     def of_group(group: Array) -> NormalEquations:
         columns = Columns.build(grid, layout, blocks.sent(group), augmented)
         nothing = columns.project(np.zeros_like(columns.matrix[:, 0]))
-        return columns.statistics(nothing, columns.carrier_terms(blocks.traffic.carrier, blocks.share))
+        return columns.equations(nothing, columns.carrier_terms(blocks.traffic.carrier, blocks.share))
 
     size = max(int(MAX_MATRIX_BYTES / (16 * grid.symbols * rows * layout.size)), 1)
     groups = np.split(starts, range(size, len(starts), size))
@@ -115,7 +116,7 @@ class _BatchFitter:
         self.typical = _typical(blocks, layout, self.augmented)
         self.fibre = BatchFibre(grid, layout.nodes(grid.reach_hz, rows), rows)
 
-    def statistics(self, starts: Array, power_mw: Array, response: Array) -> NormalEquations:
+    def equations(self, starts: Array, power_mw: Array, response: Array) -> NormalEquations:
         """Those of the data R G p + r, where r is what the profile p and the response R leave unexplained."""
         grid, sent = self.blocks.grid, self.blocks.sent(starts)
         terms = LinearTerms(grid, sent, self.augmented)
@@ -124,25 +125,30 @@ class _BatchFitter:
         model = FieldModel(power_mw, TransmitterFaults.ideal(sent.shape[1]), spectrum)
         rest, coefficients = projected = terms.project(linearised(terms, self.blocks.observed(starts), model, response))
         own, cross = self.typical.scaled(len(starts)), self.fibre.correlate(sent, grid.unbanded(rest))
-        pushed, linear = own.gram @ power_mw.astype(np.float32), own.linear
-        linear[..., -2] = linear[..., -1] * (coefficients[:, :, [DIRECT, IMAGE], 0] + response[:, None, None] * [1, 0])
-        linear[..., -2] += response[:, None, None] * (linear[..., :-2] @ power_mw)
+        pushed, gain = own.gram @ power_mw.astype(np.float32), response[:, None]
         explained = (2 * (response.conj()[:, None] * cross).real + abs(response[:, None]) ** 2 * pushed) @ power_mw
         return replace(
             own,
             cross=cross + response[:, None] * pushed,
             energy=terms.inner(projected, projected).real + explained,
             freedom=rest[0].size - terms.used,
-            restored=own.carrier[0] @ power_mw,
+            direct=_with_data(own.direct, coefficients[:, :, DIRECT, 0] + gain, gain, power_mw),
+            image=_with_data(own.image, coefficients[:, :, IMAGE, 0], gain, power_mw),
+            restored=own.carrier.signal @ power_mw,
         )
 
 
-def _best_so_far(statistics: NormalEquations, power_mw: Array) -> tuple[Array, Array]:
+def _with_data(fit: LinearFit, coefficient: Array, gain: Array, power_mw: Array) -> LinearFit:
+    """For data that hold the term with `coefficient` (bands, polarisations), beside `gain` G `power_mw`."""
+    return replace(fit, data=fit.weight * coefficient + gain * (fit.columns @ power_mw))
+
+
+def _best_so_far(equations: NormalEquations, power_mw: Array) -> tuple[Array, Array]:
     """The profile comes from little data, so its noisiest modes are held to the size that a profile has."""
     if power_mw.any():
-        solution = solve(statistics, PpeSettings(), np.full(len(power_mw), np.sqrt(np.mean(power_mw**2))))
+        solution = solve(equations, PpeSettings(), np.full(len(power_mw), np.sqrt(np.mean(power_mw**2))))
     else:
-        solution = solve(statistics, FIRST_GUESS)
+        solution = solve(equations, FIRST_GUESS)
     return solution.values, solution.response
 
 
@@ -152,10 +158,10 @@ def accumulate(traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: P
     fitter, groups = _BatchFitter(blocks, layout, settings), batches(blocks.starts, len(traffic.field))
     power_mw, response = np.zeros(layout.size), np.ones(BANDS)
     for _ in range(2):
-        power_mw, response = _best_so_far(fitter.statistics(groups[0], power_mw, response), power_mw)
-    total = fitter.statistics(groups[0], power_mw, response)
+        power_mw, response = _best_so_far(fitter.equations(groups[0], power_mw, response), power_mw)
+    total = fitter.equations(groups[0], power_mw, response)
     for done, starts in enumerate(groups[1:], 1):
         if done.bit_count() == 1:
             power_mw, response = _best_so_far(total, power_mw)
-        total += fitter.statistics(starts, power_mw, response)
+        total += fitter.equations(starts, power_mw, response)
     return total

@@ -9,7 +9,9 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import Solution, solve
 from rxdsp.ppe.link.layout import Fibre
-from rxdsp.ppe.sums.equations import Columns, NormalEquations, Projected
+from rxdsp.ppe.sums.carrier import CarrierTerms
+from rxdsp.ppe.sums.columns import Columns, Projected
+from rxdsp.ppe.sums.equations import LinearFit, NormalEquations, each_array
 
 COMPRESSION_SIGMA = 0.2
 EVIDENCE_SIGMAS = 5.0
@@ -32,8 +34,8 @@ class Nuisance:
 
     @classmethod
     def of(cls, columns: Columns, name: str, column: Array, sigma: float, optional: bool = False) -> "Nuisance":
-        projected, no_carrier = columns.project(column), np.zeros((3, 1, 1))
-        return cls(name, sigma, optional, column, projected, columns.statistics(projected, no_carrier, removed=0))
+        projected, no_carrier = columns.project(column), CarrierTerms.none(1)
+        return cls(name, sigma, optional, column, projected, columns.equations(projected, no_carrier, removed=0))
 
 
 def compressions(columns: Columns, fibre: Fibre) -> tuple[Nuisance, ...]:
@@ -59,36 +61,41 @@ def compressions(columns: Columns, fibre: Fibre) -> tuple[Nuisance, ...]:
 
 
 def solve_with(
-    nuisances: Sequence[Nuisance], columns: Columns, statistics: NormalEquations, data: Projected, settings: PpeSettings
+    nuisances: Sequence[Nuisance], columns: Columns, equations: NormalEquations, data: Projected, settings: PpeSettings
 ) -> tuple[Solution, dict[str, float]]:
-    """The solution, and the nuisances that were fitted. `statistics` are those of `data`."""
+    """The solution, and the nuisances that were fitted. `equations` are those of `data`."""
     if not nuisances:
-        return solve(statistics, settings), {}
+        return solve(equations, settings), {}
     count, sigmas = len(nuisances), np.array([nuisance.sigma for nuisance in nuisances])
-    solution = solve(statistics := _widened(nuisances, columns, statistics, data), settings, sigmas)
+    solution = solve(equations := _widened(nuisances, columns, equations, data), settings, sigmas)
     weak = abs(solution.values[-count:]) < EVIDENCE_SIGMAS * solution.sigma[-count:]
     held = weak & np.array([nuisance.optional for nuisance in nuisances])
     if held.any():
-        solution = solve(statistics, settings, np.where(held, HELD_SIGMA, sigmas))
+        solution = solve(equations, settings, np.where(held, HELD_SIGMA, sigmas))
     return solution, {nuisances[k].name: float(solution.values[k - count]) for k in range(count) if not held[k]}
 
 
 def _widened(
-    nuisances: Sequence[Nuisance], columns: Columns, statistics: NormalEquations, data: Projected
+    nuisances: Sequence[Nuisance], columns: Columns, equations: NormalEquations, data: Projected
 ) -> NormalEquations:
     count, more = len(nuisances), ((0, 0), (0, len(nuisances)), (0, len(nuisances)))
     rows = [nuisance.projected for nuisance in nuisances]
     inner = np.array([[columns.inner(row, other) for other in (*rows, data)] for row in rows]).transpose(2, 0, 1)
-    gram = np.pad(statistics.gram, more)
+    gram = np.pad(equations.gram, more)
     gram[:, -count:, :-count] = np.stack([nuisance.own.cross.real for nuisance in nuisances], axis=1)
     gram[:, :-count, -count:] = gram[:, -count:, :-count].swapaxes(1, 2)
     gram[:, -count:, -count:] = inner[..., :count].real
-    own = [nuisance.own.linear[..., -2:-1] for nuisance in nuisances]
     return replace(
-        statistics,
+        equations,
         gram=gram,
-        cross=np.c_[statistics.cross, inner[..., count]],
-        linear=np.concatenate([statistics.linear[..., :-2], *own, statistics.linear[..., -2:]], axis=-1),
-        carrier=np.pad(statistics.carrier, more),
-        restored=np.pad(statistics.restored, (0, count)),
+        cross=np.c_[equations.cross, inner[..., count]],
+        direct=_with_columns(equations.direct, [nuisance.own.direct for nuisance in nuisances]),
+        image=_with_columns(equations.image, [nuisance.own.image for nuisance in nuisances]),
+        carrier=each_array(lambda term: np.pad(term, (0, count)), equations.carrier),
+        restored=np.pad(equations.restored, (0, count)),
     )
+
+
+def _with_columns(fit: LinearFit, further: Sequence[LinearFit]) -> LinearFit:
+    """What was the data of each further fit is one more column."""
+    return replace(fit, columns=np.dstack([fit.columns, *(other.data for other in further)]))

@@ -15,8 +15,9 @@ from rxdsp.ppe.inverse.nuisance import Nuisance, compressions, solve_with
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.equations import Columns, LinearTerms, NormalEquations
-from rxdsp.ppe.sums.folded import Observed
+from rxdsp.ppe.sums.carrier import Carrier
+from rxdsp.ppe.sums.columns import Columns, LinearTerms
+from rxdsp.ppe.sums.equations import NormalEquations
 
 MAX_ROUNDS = 7
 SETTLED_SIGMAS = 0.6
@@ -25,6 +26,21 @@ SETTLED_DELAY_SYMBOLS = 0.02
 # Fields of Transmitter that only the nonlinearity reveals: the step that probes each, and its expected size.
 HIDDEN = {"droop_db": (0.5, 1.5), "y_delay_symbols": (0.05, 0.2)}
 STRONG_COHERENCE = 0.995
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
+
+    Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
+    the sent field is only what was received, and so tells nothing of the carrier.
+    """
+
+    total: Array
+    counts: Array
+    carrier: Carrier
+    repeats: float
+    plain: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -125,9 +141,9 @@ def _along_true_jacobian(solution: Solution, model: FieldModel) -> Solution:
     return replace(solution, values=values, covariance=solution.covariance * gain**2)
 
 
-def correlation_profile(statistics: NormalEquations, response: Array) -> Array:
+def correlation_profile(equations: NormalEquations, response: Array) -> Array:
     """The correlation method, Re[G'y], with the response's phase taken out."""
-    return np.asarray((np.exp(-1j * np.angle(response)) @ statistics.cross).real)
+    return np.asarray((np.exp(-1j * np.angle(response)) @ equations.cross).real)
 
 
 def _no_worse(fit: ProfileFit, other: ProfileFit) -> bool:
@@ -155,10 +171,10 @@ class FoldedFitter:
             size = response * getattr(model.transmitter, nuisance.name)
             data += size.astype(np.complex64)[:, None, None] * nuisance.column
         projected = self.columns.project(data)
-        statistics = self.columns.statistics(projected, self.carrier, response, model.power_mw)
-        correlation = correlation_profile(statistics, response)
+        equations = self.columns.equations(projected, self.carrier, response, model.power_mw)
+        correlation = correlation_profile(equations, response)
         nuisances = model.hidden + self.compressions
-        solution, faults = solve_with(nuisances, self.columns, statistics, projected, self.settings)
+        solution, faults = solve_with(nuisances, self.columns, equations, projected, self.settings)
         solution = _along_true_jacobian(solution, model)
         hidden: dict[str, Any] = {nuisance.name: faults[nuisance.name] for nuisance in model.hidden}
         centres = self.columns.grid.band_centres

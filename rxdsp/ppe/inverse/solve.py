@@ -36,15 +36,15 @@ class Solution:
 
 
 def solve(
-    statistics: NormalEquations, settings: PpeSettings, extra_sigmas: Array = NO_EXTRAS, rounds: int = ROUNDS
+    equations: NormalEquations, settings: PpeSettings, extra_sigmas: Array = NO_EXTRAS, rounds: int = ROUNDS
 ) -> Solution:
     """p = inv(sum w |R|^2 Re[G'G]) sum w Re[conj(R) G'y], summed over bands with w = 1 / noise power.
 
     This is the paper's (11) with weights, and with the response R fitted by turns. The last unknowns are held
     to 0 +- `extra_sigmas`.
     """
-    s, size = statistics, statistics.cross.shape[1]
-    measured = s.linear[:, :, 0, -1].real.sum(axis=1)
+    s, size = equations, equations.cross.shape[1]
+    measured = s.direct.weight.sum(axis=1)
     calibrated, values, prior = bool(measured.any()), np.zeros(size), np.zeros(size)
     cells = size - len(extra_sigmas)
     prior[cells:] = 0.5 / extra_sigmas**2
@@ -58,10 +58,10 @@ def solve(
         weight = abs(response) ** 2 / noise
         in_band = np.average(weight, weights=measured if calibrated else None)
         full = np.tensordot(weight.astype(np.float32), s.gram, 1).astype(float)
-        normal = full - in_band * s.carrier[0] + np.diag(prior)
+        normal = full - in_band * s.carrier.signal + np.diag(prior)
         inverse, blur = _inverse(normal, settings, cells)
         values = inverse @ (((response.conj() / noise) @ s.cross).real - in_band * s.restored)
-    spread = (full - in_band * s.carrier[1] + np.diag(prior)) / 2 + in_band**2 * s.carrier[2]
+    spread = (full - in_band * s.carrier.noise + np.diag(prior)) / 2 + in_band**2 * s.carrier.phase_noise
     covariance = inverse @ spread @ inverse
     if calibrated:
         covariance += _response_covariance(inverse, pushed * (abs(response) / noise)[:, None], stiffness)
@@ -84,9 +84,8 @@ def _noise(s: NormalEquations, values: Array, pushed: Array, response: Array, ca
 
 def _response(s: NormalEquations, values: Array, pushed: Array, noise: Array) -> tuple[Array, Array]:
     """A smooth R, from the sent field within its band and from the nonlinear light outside; and its stiffness."""
-    direct = s.linear[:, :, 0].sum(axis=1)
-    weight = direct[:, -1].real
-    linear = direct[:, -2] / (weight + direct[:, :-2] @ values + 1e-30)
+    weight = s.direct.weight.sum(axis=1)
+    linear = s.direct.data.sum(axis=1) / (weight + s.direct.columns.sum(axis=1) @ values + 1e-30)
     information = (weight + pushed @ values) / noise
     # Noise passes the same filters, so a bend in its spectrum allows one in the response.
     level = np.sqrt(noise / np.median(noise[weight > 0]))
@@ -106,9 +105,8 @@ def _response_covariance(inverse: Array, coupling: Array, stiffness: Array) -> A
 
 def _image(s: NormalEquations, values: Array, response: Array, noise: Array) -> tuple[Array, Array]:
     """The coefficient of conj A(-f) at the transmitter in each band and polarisation, and its inverse variance."""
-    term = s.linear[:, :, 1]
-    weight = term[..., -1].real
-    image = (term[..., -2] / (response[:, None] + 1e-30) - term[..., :-2] @ values) / (weight + 1e-30)
+    weight = s.image.weight
+    image = (s.image.data / (response[:, None] + 1e-30) - s.image.columns @ values) / (weight + 1e-30)
     return image, weight * (abs(response) ** 2 / noise)[:, None]
 
 

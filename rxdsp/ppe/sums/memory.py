@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.equations import Columns
+from rxdsp.ppe.sums.columns import Columns
 
 Result = TypeVar("Result")
 # Two polarisations at two samples per symbol, in complex64.

@@ -1,0 +1,134 @@
+"""The Sums interface: what captures add up to. Windows, checkpoints, replicas and Dask all rest on its addition."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import astuple, dataclass, replace
+from functools import reduce
+from typing import ClassVar, Self
+
+import numpy as np
+
+from rxdsp.dsp.reference.pattern import Launch, Reference
+from rxdsp.link import Array
+from rxdsp.ppe.sums.carrier import Carrier
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Plain numbers, summed over captures. A capture's `weight` is its symbols over its noise power.
+
+    `squares` sums the square of what each capture has faded to. From `beta2` on, each is times the weight: the
+    link's dispersion in ps^2; 1 / the carrier window and the phase variance, both per symbol; 1 if the capture was
+    refined against the split-step; and the share of the perturbation that wrong decisions hid.
+    """
+
+    weight: float
+    symbols: float
+    captures: float
+    squares: float
+    beta2: float
+    per_window: float
+    walk: float
+    refined: float
+    hidden_share: float
+
+    @classmethod
+    def of_capture(
+        cls, symbols: int, noise: float, beta2: float, carrier: Carrier, refined: bool, hidden_share: float
+    ) -> Self:
+        """`noise` is relative to the signal's power."""
+        weight, means = symbols / noise, (beta2, 1 / carrier.window, carrier.walk, float(refined), hidden_share)
+        return cls(weight, float(symbols), 1.0, 1.0, *(weight * mean for mean in means))
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+
+    def faded(self, keep: float) -> "Totals":
+        return replace(Totals(*(value * keep for value in astuple(self))), squares=self.squares * keep**2)
+
+
+@dataclass(frozen=True)
+class Sums(ABC):
+    """Sums over captures, each weighted by the inverse of its noise power. Never changed in place.
+
+    A kind says which arrays it holds, and how they follow a change of the launch or the reference. Its `Estimator`
+    (inverse/estimators.py) turns it into normal equations. A capture's arrays are in single precision and a sum's in
+    double: in single, the millionth capture would be rounded to a tenth of itself.
+    """
+
+    totals: Totals
+
+    # The arrays that are worth keeping in single precision, by their stored names.
+    LARGE: ClassVar[Mapping[str, type]]
+
+    @abstractmethod
+    def arrays(self) -> dict[str, Array]:
+        """All that adds, under the names that checkpoints and the wire use."""
+
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, totals: Totals, arrays: Mapping[str, Array]) -> Self:
+        """The inverse of `arrays`."""
+
+    @abstractmethod
+    def as_launched(self, own: Launch, other: Launch) -> Self | None:
+        """These sums of the launch `own`, as they add to those of `other`. None if they cannot."""
+
+    @abstractmethod
+    def against(self, then: Reference, now: Reference, launch: Launch, beta3: float) -> Self:
+        """These sums, which were taken against the reference `then`, as if against `now`. `beta3` is in ps^3."""
+
+    def _mapped(self, totals: Totals, change: Callable[[str, Array], Array]) -> Self:
+        return self.from_arrays(totals, {name: change(name, array) for name, array in self.arrays().items()})
+
+    def __add__(self, other: Self) -> Self:
+        theirs = other.arrays()
+        return self._mapped(self.totals + other.totals, lambda name, array: _double(array) + theirs[name])
+
+    def faded(self, keep: float) -> Self:
+        """Each capture's weight times `keep`."""
+        return self._mapped(self.totals.faded(keep), lambda _, array: _double(array) * keep)
+
+    def compact(self) -> Self:
+        """With its large arrays in single precision. For a sum that is added to only a few times more."""
+        return self._mapped(self.totals, lambda name, array: np.asarray(array, self.LARGE.get(name)))
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(array).all() for array in (np.array(astuple(self.totals)), *self.arrays().values()))
+
+    @property
+    def weight(self) -> float:
+        return self.totals.weight
+
+    @property
+    def captures(self) -> int:
+        return round(self.totals.captures)
+
+    @property
+    def beta2(self) -> float:
+        """The weighted mean of the link's measured dispersion, in ps^2."""
+        return self.totals.beta2 / self.weight
+
+    @property
+    def carrier(self) -> Carrier:
+        """What carrier recovery did, on average."""
+        return Carrier(1 / (self.totals.per_window / self.weight), self.totals.walk / self.weight)
+
+    @property
+    def fading_gain(self) -> float:
+        """sum(k) / sum(k^2) over the captures' fading k: unequal weights average further than their sum says."""
+        return self.totals.captures / self.totals.squares
+
+    @property
+    def symbols(self) -> float:
+        """As many unweighted symbols as would have the same noise."""
+        return self.totals.symbols * self.fading_gain
+
+
+def _double(array: Array) -> Array:
+    return np.asarray(array, np.result_type(array, np.float64))
+
+
+def total(parts: Iterable[Sums]) -> Sums:
+    return reduce(lambda older, newer: older + newer, parts)

@@ -1,0 +1,67 @@
+"""What carrier recovery does to the normal equations. It cannot tell slow nonlinear phase from the lasers'."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from rxdsp.dsp.recovery.phase import smoother_response
+from rxdsp.link import Array
+
+MAX_TRACKED = 0.6
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """What carrier recovery did: its window in symbols, and the lasers' phase variance in rad^2 per symbol."""
+
+    window: float
+    walk: float
+
+
+@dataclass(frozen=True)
+class CarrierTerms:
+    """Each is (cells, cells), in the units of Re[G'G].
+
+    signal       the part of Re[G'G] that carrier recovery removes from the signal
+    noise        the part that it removes from the covariance of G'y
+    phase_noise  the covariance of G'y from the laser phase noise that it leaves
+    """
+
+    signal: Array
+    noise: Array
+    phase_noise: Array
+
+    @classmethod
+    def none(cls, cells: int) -> "CarrierTerms":
+        return cls(*np.zeros((3, cells, cells)))
+
+
+def carrier_terms(
+    phases: Array, gram: Array, carrier: Carrier, symbols: int, repeats: float, with_mean: bool
+) -> CarrierTerms:
+    """Phi' w Phi, with w = H, 2H - H^2, and (1 - H)^2 walk / (omega^2 symbols repeats).
+
+    Carrier recovery with the response H takes j A H Phi p out of the data; the rest follows from that. `phases` is
+    Phi, the real FFT of each column's phase in rad/mW: (cells, chunks, bins). `gram` is Re[G'G], (cells, cells).
+    """
+    f = np.arange(phases.shape[2]) / symbols
+    follows = smoother_response(f, carrier.window)
+    left = (1 - follows) ** 2 * carrier.walk / ((2 * np.pi * np.maximum(f, f[1])) ** 2 * symbols * repeats)
+    weights = np.array([follows, 2 * follows - follows**2, left]) * np.where(f > 0, 2, with_mean)
+    flat = phases.reshape(len(phases), -1).view(np.float32)
+    roots = np.sqrt(np.tile(weights.repeat(2, axis=1), phases.shape[1])).astype(np.float32)
+    return _within(CarrierTerms(*np.array([(scaled := flat * root) @ scaled.T for root in roots], float)), gram)
+
+
+def _within(terms: CarrierTerms, gram: Array) -> CarrierTerms:
+    """The terms, held to MAX_TRACKED of `gram` along each of their generalised eigenvectors.
+
+    A bright header's slow phase can be nearly all of a column. What is left of it is then smaller than the error of
+    these terms, and a solve would overshoot. Refinement makes up for what is held back here.
+    """
+    if np.max(np.diag(terms.noise) / np.diag(gram)) < MAX_TRACKED / 2:
+        return terms
+    shares, modes = eigh(terms.noise, gram + 1e-4 * np.diag(np.diag(gram)))
+    shrink = modes * np.sqrt(MAX_TRACKED / np.maximum(shares, MAX_TRACKED)) @ np.linalg.inv(modes)
+    return CarrierTerms(*(shrink.T @ term @ shrink for term in (terms.signal, terms.noise, terms.phase_noise)))
