@@ -1,11 +1,32 @@
-"""What passes between stages, and what a checkpoint holds."""
+"""The form in which a hand-over between stages travels, and in which a checkpoint is held."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
-from numpy.typing import NDArray
+import numpy as np
 
 from rxdsp.capture import Capture
+from rxdsp.link import Array
+
+Decoded = TypeVar("Decoded")
+
+
+@dataclass(frozen=True)
+class RawCapture:
+    """The input of the first stage: a `Capture`, less what no stage reads. `samples` are real, (channels, points).
+
+    The rates are those that the capture itself states.
+    """
+
+    samples: Array
+    source: str = ""
+    first_source: str | None = None
+    sample_rate_hz: float | None = None
+    baud_hz: float | None = None
+    time_unix_s: float | None = None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)
@@ -13,16 +34,69 @@ class Packet:
     """Plain values (None, bool, int, float, str, and lists and dicts of them) beside named numeric arrays."""
 
     meta: dict[str, Any]
-    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_capture(cls, capture: Capture) -> "Packet":
         """The input of the first stage."""
-        meta: dict[str, Any] = {
-            "source": capture.source,
-            "sample_rate_hz": capture.sample_rate_hz,
-            "time_unix_s": capture.time_unix_s,
-        }
-        stated = {"baud_hz": capture.settings.get("baud_hz"), "first_source": capture.first_source}
-        meta |= {"quality": {"doubts": {"source": capture.doubt}}} if capture.doubt else {}
-        return cls(meta | {key: value for key, value in stated.items() if value}, {"samples": capture.samples})
+        raw = RawCapture(
+            samples=capture.samples,
+            source=capture.source,
+            first_source=capture.first_source,
+            sample_rate_hz=capture.sample_rate_hz,
+            baud_hz=capture.settings.get("baud_hz"),
+            time_unix_s=capture.time_unix_s,
+            doubt=capture.doubt,
+        )
+        return to_packet(raw)
+
+
+def to_packet(instance: Any) -> Packet:
+    """A dataclass, field by field. None is left out, and no array is copied.
+
+    A dataclass within it becomes a dict, and its arrays are named "outer.inner".
+    """
+    packet = Packet({})
+    for name in (entry.name for entry in fields(instance)):
+        value = getattr(instance, name)
+        if isinstance(value, np.ndarray):
+            packet.arrays[name] = value
+        elif is_dataclass(value):
+            inner = to_packet(value)
+            packet.meta[name] = inner.meta
+            packet.arrays.update({f"{name}.{key}": array for key, array in inner.arrays.items()})
+        elif value is not None:
+            packet.meta[name] = list(value) if isinstance(value, tuple) else value
+    return packet
+
+
+def from_packet(kind: type[Decoded], packet: Packet, prefix: str = "") -> Decoded:
+    """The inverse of `to_packet`. A field that the packet lacks is None where it may be, or else has its default."""
+    values: dict[str, Any] = {}
+    for name, (hint, optional) in _field_types(cast(type, kind)).items():
+        if prefix + name in packet.arrays:
+            values[name] = read_only(packet.arrays[prefix + name])
+        elif (value := packet.meta.get(name)) is None:
+            values |= {name: None} if optional else {}
+        elif is_dataclass(hint) and isinstance(hint, type):
+            values[name] = from_packet(hint, Packet(value, packet.arrays), f"{prefix}{name}.")
+        else:
+            values[name] = tuple(value) if get_origin(hint) is tuple else value
+    return kind(**values)
+
+
+def read_only(array: Array) -> Array:
+    """A view like one that came off a socket, so that a kernel is compiled once for both, and cannot change it."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@cache
+def _field_types(kind: type) -> dict[str, tuple[Any, bool]]:
+    """Each field's type without None, and whether it may be None."""
+    types = {}
+    for name, hint in get_type_hints(kind).items():
+        options = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+        types[name] = next(option for option in options if option is not NoneType), NoneType in options
+    return types

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 from benchmarks.speed.links import FAR_LOSS_DB, FAR_LOSS_KM, Link
 from benchmarks.speed.meter import Cost, command, fft_pass_s, one_more, run, timed
 from rxdsp.monitor.averager import Averager
-from rxdsp.packet import Packet
+from rxdsp.packet import Packet, from_packet
 from rxdsp.ppe.setup import Setup
+from rxdsp.receiver.handovers import RecoveredCapture
 from rxdsp.receiver.references import pattern_of
 from rxdsp.stages import STAGE_NAMES, build_stage
-from rxdsp.stages.common import launch_of
 
 RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]
 FIRST, LAST = 40, 280
@@ -48,10 +48,11 @@ def dense_cost(link: Link, number: int) -> tuple[Cost, np.ndarray]:
     config, packet = link.config(), link.packet(number)
     for name in RECEIVER:
         packet = build_stage(name, config).process(packet)
-    reference, field, meta = pattern_of(config.signal), packet.arrays["field"], packet.meta
-    field = field[:, : fft.prev_fast_len(field.shape[1], real=True)]
-    sent = reference.waveform(launch_of(meta)).take(meta["start"] + np.arange(field.shape[1]), axis=1, mode="wrap")
-    layout = Setup(config, reference).measured_layout(meta["band"], meta["beta2_ps2"])
+    capture = from_packet(RecoveredCapture, packet)
+    reference, conditions = capture.sent.reference(config.signal), capture.conditions
+    field = capture.field[:, : fft.prev_fast_len(capture.field.shape[1], real=True)]
+    sent = reference.waveform(capture.sent.launch).take(capture.start + np.arange(field.shape[1]), axis=1, mode="wrap")
+    layout = Setup(config, reference).measured_layout(conditions.band, conditions.beta2_ps2)
     return timed(lambda: dense_power_mw(field, sent, layout, config.signal.baud_hz))
 
 

@@ -5,6 +5,7 @@ import math
 from rxdsp.config import Config
 from rxdsp.config.optics import Link
 from rxdsp.errors import CaptureError
+from rxdsp.link import dispersion_ps_nm
 
 MAX_ERROR = 0.08
 MIN_SUSPECT_ERROR = 0.03
@@ -19,11 +20,15 @@ def expected_ps_nm(config: Config) -> float:
 
 
 def _shares(link: Link) -> list[float]:
+    """The size of each span's dispersion, in ps/nm."""
     return [abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans]
 
 
 def tolerance_ps_nm(link: Link, baud_hz: float) -> float:
-    """Datasheets are a percent or two off. More than that is another link, and would misplace every cell."""
+    """How far the measured total may lie from the spans'.
+
+    Datasheets are a percent or two off. More than that is another link, and would misplace every cell.
+    """
     shares = _shares(link)
     allowed = min(MAX_ERROR * sum(shares), max(0.7 * max(shares), MIN_SUSPECT_ERROR * sum(shares)))
     return allowed + 10 * (100e9 / baud_hz) ** 2  # the first lock knows the dispersion to about this much
@@ -40,13 +45,23 @@ def is_undispersed(config: Config, shown_ps_nm: float) -> bool:
 
 
 def _holds_beta2(link: Link, measured_ps_nm: float) -> bool:
-    """At 1550 nm, D in ps/(nm km) is -0.78 times beta2 in ps^2/km."""
+    """Whether the spans seem to state beta2 for D. At 1550 nm, D in ps/(nm km) is -0.78 times beta2 in ps^2/km."""
     values = [span.dispersion_ps_nm_km for span in link.spans]
     sized = all(BETA2_PS2_KM[0] < abs(value) < BETA2_PS2_KM[1] for value in values)
     return sized and (max(values) < 0 or 0.76 < abs(measured_ps_nm) / sum(_shares(link)) < 0.81)
 
 
+def check_shown(config: Config, beta2: float) -> None:
+    """Refuse a capture whose `beta2`, in ps^2, is that of another link. One that shows none is left to `orient`."""
+    shown, expected = dispersion_ps_nm(beta2, config.signal.carrier_thz), expected_ps_nm(config)
+    if not is_undispersed(config, shown):
+        # The field's mirror image has the other sign, and which is which may not be known yet.
+        total_ps_nm = config.link.dispersion_ps_nm + math.copysign(shown, expected) - expected
+        check_total(config.link, total_ps_nm, config.signal.baud_hz)
+
+
 def check_total(link: Link, measured_ps_nm: float, baud_hz: float) -> None:
+    """Raises CaptureError, with the likeliest slip in the config, unless the spans add up to what was measured."""
     stated, shares = link.dispersion_ps_nm, _shares(link)
     if not link.spans or abs(measured_ps_nm - stated) <= tolerance_ps_nm(link, baud_hz):
         return

@@ -1,7 +1,7 @@
-"""The first lock on a capture: on its pattern, in whichever reading the capture bears out, or on traffic."""
+"""The two ways to lock: on the pattern, in whichever reading the capture bears out, or on traffic."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 from rxdsp.config import Config
 from rxdsp.dsp.acquisition.acquire import SNIPPET_POINTS, Lock
@@ -10,6 +10,7 @@ from rxdsp.dsp.reference.readings import Readings
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array
 from rxdsp.receiver.references import own_readings, reference_note, shared_readings
+from rxdsp.receiver.sent import SentSignal
 
 # Two files may be one reference's X and Y, or two captures' own. Together they must explain clearly more.
 SHARED_MARGIN = 1.2
@@ -17,16 +18,14 @@ SHARED_MARGIN = 1.2
 
 @dataclass(frozen=True)
 class Locked:
-    """`meta` and `arrays` let later stages rebuild the reference. `description` says how it was read."""
+    """A lock, and what later stages need to rebuild the reference that gave it."""
 
     lock: Lock
-    description: str | None = None
-    meta: dict[str, Any] = field(default_factory=dict)
-    arrays: dict[str, Array] = field(default_factory=dict)
+    sent: SentSignal
 
 
 class Locker(Protocol):
-    """For one capture."""
+    """For one capture. `periods` are the lengths in symbols that a repeating pattern may have."""
 
     points: int
     periods: list[int]
@@ -36,10 +35,12 @@ class Locker(Protocol):
         """How the reference was read, for when nothing locks."""
 
     def lock(self, lanes: Array) -> Locked | None:
-        """On `points` samples or so. `periods` are the lengths that a repeating pattern may have."""
+        """On real lanes (channels, about `points`) of unit power, at two samples per symbol."""
 
 
 class TrafficLocker:
+    """For blind mode. `beta2` and `beta3` are what the config expects, in ps^2 and ps^3."""
+
     points, note = 4 * SNIPPET_POINTS, ""
 
     def __init__(self, config: Config, beta2: float, beta3: float) -> None:
@@ -50,10 +51,12 @@ class TrafficLocker:
 
     def lock(self, lanes: Array) -> Locked | None:
         lock = self._acquirer.lock(lanes, self._wiring)
-        return Locked(lock) if lock else None
+        return Locked(lock, SentSignal(lock.launch)) if lock else None
 
 
 class PatternLocker:
+    """Tries the references that are paired with `source` and the shared one, and takes what explains most."""
+
     points = SNIPPET_POINTS
 
     def __init__(self, config: Config, source: str, samples: Array, beta2: float, beta3: float) -> None:
@@ -86,11 +89,13 @@ class PatternLocker:
             )
         if len(lanes) == 2 and self._config.link.spans:
             _check_alone(readings, choice)
-        meta = {"repeats": readings.repeats, "hint": readings.hint, "mapped": readings.rows[choice.rows[0]].is_mapped}
+        description, is_mapped = readings.describe(choice.rows), readings.rows[choice.rows[0]].is_mapped
+        sent = SentSignal(
+            lock.launch, readings.repeats, description=description, hint=readings.hint, is_mapped=is_mapped
+        )
         if readings is self._shared:
-            return Locked(lock, readings.describe(choice.rows), meta | {"rows": list(choice.rows)})
-        arrays = {"sent": reference.symbols} | ({} if reference.samples is None else {"waveform": reference.samples})
-        return Locked(lock, readings.describe(choice.rows), meta, arrays)
+            return Locked(lock, replace(sent, rows=choice.rows))
+        return Locked(lock, replace(sent, symbols=reference.symbols, samples=reference.samples))
 
 
 def _check_alone(readings: Readings, choice: Choice) -> None:

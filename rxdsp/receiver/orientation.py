@@ -4,12 +4,14 @@ With none left, the linear field cannot tell itself from its mirror image, nor d
 dispersion that the transmitter undid beforehand. The nonlinear light can.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rxdsp.config import Config
+from rxdsp.dsp.recovery.quality import middle_stretch
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, beta2_ps2, dispersion_ps_nm
-from rxdsp.ppe.forward.probe import kerr_sigmas
+from rxdsp.ppe.forward.probe import SYMBOLS, kerr_sigmas
+from rxdsp.receiver.handovers import AlignedCapture
 from rxdsp.receiver.link_check import expected_ps_nm, is_undispersed, tolerance_ps_nm
 
 TO_MIRROR, TO_PLACE = 3.0, 6.0  # in standard deviations
@@ -24,8 +26,17 @@ class Orientation:
     doubt: str | None = None
 
 
+def oriented(config: Config, capture: AlignedCapture, waveform: Array) -> tuple[AlignedCapture, str | None]:
+    """The capture with the link's own dispersion, conjugated if it was the mirror image; and any doubt about that.
+
+    Its carrier must have been removed. `waveform` (polarisations, points) is one period of what was sent.
+    """
+    place = orient(config, capture.beta2_ps2, *middle_stretch(capture.field, waveform, capture.start, SYMBOLS)[:2])
+    return replace(capture.mirrored() if place.mirrored else capture, beta2_ps2=place.beta2), place.doubt
+
+
 def orient(config: Config, beta2: float, field: Array, sent: Array) -> Orientation:
-    """`beta2` is what the capture showed, and `field` a stretch of it, aligned with `sent`."""
+    """From `beta2` in ps^2 as the capture showed it, and a stretch (polarisations, samples) of it and of `sent`."""
     link, signal, unit = config.link, config.signal, beta2_ps2(1.0, config.signal.carrier_thz)
     removed, first = unit * (config.capture.dispersion_removed_ps_nm or 0), unit * link.precompensation_ps_nm
     if is_undispersed(config, dispersion_ps_nm(beta2, signal.carrier_thz)):
@@ -38,6 +49,7 @@ def orient(config: Config, beta2: float, field: Array, sent: Array) -> Orientati
 
 
 def _unstated(config: Config, beta2: float, field: Array, sent: Array) -> Orientation:
+    """For a capture with no dispersion and no word of why: the side on which its Kerr term shows tells the cause."""
     signal, stated = config.signal, config.link.dispersion_ps_nm
     total = beta2_ps2(stated, signal.carrier_thz)
     after, before = (kerr_sigmas(field, sent, signal.baud_hz, 0, end) for end in (total, -total))

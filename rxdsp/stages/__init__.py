@@ -1,7 +1,7 @@
-"""One thin class per stage: a packet in, a packet out.
+"""One thin class per stage: one typed hand-over in, the next one out. `rxdsp.receiver.handovers` lists them.
 
 A stage keeps nothing from one capture to the next, so it can be restarted, replicated or moved without
-changing the result. The running average lives in `rxdsp.stages.averager`.
+changing the result. The running average lives in `rxdsp.monitor`.
 """
 
 from importlib import import_module
@@ -14,6 +14,8 @@ STAGE_NAMES = ("resample", "dispersion", "frequency", "polarisation", "phase", "
 
 
 class Stage(Protocol):
+    """A stage as the runtime sees it, with its hand-overs in their wire form."""
+
     def warm_up(self) -> None:
         """Compile kernels, so that the first capture takes no longer than the rest."""
 

@@ -1,78 +1,42 @@
-"""Turns one capture into its weighted share of the normal equations. `Averager` adds the shares up."""
+"""The first half of the PPE stage: one capture's weighted share of the normal equations. `Averager` adds them up."""
 
-from dataclasses import asdict
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
-from rxdsp.dsp.recovery.iq_faults import IqFaults
-from rxdsp.dsp.reference.traffic import by_envelope, by_spectrum, has_bright_header
-from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.monitor.capture_sums import SUM
-from rxdsp.packet import Packet
-from rxdsp.ppe.inverse.blockwise import Traffic, TrafficBlocks, accumulate
+from rxdsp.monitor.capture_sums import CaptureSums
+from rxdsp.monitor.state import Frame
+from rxdsp.packet import Packet, to_packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums, Totals
-from rxdsp.ppe.sums.blocks import BlockSums
-from rxdsp.ppe.sums.carrier import Carrier
-from rxdsp.ppe.sums.equations import NormalEquations
-from rxdsp.ppe.sums.folded import FoldedSums
-from rxdsp.ppe.sums.kinds import named_arrays
-from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
-
-MIN_IMAGE_SHARE = 1e-3
-BRIGHT_HEADER = (
-    "The frame's header is brighter than its traffic, and comes too often to be left out, so powers may be some "
-    "tenths of a dB off. Send longer frames, or a header at the traffic's power."
-)
+from rxdsp.receiver.handovers import CapturePlots, ReloadedCapture
+from rxdsp.receiver.summing import sums_of
+from rxdsp.stages.base import TypedStage
 
 
-class Ppe(ConfiguredStage):
+@dataclass(frozen=True)
+class SummedCapture:
+    """The last hand-over: `sums` for the half that remembers, and `plots` for the published stream."""
+
+    sums: CaptureSums
+    plots: CapturePlots
+
+
+class Ppe(TypedStage[ReloadedCapture, SummedCapture]):
+    takes = ReloadedCapture
+
     @cached_property
     def setup(self) -> Setup:
         return Setup(self.config, None)
 
-    def process(self, packet: Packet) -> Packet:
+    def apply(self, capture: ReloadedCapture) -> SummedCapture:
+        conditions, launch, rows = capture.conditions, capture.sent.launch, capture.sent.rows
         if not self.config.link.spans:
-            return packet
-        meta, weight, doubts = packet.meta, 1 / packet.meta["noise"], dict[str, str]()
-        try:
-            self.setup.layout(meta["band"])
-        except ConfigError as error:
-            raise CaptureError(f"At this capture's sample rate, {error}") from None
-        in_blocks, carrier = "field" in packet.arrays, Carrier(meta["window"], meta["walk"])
-        refined, hidden_share = in_blocks and self.config.ppe.refine, meta.get("hidden_share", 0.0)
-        totals = Totals.of_capture(
-            meta["quality"]["symbols"], meta["noise"], meta["beta2_ps2"], carrier, refined, hidden_share
-        )
-        if in_blocks:
-            equations, doubts = self._block_equations(packet, weight)
-            sums: Sums = BlockSums(totals, equations)
-        else:
-            sums = FoldedSums(
-                totals, *(packet.arrays[name] * np.float32(weight) for name in ("perturbation", "counts"))
-            )
-        dropped = dict.fromkeys(("field", "perturbation", "counts", *OWN_REFERENCE))
-        return passed_on(packet, {"sums": asdict(totals)}, {"doubts": doubts}, **dropped, **named_arrays(sums, SUM))
+            return SummedCapture(CaptureSums(capture.quality.to_dict(), conditions.time_unix_s), capture.plots)
+        sums, doubts = sums_of(self.setup, capture)
+        quality = replace(capture.quality, doubts=capture.quality.doubts | doubts).to_dict()
+        frame = Frame(launch.conjugate, launch.delay_symbols, conditions.band, conditions.beta2_ps2)
+        return SummedCapture(CaptureSums(quality, conditions.time_unix_s, sums, frame, rows), capture.plots)
 
-    def _block_equations(self, packet: Packet, weight: float) -> tuple[NormalEquations, dict[str, str]]:
-        meta, waveform = packet.meta, self.reference(packet).waveform(launch_of(packet.meta))
-        field, faults = received(packet), IqFaults(**meta["quality"]["transmitter"])
-        plain = (
-            packet.arrays["traffic"]
-            if self.signal.blind
-            else by_spectrum(waveform)[::2] & by_envelope(waveform[:, ::2])
-        )
-        # The mirror image goes through the fibre too. A folded sum is fitted for it later, over all captures.
-        if faults.image_share(self.baud_hz) > MIN_IMAGE_SHARE and self.config.ppe.method == "augmented":
-            launched = faults.launched(waveform, self.baud_hz)
-            # The field has unit gain along the waveform, and all that was launched must have unit power.
-            along, size = np.mean(launched * waveform.conj()).real, np.sqrt(np.mean(abs(launched) ** 2))
-            field, waveform = field * np.float32(along / size), launched / np.float32(size)
-        carrier = Carrier(meta["window"], meta["walk"])
-        traffic = Traffic(field, waveform, meta["start"], carrier, plain, self.signal.blind)
-        layout = self.setup.measured_layout(meta["band"], meta["beta2_ps2"])
-        spectrum = self.setup.spectrum(meta["band"])
-        equations = accumulate(traffic, layout, spectrum, self.config.ppe).weighted(weight)
-        biased = has_bright_header(waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles
-        return equations, {"header": BRIGHT_HEADER} if biased else {}
+    def packed(self, capture: SummedCapture) -> Packet:
+        """Flat, so that the runtime finds the findings and the plots without knowing these types."""
+        packet = capture.sums.to_packet()
+        return Packet(packet.meta, packet.arrays | to_packet(capture.plots).arrays)

@@ -9,24 +9,28 @@ from functools import lru_cache
 from scipy import fft
 
 from rxdsp.config import Config
-from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.folded import fold_perturbation
-from rxdsp.stages.common import OWN_REFERENCE, ConfiguredStage, launch_of, passed_on, received
+from rxdsp.receiver.handovers import FoldedPerturbation, RecoveredCapture, ReloadedCapture
+from rxdsp.stages.base import TypedStage
 
 
-class Reload(ConfiguredStage):
+class Reload(TypedStage[RecoveredCapture, ReloadedCapture]):
+    takes = RecoveredCapture
+
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self._folds = lru_cache(1)(lambda reference: Setup(config, reference).folds)
 
-    def process(self, packet: Packet) -> Packet:
+    def apply(self, capture: RecoveredCapture) -> ReloadedCapture:
+        field, folded, sent = None, None, capture.sent
         if not self.config.link.spans:
-            return passed_on(packet, {}, {}, field=None, **dict.fromkeys(OWN_REFERENCE))
-        if "sent" in packet.arrays or not self._folds(reference := self.reference(packet)):
-            return packet
-        meta = packet.meta
-        total, counts = fold_perturbation(received(packet), meta["start"], reference.waveform(launch_of(meta)))
-        spectrum = fft.fft(total, overwrite_x=True)
-        spectrum *= reference.fibre(meta["beta2_ps2"], self.beta3)
-        return passed_on(packet, {}, {}, field=None, perturbation=spectrum, counts=counts)
+            sent = sent.without_arrays()
+        elif sent.symbols is None and self._folds(reference := sent.reference(self.signal)):
+            total, counts = fold_perturbation(capture.field, capture.start, reference.waveform(sent.launch))
+            spectrum = fft.fft(total, overwrite_x=True)
+            spectrum *= reference.fibre(capture.conditions.beta2_ps2, self.beta3_ps3)
+            folded = FoldedPerturbation(spectrum, counts)
+        else:
+            field = capture.field
+        return ReloadedCapture(folded, field, capture.start, sent, capture.conditions, capture.quality, capture.plots)

@@ -49,7 +49,7 @@ def error_rate(decisions, pattern):
 )
 def test_the_estimated_error_rate_is_the_true_one(tmp_path, overrides):
     packet, pattern = decided(tmp_path, *overrides)
-    true_rate = np.mean([error_rate(row, pattern) for row in packet.arrays["sent"]])
+    true_rate = np.mean([error_rate(row, pattern) for row in packet.arrays["sent.symbols"]])
     assert 0.001 < true_rate < 0.03
     assert packet.meta["quality"]["symbol_error_rate"] == pytest.approx(true_rate, rel=0.35)
 

@@ -171,7 +171,7 @@ def test_one_reference_per_capture_is_paired_by_name(tmp_path):
     named = replace(bench.capture(0), source=str(tmp_path / "rx_11dBm_10.npy"))
     recorded = Recorder(RecordSettings(folder=tmp_path / "recording")).write(named, 2)
     (shot,) = open_source(config, [recorded]).shots(threading.Event())
-    assert "tx_10.npy" in through_stages(config, shot.load(), "resample").meta["quality"]["reference"]
+    assert "tx_10.npy" in through_stages(config, shot.load(), "phase").meta["quality"]["reference"]
 
 
 def test_a_pre_dispersed_waveform_is_taken_as_it_is(tmp_path):

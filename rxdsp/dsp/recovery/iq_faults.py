@@ -43,3 +43,9 @@ class IqFaults:
         """One period (polarisations, samples) at two samples per symbol, with its image: A(f) + k(f) conj A(-f)."""
         f_hz = fft_bins(waveform.shape[1]) * (2 * baud_hz / waveform.shape[1])
         return np.asarray(waveform + fft.ifft(self.image(f_hz) * fft.fft(waveform.conj()), overwrite_x=True))
+
+    def as_launched(self, field: Array, waveform: Array, baud_hz: float) -> tuple[Array, Array]:
+        """A field at unit gain along `waveform`, and that with its image, scaled so that the launch has unit power."""
+        launched = self.launched(waveform, baud_hz)
+        along, size = np.mean(launched * waveform.conj()).real, np.sqrt(np.mean(abs(launched) ** 2))
+        return field * np.float32(along / size), launched / np.float32(size)

@@ -63,6 +63,14 @@ class Aligned:
     curve_rad: float
     missing_symbols: int
 
+    def beta2_ps2(self, baud_hz: float) -> float:
+        """The dispersion that was left, from b2 w^2 / 2 = curve f^2."""
+        return 2 * self.curve_rad / (4e-12 * math.pi * baud_hz) ** 2
+
+    def dgd_ps(self, baud_hz: float) -> float:
+        """The delay between the principal states."""
+        return self.dgd_samples / (2e-12 * baud_hz)
+
 
 def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -> Aligned:
     """Align `field` with the periodic `waveform`, whose sample `position` lies near stream sample `anchor`.

@@ -53,11 +53,21 @@ def fit_bands(got: Array, known: Array, bands: int) -> tuple[Array, Array]:
     return matrix, (matrix @ a).transpose(1, 0, 2).reshape(got.shape)
 
 
-def middle(points: int, start: int, symbols: int) -> Array:
+def _middle(points: int, start: int, symbols: int) -> Array:
     """The samples of a stretch from mid-capture, which begins on a symbol of the pattern."""
     count = min(symbols, points // (4 * BANDS) * (2 * BANDS) - 2 * BANDS)
     first = points // 2 - count
     return np.arange(2 * count) + first + (start + first) % 2
+
+
+def middle_stretch(field: Array, waveform: Array, start: int, symbols: int = SYMBOLS) -> tuple[Array, Array, Array]:
+    """Up to `symbols` of the field from mid-capture, what was sent then, and the places of that in the waveform.
+
+    Both are (polarisations, samples), and the field begins at the periodic waveform's sample `start`.
+    """
+    samples = _middle(field.shape[1], start, symbols)
+    places = (samples + start) % waveform.shape[1]
+    return field[:, samples[0] : samples[-1] + 1], waveform.take(places, axis=1), places
 
 
 def constellation(

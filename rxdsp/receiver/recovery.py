@@ -1,0 +1,90 @@
+"""The end of the receiver: a capture that is free of its carrier, with all that was found on the way."""
+
+import math
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.dsp.recovery.phase import Recovered
+from rxdsp.dsp.recovery.quality import SYMBOLS
+from rxdsp.link import Array, dispersion_ps_nm, spread_s
+from rxdsp.receiver.findings import Findings
+from rxdsp.receiver.handovers import AlignedCapture, CaptureConditions, CapturePlots, RecoveredCapture
+from rxdsp.receiver.verdict import Verdict
+
+SHOWN_SYMBOLS = 2000
+
+
+def recovered_capture(
+    config: Config, capture: AlignedCapture, carrier: Recovered, place_doubt: str | None, verdict: Verdict
+) -> RecoveredCapture:
+    """Gathers the hand-over. `capture` is without the `carrier` already, and oriented."""
+    notes, (field, start) = capture.notes, _without_copies(capture)
+    conditions = CaptureConditions(
+        notes.time_unix_s, notes.band, capture.beta2_ps2, carrier.window, carrier.variance_per_symbol, carrier.noise
+    )
+    quality = _findings(config, capture, conditions, field.shape[1] // 2, place_doubt, verdict)
+    shown = np.ascontiguousarray(verdict.symbols[:, :SHOWN_SYMBOLS], np.complex64)
+    plots = CapturePlots(notes.spectrum_ghz, notes.spectrum_db, shown)
+    return RecoveredCapture(field, start, capture.sent, conditions, quality, plots)
+
+
+def _without_copies(capture: AlignedCapture) -> tuple[Array, int]:
+    """The field and its start, cut back to the middle copy if a short capture was repeated: the others add nothing."""
+    if not (period := capture.notes.period_symbols):
+        return capture.field, capture.start
+    first = capture.field.shape[1] // 2 - period
+    return np.ascontiguousarray(capture.field[:, first : first + 2 * period]), capture.start + first
+
+
+def _findings(
+    config: Config,
+    capture: AlignedCapture,
+    conditions: CaptureConditions,
+    symbols: int,
+    place_doubt: str | None,
+    verdict: Verdict,
+) -> Findings:
+    """In the user's units. A linewidth is the phase's variance per second over 2 pi."""
+    signal, front_end, decisions = config.signal, capture.notes.front_end, capture.sent.decisions
+    doubts = {
+        "source": capture.notes.source_doubt,
+        "error_rate": decisions.doubt if decisions else None,
+        "period": capture.period_doubt,
+        "removed": place_doubt,
+        "unexplained": verdict.doubt,
+    }
+    return Findings(
+        wiring=front_end.wiring,
+        conjugate_pattern=front_end.conjugate_pattern,
+        pattern_delay_symbols=front_end.pattern_delay_symbols,
+        gain_db=front_end.gain_db,
+        skew_ps=front_end.skew_ps,
+        quadrature_deg=front_end.quadrature_deg,
+        clipped_fraction=front_end.clipped_fraction,
+        clock_ppm=capture.clock_ppm,
+        dgd_ps=capture.dgd_ps,
+        offset_hz=capture.offset_hz,
+        linewidth_hz=conditions.walk_rad2_per_symbol * signal.baud_hz / (2 * math.pi),
+        phase_window_symbols=round(conditions.window_symbols),
+        symbols=symbols,
+        dispersion_ps_nm=dispersion_ps_nm(capture.beta2_ps2, signal.carrier_thz) - config.link.precompensation_ps_nm,
+        snr_db=verdict.snr_db,
+        transmitter=verdict.transmitter,
+        iq_faults_mixed=_cannot_part_iq_faults(config, capture.offset_hz, capture.beta2_ps2),
+        doubts={kind: doubt for kind, doubt in doubts.items() if doubt},
+        reference=capture.sent.description,
+        unexplained=verdict.unexplained,
+        symbol_error_rate=decisions.error_rate if decisions else None,
+        traffic_fraction=float(decisions.traffic.mean()) if decisions else None,
+    )
+
+
+def _cannot_part_iq_faults(config: Config, offset_hz: float, beta2: float) -> bool:
+    """Whether the receiver's mirror image looks like the transmitter's.
+
+    It takes four turns of the carrier within the measured stretch, or four symbols of dispersion, to tell them apart.
+    """
+    baud_hz = config.signal.baud_hz
+    turns, walk_off = abs(offset_hz) * SYMBOLS / baud_hz, spread_s(beta2, baud_hz) * baud_hz
+    return turns < 4 and walk_off < 4 and not config.receiver.skew_ps

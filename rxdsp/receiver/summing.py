@@ -1,0 +1,53 @@
+"""Where the receiver meets the estimator: what one capture adds to the sums, on the folded path or in blocks."""
+
+import numpy as np
+
+from rxdsp.config import Config
+from rxdsp.dsp.reference.traffic import by_envelope, by_spectrum, has_bright_header
+from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.ppe.inverse.blockwise import Traffic, TrafficBlocks, accumulate
+from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.sums.base import Sums, Totals
+from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.sums.carrier import Carrier
+from rxdsp.ppe.sums.folded import FoldedSums
+from rxdsp.receiver.handovers import ReloadedCapture
+
+MIN_IMAGE_SHARE = 1e-3
+BRIGHT_HEADER = (
+    "The frame's header is brighter than its traffic, and comes too often to be left out, so powers may be some "
+    "tenths of a dB off. Send longer frames, or a header at the traffic's power."
+)
+
+
+def sums_of(setup: Setup, capture: ReloadedCapture) -> tuple[Sums, dict[str, str]]:
+    """The capture's sums, weighted by its SNR, and the doubts about them by kind."""
+    config, conditions, decisions = setup.config, capture.conditions, capture.sent.decisions
+    try:
+        setup.layout(conditions.band)
+    except ConfigError as error:
+        raise CaptureError(f"At this capture's sample rate, {error}") from None
+    carrier, weight = Carrier(conditions.window_symbols, conditions.walk_rad2_per_symbol), 1 / conditions.noise_ratio
+    refined, hidden_share = capture.folded is None and config.ppe.refine, decisions.hidden_share if decisions else 0.0
+    totals = Totals.of_capture(
+        capture.quality.symbols, conditions.noise_ratio, conditions.beta2_ps2, carrier, refined, hidden_share
+    )
+    if folded := capture.folded:
+        return FoldedSums(totals, folded.spectrum * np.float32(weight), folded.counts * np.float32(weight)), {}
+    traffic = _traffic(config, capture, carrier)
+    layout, spectrum = setup.measured_layout(conditions.band, conditions.beta2_ps2), setup.spectrum(conditions.band)
+    equations = accumulate(traffic, layout, spectrum, config.ppe).weighted(weight)
+    biased = has_bright_header(traffic.waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles
+    return BlockSums(totals, equations), {"header": BRIGHT_HEADER} if biased else {}
+
+
+def _traffic(config: Config, capture: ReloadedCapture, carrier: Carrier) -> Traffic:
+    """The block path's input: the field, the waveform as it entered the fibre, and which symbols are traffic."""
+    assert capture.field is not None
+    field, sent, faults, baud_hz = capture.field, capture.sent, capture.quality.transmitter, config.signal.baud_hz
+    waveform = sent.reference(config.signal).waveform(sent.launch)
+    plain = sent.decisions.traffic if sent.decisions else by_spectrum(waveform)[::2] & by_envelope(waveform[:, ::2])
+    # The mirror image goes through the fibre too. A folded sum is fitted for it later, over all captures.
+    if faults.image_share(baud_hz) > MIN_IMAGE_SHARE and config.ppe.method == "augmented":
+        field, waveform = faults.as_launched(field, waveform, baud_hz)
+    return Traffic(field, waveform, capture.start, carrier, plain, config.signal.blind)
