@@ -24,6 +24,7 @@ PREAMBLES = {
 BLIND = "signal.reference=decisions"
 LINEAR = ("signal.baud_gbd=50", "simulation.sample_rate_gsps=100", "simulation.samples=120000", "ppe={}")
 LINEAR += ("simulation.launch_dbm=-20", "simulation.step_km=40")
+LONG_STEP = "simulation.step_km=0.5"  # an eighth of a cell: these long patterns are slow to propagate
 NO_FIBRE = ("link.spans=[]", "simulation.losses=[]")
 FAULTS = {"skew_ps": [5, -2.5], "gain_db": [1, -0.7], "quadrature_deg": [5, -8]}
 FAULTY = tuple(f"simulation.transmitter.{key}={values}" for key, values in FAULTS.items())
@@ -65,7 +66,7 @@ def test_a_known_frame_keeps_the_mean_that_it_sends(tmp_path, preamble):
 
 
 def test_a_header_that_is_brighter_than_the_traffic_gives_a_true_profile(tmp_path):
-    bench = bench_in(tmp_path, "bright", "simulation.launch_dbm=9", "ppe.step_km=4")
+    bench = bench_in(tmp_path, "bright", "simulation.launch_dbm=9", "ppe.step_km=4", LONG_STEP)
     assert_true_to(rxdsp.estimate(bench.config, bench.capture(0)), bench.truth(), 0.2)
 
 
@@ -127,7 +128,7 @@ def test_a_blind_profile_of_framed_traffic_from_a_skewed_transmitter_is_true(tmp
         "simulation.snr_db=28",
         "ppe.step_km=4",
     )
-    bench = bench_in(tmp_path, "constant", BLIND, *faulty, "simulation.samples=170000")
+    bench = bench_in(tmp_path, "constant", BLIND, *faulty, "simulation.samples=170000", LONG_STEP)
     profile = rxdsp.estimate(bench.config, bench.capture(0))
     assert_true_to(profile, bench.truth(), 0.2)
     assert abs(np.mean(error_db(profile, bench.truth()))) < 0.08

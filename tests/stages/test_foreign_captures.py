@@ -118,7 +118,9 @@ def data_set(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     shutil.copy(Path(__file__).parents[2] / "pipeline_configs/labptptm2.toml", folder)
     link = ["link.spans.0.count=4", "ppe.step_km=7.5"]
-    simulated = "simulation={samples=140000, sample_rate_gsps=72, pattern_symbols=75000, launch_dbm=6, snr_db=22}"
+    simulated = (
+        "simulation={samples=140000, sample_rate_gsps=72, pattern_symbols=75000, launch_dbm=6, snr_db=22, step_km=2.5}"
+    )
     about = {"baudrate": 36e9, "samplerate": 72e9, "distance": 300_000, "spans": 4, "modformat": "16QAM", "polmux": 1}
     for number, version in ((1, 2), (2, 3)):
         bench = Bench(rxdsp.load_config(folder / "labptptm2.toml", [*link, simulated, f"simulation.seed={number}"]))
