@@ -1,8 +1,9 @@
 """What each stage hands to the next.
 
     RawCapture -resample-> ResampledCapture -dispersion-> CompensatedCapture -frequency-> CentredCapture
-    -polarisation-> AlignedCapture -phase-> RecoveredCapture -reload-> ReloadedCapture -ppe-> CaptureSums
+    -polarisation-> AlignedCapture -phase-> RecoveredCapture -reload-> ReloadedCapture -ppe-> SummedCapture
 
+The first is in `rxdsp.packet` and the last in `rxdsp.stages.ppe`, beside what makes them.
 A `field` is complex64, (polarisations, samples), at two samples per symbol. Dispersion is accumulated.
 """
 

@@ -74,6 +74,7 @@ class PatternLocker:
         return reference_note(first.describe(first.likeliest) + others, first.hint)
 
     def lock(self, lanes: Array) -> Locked | None:
+        """On the reading that explains most of the lanes' power. Raises CaptureError for one that cannot be right."""
         tried = ((readings, Chooser(readings, self._beta2, self._beta3).choose(lanes)) for readings in self._all)
         found = [(readings, choice) for readings, choice in tried if choice]
         if not found:

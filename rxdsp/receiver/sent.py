@@ -43,6 +43,7 @@ class SentSignal:
     is_mapped: bool = False
 
     def reference(self, signal: Signal) -> Reference:
+        """The symbols and their waveform. The shared ones are read once per process, and an own one on each call."""
         if self.symbols is None:
             return pattern_of(signal, self.rows)
         return Reference(self.symbols, signal.baud_hz, signal.roll_off, self.repeats, self.samples)

@@ -48,6 +48,7 @@ def judge(config: Config, capture: AlignedCapture, reference: Reference) -> Verd
 
 
 def _check_snr(snr_db: Array) -> None:
+    """Refuse a capture if either polarisation's SNR is so low that the lock itself is in doubt."""
     if not snr_db.min() > MIN_SNR_DB:
         raise MismatchError(
             f"The SNR is only {snr_db.min():.1f} dB. Check that signal.reference is what was sent, with the same "
