@@ -10,7 +10,8 @@ from benchmarks.paper import drawing
 from benchmarks.paper.wideband import ALL_LIGHT, draw_pattern, point_columns, real_gram
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import MAX_BAND, Grid
-from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum, condition_number
 
 BAUD_HZ, SYMBOLS = 128e9, 4096

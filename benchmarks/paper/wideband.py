@@ -16,7 +16,8 @@ from rxdsp.modulation import pulse_spectrum, random_symbols
 from rxdsp.ppe.events.describe import dbm
 from rxdsp.ppe.forward.grid import Grid
 from rxdsp.ppe.forward.propagate import columns
-from rxdsp.ppe.link.layout import Fibre, Layout, Nodes
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout, Nodes
 from rxdsp.ppe.link.stability import condition_number
 from rxdsp.sim.fibre import propagate
 from rxdsp.sim.truth import true_link

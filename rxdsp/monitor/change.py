@@ -6,7 +6,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.describe import end_levels_db, with_sigma
-from rxdsp.ppe.events.linkmodel import LinkFitter
+from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import candidates, search
 from rxdsp.ppe.inverse.refine import ProfileFit
@@ -47,7 +47,7 @@ def locate(before: FittedLink, now: ProfileFit, noise_excess: float) -> Changes:
     ends_km = before.search.fitted.model.ends_km
     fitted = search(fitter, fitter.start(ends_km, np.zeros(len(ends_km) - 1)), ALARM_RATE).fitted
     model, sigmas = fitted.model, fitted.sigmas
-    found = np.c_[model.steps_km, sigmas.steps_km, model.steps_db, sigmas.steps_db].tolist()
+    found = np.c_[model.steps.km, sigmas.steps.km, model.steps.db, sigmas.steps.db].tolist()
     # A span that starts lower than both its old level and the last span's end explain has a loss at its start.
     drops_db, sigmas_db = with_sigma(fitted, lambda m: np.minimum(np.r_[0, end_levels_db(m)[:-1]], 0) - m.levels_db)
     drops = np.c_[ends_km[:-1], drops_db, sigmas_db]

@@ -52,7 +52,7 @@ def follow(
             updated.append(_probed(place, changes.probed(place.z_km, reach_km), min_change_db))
     for change in fresh:
         if change.loss_db > 0 or change.loss_db <= -min_change_db:
-            steps_db = float(model.steps_db[abs(model.steps_km - change.z_km) < reach_km].sum())
+            steps_db = float(model.steps.db[abs(model.steps.km - change.z_km) < reach_km].sum())
             base_db = max(steps_db, -change.loss_db, 0.0)
             place = ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db)
             updated.append(_measured(place, change, min_change_db))

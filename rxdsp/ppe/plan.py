@@ -7,8 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkFitter, LinkModel
+from rxdsp.ppe.events.linkfit import LinkFitter
+from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkModel
 from rxdsp.ppe.events.search import DETECTION_CHANCE, candidates, threshold_sigmas
+from rxdsp.ppe.events.shapes import Slopes
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
 
@@ -45,9 +47,7 @@ def forecast(
     covariance = np.linalg.inv(theory.gram(given.polarisations)) / information
     fine_km, smearing = theory.smearing()
     alike = np.ones(len(ends_km) - 1)
-    model = LinkModel(
-        ends_km, ends_km, given.launch_dbm * alike, given.loss_db_per_km * alike, np.empty(0), np.empty(0)
-    )
+    model = LinkModel(ends_km, ends_km, given.launch_dbm * alike, Slopes(given.loss_db_per_km * alike))
     power_mw = smearing @ model.mean_power(fine_km)
     fitter = LinkFitter(power_mw, covariance, fine_km, smearing)
     places_km, directions, strength, _ = candidates(fitter, fitter.fit(model))

@@ -8,7 +8,8 @@ from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.dsp.reference.traffic import has_bright_header
 from rxdsp.errors import ConfigError
 from rxdsp.ppe.forward.grid import MAX_BAND
-from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum, choose_layout
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import BlockSums

@@ -12,7 +12,8 @@ from rxdsp.ppe.forward.batch import BatchFibre
 from rxdsp.ppe.forward.grid import Grid
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.solve import solve
-from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.theory import Theory
 from rxdsp.ppe.sums.carrier import CarrierTerms
 from rxdsp.ppe.sums.columns import Columns

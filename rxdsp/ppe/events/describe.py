@@ -1,14 +1,17 @@
 """A fit and its link model, in the units and tables that people read."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import LinkFit, LinkModel
+from rxdsp.ppe.events.linkfit import LinkFit
+from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_STEP_DB
+from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.inverse.refine import ProfileFit
 
 DB_PER_NEPER = 10 / np.log(10)
@@ -37,19 +40,18 @@ def curves(reading: FittedLink) -> dict[str, Any]:
     """The error bars include the ringing that the link model expects from steps inside cells."""
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
-    model_dbm, span = model.level_db(z_km), model.span_of(z_km)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
     ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
     variance = abs(np.diag(reading.covariance)) * _unexplained(reading.search.fitted)
     sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR * fit.power_mw) ** 2)
-    line_dbm = model.levels_db[span] - model.slopes_db_per_km[span] * (z_km - model.ends_km[span])
+    line_dbm = replace(model, steps=LumpedSteps()).level_db(z_km)
     scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
     return {
         "power_dbm": power_dbm,
         "power_mw": fit.power_mw,
         "sigma_mw": sigma_mw,
         "sigma_db": DB_PER_NEPER * sigma_mw / np.where(fit.power_mw > 0, fit.power_mw, np.nan),
-        "model_dbm": model_dbm,
+        "model_dbm": model.level_db(z_km),
         "detectable_loss_db": np.interp(z_km, reading.search.places_km, reading.search.detectable_db),
         "anomaly_db": line_dbm - power_dbm,
         "anomaly_threshold_db": float(4 * np.sqrt(np.mean(scatter_db**2))) if scatter_db.size else None,
@@ -83,8 +85,8 @@ def spans(fitted: LinkFit) -> list[dict[str, Any]]:
         "end_km": ends_km[1:],
         "launch_dbm": model.levels_db,
         "launch_sigma_db": sigmas.levels_db,
-        "loss_db_per_km": model.slopes_db_per_km,
-        "loss_sigma_db_per_km": sigmas.slopes_db_per_km,
+        "loss_db_per_km": model.slopes.db_per_km,
+        "loss_sigma_db_per_km": sigmas.slopes.db_per_km,
         "total_loss_db": loss_db,
         "total_loss_sigma_db": loss_sigma_db,
     }
@@ -96,7 +98,7 @@ def events(fitted: LinkFit) -> list[dict[str, Any]]:
     found = [
         _event("loss" if size_db > 0 else "gain", z_km, z_sigma_km, -size_db, sigma_db)
         for z_km, z_sigma_km, size_db, sigma_db in zip(
-            model.steps_km, sigmas.steps_km, model.steps_db, sigmas.steps_db, strict=True
+            model.steps.km, sigmas.steps.km, model.steps.db, sigmas.steps.db, strict=True
         )
     ]
     gains = with_sigma(fitted, gains_db)
@@ -134,9 +136,9 @@ def doubts(reading: FittedLink) -> list[str]:
             "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for Raman gain "
             "or reflections."
         )
-    odd = (abs(fitted.model.slopes_db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes_db_per_km).nonzero()[0]
+    odd = (abs(fitted.model.slopes.db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes.db_per_km).nonzero()[0]
     found += [
-        f"Span {k + 1} loses {fitted.model.slopes_db_per_km[k]:.2f} dB/km, which is unlike passive fibre. "
+        f"Span {k + 1} loses {fitted.model.slopes.db_per_km[k]:.2f} dB/km, which is unlike passive fibre. "
         "Check its length_km and dispersion_ps_nm_km, and the order of the spans."
         for k in odd
     ]

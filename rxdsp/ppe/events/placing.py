@@ -12,7 +12,8 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.describe import gains_db
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
-from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout
 
 # Errors in a span's dispersion, as shares of its own or of standard fibre's, whichever is larger.
 USUAL_ERROR, LARGEST_ERROR = 0.03, 0.08

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import LinkFitter
+from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.search import Search, search
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.refine import ProfileFit

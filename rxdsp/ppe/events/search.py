@@ -8,7 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import LinkFit, LinkFitter, LinkModel
+from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
+from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.link.theory import SUBCELLS
 
 MIN_STEP_DB = 0.05
@@ -75,16 +76,16 @@ def _improvement(before: LinkFit, after: LinkFit) -> float:
 
 def _at_end(fitter: LinkFitter, model: LinkModel) -> Array:
     """Next to a span end, a step can trade its size against the amplifier's gain and place."""
-    cell = np.clip(np.searchsorted(fitter.fine_km, model.steps_km), 1, len(fitter.fine_km) - 1)
+    cell = np.clip(np.searchsorted(fitter.fine_km, model.steps.km), 1, len(fitter.fine_km) - 1)
     cell_km = SUBCELLS * np.diff(fitter.fine_km)[cell - 1]
-    return np.asarray(np.min(abs(model.steps_km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km)
+    return np.asarray(np.min(abs(model.steps.km[:, None] - model.ends_km), axis=1) < 1.5 * cell_km)
 
 
 def _promoted(fitter: LinkFitter, fitted: LinkFit) -> LinkFit:
     """A large gain starts a span of its own."""
     model = fitted.model
-    inside = (model.steps_km > model.ends_km[0]) & (model.steps_km < model.ends_km[-1]) & ~_at_end(fitter, model)
-    gains_km = model.steps_km[(model.steps_db < -MIN_AMPLIFIER_DB) & inside]
+    inside = (model.steps.km > model.ends_km[0]) & (model.steps.km < model.ends_km[-1]) & ~_at_end(fitter, model)
+    gains_km = model.steps.km[(model.steps.db < -MIN_AMPLIFIER_DB) & inside]
     if fitter.is_change or not gains_km.size:
         return fitted
     for z_km in gains_km:
@@ -94,13 +95,13 @@ def _promoted(fitter: LinkFitter, fitted: LinkFit) -> LinkFit:
 
 def _pruned(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> LinkFit:
     """Each step must still earn its place beside the others, against the noise that the final misfit shows."""
-    while fitted.model.steps_db.size:
+    while fitted.model.steps.db.size:
         _, directions, _, usable = candidates(fitter, fitted)
         needed = threshold_sigmas(directions[:, usable], false_alarm_rate) ** 2 * fitted.excess
         model = fitted.model
-        sigmas = abs(model.steps_db) / fitted.sigmas.steps_db
-        doubtful = (sigmas**2 < needed) | ((model.steps_db < 0) & (not fitter.is_change))
-        unfit = (abs(model.steps_db) < MIN_STEP_DB) | (_at_end(fitter, model) & doubtful)
+        sigmas = abs(model.steps.db) / fitted.sigmas.steps.db
+        doubtful = (sigmas**2 < needed) | ((model.steps.db < 0) & (not fitter.is_change))
+        unfit = (abs(model.steps.db) < MIN_STEP_DB) | (_at_end(fitter, model) & doubtful)
         for index in np.argsort(sigmas):
             if unfit[index] or sigmas[index] ** 2 < 4 * needed:
                 without = fitter.fit(model.without_step(int(index)))

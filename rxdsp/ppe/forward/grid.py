@@ -49,12 +49,17 @@ class Grid:
         """In symbol rates."""
         return np.asarray(self.band_bins.mean(axis=1) / self.symbols)
 
+    @property
+    def f_hz(self) -> Array:
+        """The frequency at each place of a spectrum on this grid."""
+        return np.asarray(self.bins * (self.baud_hz / self.symbols))
+
     def _places(self, bins: Array) -> Array:
         wrapped = bins % self.points
         return np.asarray(wrapped % self.rows * (self.points // self.rows) + wrapped // self.rows)
 
     def dispersion(self, beta2: float, beta3: float) -> Array:
-        return phasor(dispersion_phase_rad(self.bins * (self.baud_hz / self.symbols), beta2, beta3))
+        return phasor(dispersion_phase_rad(self.f_hz, beta2, beta3))
 
     def to_time(self, spectrum: Array) -> Array:
         """Overwrites its argument."""

@@ -5,7 +5,8 @@ With the link's dispersion D taken out, a field of unit power obeys
     dA/dz = j gamma P(z) D(z)^-1 N[D(z) A],   N[A] = (|A|^2 - c) A,
 
 where |A|^2 sums over polarisations, and c, 2 for one and 3/2 for two, removes the mean phase. These are
-equations (1), (9) and (16) of Sasai et al., J. Lightwave Technol. 42, 2024, conjugated (docs/conventions.md).
+equations (1), (9) and (16) of Sasai et al., J. Lightwave Technol. 42, 2024, conjugated (docs/conventions.md). The
+link's lumped parts act on A, and on the light made so far, as each is passed.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import BANDS, BOX, Grid
 from rxdsp.ppe.link.layout import Nodes
+from rxdsp.ppe.link.parts import as_received, carried
 
 SLOW_BOXES = 21  # about 250 symbols
 
@@ -44,14 +46,16 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array, Array]
     field, work, total = grid.to_time(wide.copy()), np.empty_like(wide), np.zeros_like(wide)
     matrix = np.empty((BANDS, cells, polarisations, chunks * grid.width), np.complex64)
     phases = np.empty((cells, chunks, grid.points // BOX), np.float32)
-    fibre = np.ones(grid.points, np.complex64)
+    fibre, f_hz = np.ones(grid.points, np.complex64), grid.f_hz
     last_of_cell = np.diff(nodes.cell, append=cells) > 0
     for k, step in enumerate(_dispersion_steps(grid, nodes)):
         fibre *= step
+        wide, total = (carried(nodes.parts_at(k), spectrum, f_hz) for spectrum in (wide, total))
         work = grid.to_time(np.multiply(wide, fibre, out=work))
         _cubic(work.view(np.float32), np.float32(mean_phase(polarisations)))
         _add_back(grid.to_spectrum(work), fibre, np.complex64(1j * nodes.phase_per_mw[k] / grid.points), total)
         if last_of_cell[k]:
+            total = as_received(nodes.parts, nodes.parts_passed(k), total, f_hz)
             matrix[:, nodes.cell[k]] = grid.banded(total, wide=True)
             _box_phase(field, grid.to_time(total), phases[nodes.cell[k]])
             total[:] = 0

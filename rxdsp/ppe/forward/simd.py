@@ -1,21 +1,18 @@
 """A numba type for LANES complex64 numbers at once, which LLVM maps on to whatever vector registers there are.
 
-numba will not vectorise a butterfly by itself, because it cannot rule out that the four legs overlap. In memory a
-vector is LANES real parts and then LANES imaginary parts: a float32 array (points, 2, LANES) holds one a point.
+numba will not vectorise a butterfly by itself, because it cannot rule out that the four legs overlap. vectors.py
+says how they lie in memory.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
-from rxdsp.link import Array
+from rxdsp.ppe.forward.vectors import LANES
 
-LANES = 16
-ALIGNMENT = 64
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INDICES = ir.VectorType(ir.IntType(32), LANES)
 PAIR = ir.ArrayType(FLOATS, 2)
@@ -31,13 +28,6 @@ class _Vector(types.Type):
 
 VECTOR = _Vector("rxdsp_vector")
 _numba.register_model(_Vector)(lambda manager, kind: _numba.models.PrimitiveModel(manager, kind, PAIR))
-
-
-def zeros(*shape: int) -> Array:
-    """An array of vectors that starts on a cache line, since a load across two takes twice as long."""
-    raw = np.zeros(int(np.prod(shape)) * 2 * LANES + ALIGNMENT // 4, np.float32)
-    first = -raw.ctypes.data % ALIGNMENT // 4
-    return raw[first : first + len(raw) - ALIGNMENT // 4].reshape(*shape, 2, LANES)
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any) -> Parts:

@@ -1,34 +1,17 @@
-"""FFTs of simd.LANES signals at once, in place, for powers of two.
+"""FFTs of LANES signals at once, in place, for powers of two.
 
 Decimation in frequency one way and in time the other (Gentleman and Sande, 1966), so spectra stay in bit-reversed
 order and nothing is ever sorted. Neither direction scales its result.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from rxdsp.jit import kernel
 from rxdsp.link import Array
-from rxdsp.modulation import fft_bins
 from rxdsp.ppe.forward.simd import load, store
 
 # Stages no longer than this are all done on one piece while it is in the first-level cache.
 PIECE = 256
-
-
-@lru_cache(2)
-def twiddles(points: int) -> Array:
-    """Row size / 4 + k holds w^k, w^2k and w^3k for a stage of that size."""
-    table = np.ones((points // 2, 3), np.complex64)
-    for quarter in 1 << np.arange(points.bit_length() - 2):
-        table[quarter : 2 * quarter] = np.exp(-0.5j * np.pi * np.outer(np.arange(quarter) / quarter, [1, 2, 3]))
-    return table
-
-
-def bins(points: int) -> Array:
-    """The signed frequency at each place of a spectrum."""
-    return np.asarray(fft_bins(points).reshape([2] * (points.bit_length() - 1)).T.ravel())
 
 
 @kernel

@@ -17,7 +17,7 @@ from rxdsp.errors import CaptureError
 from rxdsp.link import Array
 from rxdsp.ppe.forward.batch import BatchFibre, batches, block_grid
 from rxdsp.ppe.forward.grid import BANDS, Grid
-from rxdsp.ppe.inverse.refine import FieldModel, Observed, linearised
+from rxdsp.ppe.inverse.field_model import FieldModel, Observed, linearised
 from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout

@@ -11,7 +11,8 @@ from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import Grid
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import FoldedFitter, Observed, ProfileFit, correlation_profile
+from rxdsp.ppe.inverse.field_model import Observed
+from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
 from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout

@@ -1,4 +1,4 @@
-"""The transmitter's static faults. They are locked to the pattern, so averaging never removes them."""
+"""The transmitter's IQ faults. They are locked to the pattern, so averaging never removes them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,28 +12,18 @@ from rxdsp.ppe.inverse.solve import Solution
 
 @dataclass(frozen=True)
 class TransmitterFaults:
-    """It launches droop(f) [A(f) + (k0 + k1 f) conj A(-f)]. `image` holds (k0, k1) of each polarisation.
-
-    Y leaves `y_delay_symbols` later than the receiver assumed: a linear receiver cannot tell that from DGD.
-    """
+    """It sends A(f) + (k0 + k1 f) conj A(-f), with f in symbol rates. `image` holds (k0, k1) of each polarisation."""
 
     image: Array
-    droop_db: float = 0.0
-    y_delay_symbols: float = 0.0
 
     @classmethod
     def ideal(cls, polarisations: int) -> "TransmitterFaults":
         return cls(np.zeros((polarisations, 2), complex))
 
-    def launch(self, sent: Array) -> tuple[Array, Array]:
-        """The launched spectrum at unit power, and the filter of its delay and droop (-droop_db at half the baud)."""
+    def with_image(self, sent: Array) -> Array:
+        """For spectra (..., polarisations, bins) at two samples per symbol."""
         f_baud = fft_bins(sent.shape[-1]) * (2 / sent.shape[-1])
-        faulty = sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored(sent)
-        droop = 10 ** (-self.droop_db / 20 * np.minimum(2 * abs(f_baud), 1.2) ** 2)
-        droop *= np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * droop) ** 2))
-        delays = np.arange(sent.shape[1])[:, None] * self.y_delay_symbols
-        response = (droop * np.exp(-2j * np.pi * f_baud * delays)).astype(np.complex64)
-        return faulty * response, response
+        return np.asarray(sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored(sent))
 
     def updated(self, solution: Solution, f_baud: Array) -> "TransmitterFaults":
         """With the image that `solution` found on top of this one."""

@@ -1,79 +1,41 @@
-"""The link as the estimator sees it: accumulated dispersion against distance, cut into cells."""
+"""The link cut into cells, and the points at which each cell's column is integrated."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from rxdsp.config.optics import Link
-from rxdsp.link import Array, beta2_ps2
+from rxdsp.link import Array
+from rxdsp.ppe.link.fibre import MANAKOV, Fibre
+from rxdsp.ppe.link.parts import LinkPart
 
-MANAKOV = 8 / 9
 MAX_NODE_PHASE_RAD = 5.5
 SCREEN_CELLS = 24
 
 
 @dataclass(frozen=True)
-class Fibre:
-    """Spans. `beta2` (ps^2) and `beta3` (ps^3) are accumulated up to each of `ends_km`, which starts with 0.
-
-    `beta2` starts with any pre-compensation.
-    """
-
-    ends_km: tuple[float, ...]
-    beta2: tuple[float, ...]
-    beta3: tuple[float, ...]
-    gamma_per_w_km: tuple[float, ...]
-
-    @classmethod
-    def from_link(cls, link: Link, carrier_thz: float) -> "Fibre":
-        spans = [(1, span.beta2_ps2_km(carrier_thz), span.beta3_ps3_km(carrier_thz)) for span in link.spans]
-        lengths = [span.length_km for span in link.spans]
-        ends, beta2, beta3 = ((0.0, *np.cumsum(column * lengths).tolist()) for column in np.array(spans).T)
-        ahead = beta2_ps2(link.precompensation_ps_nm, carrier_thz)
-        return cls(ends, tuple(ahead + b for b in beta2), beta3, tuple(span.gamma_per_w_km for span in link.spans))
-
-    def measured(self, total_beta2: float) -> "Fibre":
-        """Trust the lengths, and share the datasheets' error among the spans by their dispersion."""
-        share = np.r_[0, np.cumsum(abs(np.diff(self.beta2)))]
-        return replace(self, beta2=tuple((self.beta2 + (total_beta2 - self.beta2[-1]) * share / share[-1]).tolist()))
-
-    def split(self, z_km: float) -> "Fibre":
-        """The same fibre with one more span end."""
-        k = int(np.searchsorted(self.ends_km, z_km))
-        ends, beta2, beta3 = (
-            (*values[:k], float(np.interp(z_km, self.ends_km, values)), *values[k:])
-            for values in (self.ends_km, self.beta2, self.beta3)
-        )
-        return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:k] + self.gamma_per_w_km[k - 1 :])
-
-    def joined(self, end_km: float) -> "Fibre":
-        """The fibre without this span end. The longer of its two spans gives gamma."""
-        k = self.ends_km.index(end_km)
-        ends, beta2, beta3 = ((*values[:k], *values[k + 1 :]) for values in (self.ends_km, self.beta2, self.beta3))
-        shorter = k - 1 + int(np.argmin(np.diff(self.ends_km[k - 1 : k + 2])))
-        return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:shorter] + self.gamma_per_w_km[shorter + 1 :])
-
-    def beta2_at(self, z_km: Array) -> Array:
-        return np.asarray(np.interp(z_km, self.ends_km, self.beta2))
-
-    def span_of(self, z_km: Array) -> Array:
-        return np.asarray(np.searchsorted(self.ends_km[1:-1], z_km))
-
-    @property
-    def beta2_per_km(self) -> Array:
-        return np.asarray(np.diff(self.beta2) / np.diff(self.ends_km))
-
-
-@dataclass(frozen=True)
 class Nodes:
-    """Points that integrate over the cells. `phase_per_mw` is gamma dz, the nonlinear phase of 1 mW there."""
+    """Points that integrate over the cells, in order along the link. Each array has one value per node.
+
+    `beta2` (ps^2) and `beta3` (ps^3) are accumulated. `phase_per_mw` is gamma dz, the nonlinear phase in rad of 1 mW
+    there. Each of the lumped `parts` lies just ahead of the node whose index stands at its place in `part_nodes`.
+    """
 
     cell: Array
     beta2: Array
     beta3: Array
     phase_per_mw: Array
+    parts: tuple[LinkPart, ...] = ()
+    part_nodes: tuple[int, ...] = ()
+
+    def parts_at(self, node: int) -> list[LinkPart]:
+        """Those between this node and the one before."""
+        return [part for part, first in zip(self.parts, self.part_nodes, strict=True) if first == node]
+
+    def parts_passed(self, node: int) -> int:
+        """How many lie ahead of this node."""
+        return sum(first <= node for first in self.part_nodes)
 
 
 @dataclass(frozen=True)
@@ -116,7 +78,7 @@ class Layout:
         The integrand holds no faster turn than that, so within a span the midpoint rule is exact (the sampling
         theorem). Only the cut at each span end is missed, and the rule has end terms for it.
         """
-        fibre, parts, first = self.fibre, [], 0
+        fibre, spans, first = self.fibre, [], 0
         for span, cells in enumerate(self.cells_per_span):
             length_km = fibre.ends_km[span + 1] - fibre.ends_km[span]
             phase_rad = math.pi**2 * abs(fibre.beta2[span + 1] - fibre.beta2[span]) * (reach_hz * 1e-12) ** 2
@@ -125,10 +87,14 @@ class Layout:
             place, weights = _midpoint_rule(count, phase_rad / count)
             cell = first + np.clip(place * cells, 0, cells - 1).astype(int)
             beta2, beta3 = (b[span] + place * (b[span + 1] - b[span]) for b in (fibre.beta2, fibre.beta3))
-            parts.append((cell, beta2, beta3, weights * length_km))
+            # The nodes astride a span's ends count as inside it.
+            z_km = fibre.ends_km[span] + np.clip(place, 1e-9, 1 - 1e-9) * length_km
+            spans.append((cell, beta2, beta3, weights * length_km, z_km))
             first += cells
-        cell, beta2, beta3, weights_km = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return Nodes(cell, beta2, beta3, (self.phase_per_mw(polarisations) / np.diff(self.edges_km))[cell] * weights_km)
+        cell, beta2, beta3, weights_km, z_km = (np.concatenate(column) for column in zip(*spans, strict=True))
+        phase_per_mw = (self.phase_per_mw(polarisations) / np.diff(self.edges_km))[cell] * weights_km
+        part_nodes = tuple(np.searchsorted(z_km, [part.z_km for part in fibre.parts]).tolist())
+        return Nodes(cell, beta2, beta3, phase_per_mw, fibre.parts, part_nodes)
 
     @cached_property
     def screen_groups(self) -> Array:

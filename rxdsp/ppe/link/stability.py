@@ -8,7 +8,8 @@ import numpy as np
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
-from rxdsp.ppe.link.layout import Fibre, Layout
+from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.theory import Theory
 
 # The paper sees profiles collapse at 10^4.3. Well before that, small errors of the model outgrow the noise.

@@ -14,7 +14,8 @@ from scipy.interpolate import CubicSpline
 
 from rxdsp.link import Array
 from rxdsp.modulation import rrc_response
-from rxdsp.ppe.link.layout import MANAKOV, Layout
+from rxdsp.ppe.link.fibre import MANAKOV
+from rxdsp.ppe.link.layout import Layout
 
 SUBCELLS = 8
 OVERSAMPLING = 32

@@ -1,0 +1,92 @@
+"""Fitting the link model to a profile, under the profile's covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from rxdsp.link import Array
+from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkModel
+from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Slopes
+
+# What is left of a profile's error when the noise has been averaged away.
+SYSTEMATIC_SHARE = 0.002
+
+
+@dataclass(frozen=True)
+class LinkFit:
+    """`residual` and `jacobian` are whitened, and include the priors. `excess` scales the noise up to the misfit."""
+
+    model: LinkModel
+    residual: Array
+    jacobian: Array
+    freedom: int
+
+    @property
+    def misfit(self) -> float:
+        return float(self.residual @ self.residual) / max(self.freedom, 1)
+
+    @property
+    def excess(self) -> float:
+        return max(self.misfit, 1.0)
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray(
+            self.excess * np.linalg.inv(self.jacobian.T @ self.jacobian + 1e-9 * np.eye(self.jacobian.shape[1]))
+        )
+
+    @property
+    def sigmas(self) -> LinkModel:
+        return self.model.with_vector(np.sqrt(abs(np.diag(self.covariance))))
+
+
+class LinkFitter:
+    """Fits `power_mw`, whose expectation is `smearing` @ (`base` times the model on `fine_km`), in linear units.
+
+    With a `base`, the model is the change against it, so slopes and span ends stay where they are.
+    """
+
+    def __init__(
+        self, power_mw: Array, covariance: Array, fine_km: Array, smearing: Array, base: Array | None = None
+    ) -> None:
+        covariance = covariance + np.diag((SYSTEMATIC_SHARE * power_mw) ** 2)
+        variances, modes = np.linalg.eigh(covariance)
+        kept = variances > 1e-10 * variances[-1]
+        whiten = (modes[:, kept] / np.sqrt(variances[kept])).T
+        self.fine_km, self.is_change = fine_km, base is not None
+        self.data, self.design = whiten @ power_mw, whiten @ (smearing if base is None else smearing * base)
+
+    def start(self, ends_km: Array, levels_db: Array) -> LinkModel:
+        slopes = np.full(len(levels_db), 0 if self.is_change else SLOPE_DB_PER_KM, float)
+        return LinkModel(ends_km, ends_km, levels_db, Slopes(slopes))
+
+    def fit(self, model: LinkModel) -> LinkFit:
+        centre, sigma = model.prior(self.is_change)
+
+        def curve(vector: Array) -> Array:
+            return model.with_vector(vector).mean_power(self.fine_km)
+
+        def residual(vector: Array) -> Array:
+            return np.concatenate([self.design @ curve(vector) - self.data, (vector - centre) / sigma])
+
+        def jacobian(vector: Array) -> Array:
+            here = curve(vector)
+            slopes = np.array([curve(vector + 1e-6 * unit) - here for unit in np.eye(len(vector))]).T * 1e6
+            return np.vstack([self.design @ slopes, np.diag(1 / sigma)])
+
+        result = least_squares(residual, model.vector, jacobian, method="lm", x_scale="jac", ftol=1e-5, max_nfev=60)
+        best = model.with_vector(result.x)
+        if np.any(np.diff(best.ends_km) <= 0):
+            return LinkFit(model, residual(model.vector), jacobian(model.vector), len(self.data) - len(centre))
+        return LinkFit(best, result.fun, jacobian(result.x), len(self.data) - len(centre))
+
+    def step_directions(self, fitted: LinkFit) -> tuple[Array, Array]:
+        """Places for a new step, and the whitened effect of 1 dB at each, less what the other parameters can mimic."""
+        model, centres = fitted.model, (self.fine_km[1:] + self.fine_km[:-1]) / 2
+        effect, span = -NEPERS_PER_DB * self.design * model.mean_power(self.fine_km), model.span_of(centres)
+        for index in np.unique(span):
+            effect[:, span == index] = np.cumsum(effect[:, span == index][:, ::-1], axis=1)[:, ::-1]
+        effect = np.pad(effect[:, ::2], ((0, len(fitted.residual) - len(effect)), (0, 0)))
+        basis = np.linalg.qr(fitted.jacobian)[0]
+        return self.fine_km[:-1:2], effect - basis @ (basis.T @ effect)

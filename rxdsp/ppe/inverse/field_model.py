@@ -1,0 +1,117 @@
+"""The field that a profile predicts, and the data as a first-order fibre would have given them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from rxdsp.dsp.recovery.phase import smoother_response
+from rxdsp.link import Array
+from rxdsp.modulation import fft_bins
+from rxdsp.ppe.forward.periodic import PeriodicFibre
+from rxdsp.ppe.inverse.joint_solve import Unknown
+from rxdsp.ppe.inverse.transmitter import TransmitterFaults
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.parts import LinkPart, carried
+from rxdsp.ppe.sums.carrier import Carrier
+from rxdsp.ppe.sums.columns import Columns, LinearTerms
+
+STRONG_COHERENCE = 0.995
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
+
+    Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
+    the sent field is only what was received, and so tells nothing of the carrier.
+    """
+
+    total: Array
+    counts: Array
+    carrier: Carrier
+    repeats: float
+    plain: Array | float = 1.0
+
+
+@dataclass(frozen=True)
+class FieldModel:
+    """The `spectrum` that a profile, a transmitter and the link's `parts` predict. It is shaped like the sent one.
+
+    `first_order` is its G p, banded. `probed` are its changes with the unknowns that only a split-step reveals.
+    `step_error` is what the split-step's long steps miss; `coherence` is its power's share in the sent field.
+    """
+
+    power_mw: Array
+    transmitter: TransmitterFaults
+    spectrum: Array
+    first_order: Array | None = None
+    parts: tuple[LinkPart, ...] = ()
+    probed: tuple[Unknown, ...] = ()
+    step_error: Array | float = 0.0
+    coherence: float = 1.0
+
+
+def linear_model(columns: Columns, parts: tuple[LinkPart, ...], power_mw: Array | None = None) -> FieldModel:
+    """A + G p, the paper's (5) and (7), behind an ideal transmitter. G was built with the link's `parts`."""
+    power_mw = np.zeros(columns.matrix.shape[1]) if power_mw is None else power_mw
+    first_order = columns.first_order(power_mw)
+    spectrum = columns.sent + columns.grid.unbanded(first_order)
+    return FieldModel(power_mw, TransmitterFaults.ideal(columns.sent.shape[1]), spectrum, first_order, parts)
+
+
+def _launched(columns: Columns, transmitter: TransmitterFaults, parts: tuple[LinkPart, ...]) -> tuple[Array, Array]:
+    """The launched spectrum at unit power, and the response (polarisations, bins) of the transmitter's parts."""
+    sent, grid = columns.sent, columns.grid
+    faulty, f_hz = transmitter.with_image(sent), fft_bins(sent.shape[-1]) * (grid.baud_hz / grid.symbols)
+    response = carried([part for part in parts if part.in_transmitter], np.ones(sent.shape[1:], complex), f_hz)
+    response = (response * np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * response) ** 2))).astype(np.complex64)
+    return faulty * response, response
+
+
+def _with_parts(layout: Layout, parts: tuple[LinkPart, ...]) -> Layout:
+    return replace(layout, fibre=replace(layout.fibre, parts=tuple(part for part in parts if not part.in_transmitter)))
+
+
+def nonlinear_model(
+    columns: Columns, layout: Layout, power_mw: Array, transmitter: TransmitterFaults, parts: tuple[LinkPart, ...]
+) -> FieldModel:
+    """By split-step. The transmitter's response is divided out: in the linear field it looks like the receiver's."""
+    launched, response = _launched(columns, transmitter, parts)
+    fibre = PeriodicFibre(columns.grid, _with_parts(layout, parts), launched.shape[1])
+    spectrum, linear = fibre.split_step(launched, power_mw) / response, launched / response
+    coherence = float(abs(np.vdot(linear, spectrum)) / np.sum(abs(linear) ** 2)) ** 2
+    return FieldModel(power_mw, transmitter, spectrum, columns.first_order(power_mw), parts, coherence=coherence)
+
+
+def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array | float:
+    """The higher orders with half the step, less those with the whole step. 0 at a low power.
+
+    They reach further in frequency than the first order, so at high power they need shorter steps.
+    """
+    if model.coherence > STRONG_COHERENCE:
+        return 0.0
+    launched, layout = _launched(columns, model.transmitter, model.parts)[0], _with_parts(layout, model.parts)
+    fibres = (PeriodicFibre(columns.grid, layout, launched.shape[1], finer) for finer in (np.sqrt(2), 1))
+    fine, coarse = (fibre.higher_orders(launched, model.power_mw) for fibre in fibres)
+    return np.asarray(fine - coarse)
+
+
+def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, response: Array) -> Array:
+    """The perturbation that a first-order fibre would have given: R G p plus what the model leaves unexplained.
+
+    The model goes through the same carrier recovery as the captures did, and counts as often as they do.
+    """
+    grid = columns.grid
+    f_baud = fft_bins(2 * grid.symbols) / grid.symbols
+    gain = np.interp(f_baud, grid.band_centres, response).astype(np.complex64)
+    expected = fft.ifft((model.spectrum + model.step_error) * gain, norm="forward", overwrite_x=True)
+    if model.power_mw.any():
+        overlap = np.sum(expected * fft.ifft(columns.sent, norm="forward").conj(), axis=1, keepdims=True)
+        follows = smoother_response(f_baud, observed.carrier.window).astype(np.float32)
+        carrier = fft.ifft(fft.fft(overlap * observed.plain) * follows)
+        expected *= carrier.conj() / (abs(carrier) + 1e-20)
+        if not columns.augmented:
+            expected /= np.mean(abs(carrier))
+    residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
+    return grid.banded(residual if model.first_order is None else residual + grid.unbanded(model.first_order) * gain)
