@@ -36,6 +36,7 @@ NEGATIVE = (
 
 
 def alarm_of(place: ChangedPlace) -> dict[str, Any]:
+    """A row of `alarms` in profile.json."""
     keys = ("state", "z_km", "z_sigma_km", "loss_db", "loss_sigma_db", "capture", "time_unix_s")
     size = f"{place.loss_db:.2f} ± {place.loss_sigma_db:.2f} dB"
     message = {
@@ -49,6 +50,8 @@ def alarm_of(place: ChangedPlace) -> dict[str, Any]:
 
 
 class Analyser:
+    """It keeps G and the last fit from one profile to the next, and nothing that a final profile depends on."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self._lock = setup, threading.Lock()
         self._estimators: dict[type[Sums], Estimator[Any]] = {}
@@ -65,9 +68,11 @@ class Analyser:
             return self._estimators[kind]
 
     def layout(self, frame: Frame) -> Layout:
+        """The cells of a run."""
         return self.setup.measured_layout(frame.band, frame.beta2)
 
     def analyse(self, state: State, final: bool) -> Profile:
+        """A `final` profile is refined from scratch. Any other goes on from the last, by one round."""
         try:
             return self._profile(state, final)
         except (np.linalg.LinAlgError, MemoryError) as error:
@@ -101,6 +106,7 @@ class Analyser:
         return self._with_curves(profile, state, state.average.total(), final)
 
     def _with_curves(self, profile: Profile, state: State, sums: Sums, final: bool) -> Profile:
+        """`profile` with all that is solved from `sums`, or with the reason why that cannot be done."""
         assert state.frame is not None
         estimator, layout = self.estimator(state.frame, sums), self.layout(state.frame)
         settings = estimator.settings
@@ -170,6 +176,7 @@ class Analyser:
         return reading
 
     def _baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
+        """The baseline's power on the profile's own cells."""
         if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
             self._baseline = baseline, estimator.best(baseline, layout)
         return describe.dbm(self._baseline[1].power_mw)
@@ -187,6 +194,7 @@ class Analyser:
     def _calibration(
         self, estimator: Estimator[Any], fit: ProfileFit, sums: Sums, receiver: dict[str, Any]
     ) -> dict[str, Any]:
+        """`calibration` in profile.json: what was fitted beside the profile."""
         signal, response = self.setup.config.signal, fit.solution.response
         found: dict[str, Any] = {
             "dispersion_ps_nm": dispersion_ps_nm(sums.beta2, signal.carrier_thz)
@@ -214,25 +222,30 @@ class Analyser:
 
 
 def _condition(fit: ProfileFit) -> float:
+    """cond(G), with the bands weighted as they were measured."""
     return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
 
 
 def _is_negative(fit: ProfileFit) -> bool:
+    """Whether the sum of the cells' powers is below zero by NEGATIVE_SIGMAS."""
     return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
 
 
 def _is_ill_posed(estimator: Estimator[Any], fit: ProfileFit) -> bool:
+    """Whether the measured cond(G) is large, and far above what the spectrum promised."""
     if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
         return False
     return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
 
 
 def _usable_band(estimator: Estimator[Any], fit: ProfileFit) -> float:
+    """The +-band, in symbol rates, over which |R|^2 / noise is above a tenth of its value near the carrier."""
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
 
 
 def _with_grid(profile: Profile, fit: ProfileFit) -> Profile:
+    """`profile` with its cells, and no powers yet."""
     unknown = np.full(fit.layout.size, np.nan)
     return replace(
         profile,

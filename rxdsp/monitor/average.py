@@ -32,6 +32,7 @@ class Average(ABC):
         return self if count >= self.count else replace(self, parts=self._latest(latest, count), count=count)
 
     def _latest(self, latest: Sequence[Sums], count: int) -> tuple[Sums, ...]:
+        """The `parts` that hold only the last `count` captures, which `latest` sum up."""
         return (replace(self, parts=tuple(latest)).total(),)
 
     def restarted(self) -> Self:
@@ -90,4 +91,5 @@ KINDS: dict[str, type[Average]] = {"cumulative": Cumulative, "window": MovingWin
 
 
 def empty_average(watch: WatchSettings) -> Average:
+    """Of the kind that the config asks for."""
     return KINDS[watch.average](watch.captures)

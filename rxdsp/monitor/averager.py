@@ -88,6 +88,7 @@ class Averager:
         return [alarm_of(place) for place in news]
 
     def _following_dispersion(self, state: State) -> State:
+        """Move the cells to the average's dispersion, once that is a tolerance away. Screens are then solved again."""
         assert state.frame is not None
         parts = state.average.parts
         beta2 = sum(sums.totals.beta2 for sums in parts) / sum(sums.weight for sums in parts)
@@ -143,6 +144,7 @@ class Averager:
         self._state = replace(self._state, frame=baseline.frame, baseline=summed, reference=summed)
 
     def _opened(self, packet: Packet, what: str, ignored: tuple[str, ...]) -> State:
+        """The state in a stored packet, if it is of this link and pattern but for the `ignored` keys."""
         state, theirs = stored.unpack(packet, self._config.watch)
         then = stored.reference_in(packet, self._config.signal)
         if self._readings and then and (rows := self._readings.like(then.symbols)):

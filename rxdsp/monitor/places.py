@@ -34,6 +34,7 @@ class ChangedPlace:
         return self.state != "cleared"
 
     def as_reference(self) -> "ChangedPlace":
+        """The place once the link as it is now has become the reference."""
         return replace(self, reference_db=self.loss_db, reference_sigma_db=self.loss_sigma_db)
 
 
@@ -81,6 +82,7 @@ def _probed(place: ChangedPlace, probe: Change | None, min_change_db: float) -> 
 
 
 def _judged(place: ChangedPlace, min_change_db: float) -> ChangedPlace:
+    """The place with its new state, if its loss has moved by enough since it was last announced."""
     loss_db, told_db = place.loss_db, place.told_db
     if loss_db - told_db >= max(min_change_db, MOVED_SIGMAS * place.loss_sigma_db * place.is_active):
         return replace(place, state="grew" if told_db >= min_change_db else "appeared", told_db=loss_db)

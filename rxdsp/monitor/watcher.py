@@ -78,6 +78,7 @@ class Watcher:
         return replace(state, evidence=evidence, scatters=scatters)
 
     def _screened(self, state: State, segment: Segment, cells: int) -> Segment:
+        """The segment with its coarse profile in mW above its covariance: (1 + cells, cells)."""
         # A resumed run may have other cells than its stored screens.
         if segment.screen is not None and segment.screen.shape[1] == cells:
             return segment
@@ -93,6 +94,7 @@ class Watcher:
         return np.asarray(layout.edges_km[layout.screen_groups.argmax(axis=0)])
 
     def _spans(self, state: State) -> Array:
+        """The span of each of the screen's cells."""
         return self._analyser.setup.fibre.span_of(self._starts_km(state) + 1e-6)
 
     def _onset(self, state: State, due: bool) -> Onset | None:
@@ -118,6 +120,7 @@ class Watcher:
         return onset if onset.sigmas > ONSET_SIGMAS else None
 
     def _after_change(self, state: State, onset: Onset) -> tuple[State, list[ChangedPlace]]:
+        """Keep what came before the `onset` as the reference if it is the better one, and restart from it."""
         before, news = _total(onset.before), list[ChangedPlace]()
         if state.reference is None:
             state = replace(state, reference=before)
@@ -129,6 +132,7 @@ class Watcher:
         return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
 
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
+        """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""
         assert state.reference is not None
         before = self._reading(state, state.reference)
         places, news = follow(state.places, self._changes(state, before, evidence), before, self._watch.min_change_db)
@@ -136,12 +140,14 @@ class Watcher:
         return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
 
     def _changes(self, state: State, before: FittedLink, evidence: Evidence) -> Changes:
+        """The steps between the reference's profile and that of `evidence`, both of first order."""
         assert state.frame is not None
         sums = _total(evidence)
         now = self._analyser.estimator(state.frame, sums).quick(sums, self._layout(state.frame, sums))
         return locate(before, now, excess(state.scatters))
 
     def _reading(self, state: State, sums: Sums) -> FittedLink:
+        """The link model of the reference. The last one is kept."""
         assert state.frame is not None
         estimator, layout = self._analyser.estimator(state.frame, sums), self._layout(state.frame, sums)
         if self._read is None or self._read[0] is not sums or self._read[1] != layout:

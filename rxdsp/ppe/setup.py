@@ -23,6 +23,8 @@ BETA2_TOLERANCE = 0.4
 
 
 class Setup:
+    """`reference` is the pattern that all captures share, if there is one."""
+
     def __init__(self, config: Config, reference: Reference | None) -> None:
         self.config, self.reference = config, reference
         self.layout = lru_cache(4)(self._layout)
@@ -53,6 +55,7 @@ class Setup:
         return layout
 
     def measured_layout(self, band: float, beta2: float) -> Layout:
+        """The cells, on the fibre whose dispersion adds up to the measured `beta2`, in ps^2."""
         return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span)
 
     @cached_property

@@ -22,22 +22,31 @@ ERROR_FLOOR = 0.001
 
 
 def dbm(power_mw: Array) -> Array:
+    """10 log10(P / 1 mW), and NaN where the estimate is not positive."""
     return np.asarray(10 * np.log10(np.where(power_mw > 0, power_mw, np.nan)))
 
 
 def correlation(fit: ProfileFit) -> Array:
+    """The correlation method's Re[G'y] per unit of gamma dz in each cell, scaled to a peak of 1."""
     per_km = fit.correlation / fit.layout.phase_per_mw(1)
     return np.asarray(per_km / abs(per_km).max())
 
 
 def _unexplained(fitted: LinkFit) -> float:
-    """Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says."""
+    """The factor, from 1 to MAX_MISFIT, by which the cells' variance exceeds their covariance.
+
+    Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says.
+    """
     by_chance = 1 + 2 * np.sqrt(2 / max(fitted.freedom, 1))
     return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
 
 
 def curves(reading: FittedLink) -> dict[str, Any]:
-    """The error bars include the ringing that the link model expects from steps inside cells."""
+    """The curves of profile.json, one value per cell.
+
+    sigma_mw^2 is the covariance's diagonal times the unexplained scatter, plus the square of the ringing that the link
+    model expects from steps inside cells, plus (ERROR_FLOOR power)^2.
+    """
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
@@ -68,6 +77,7 @@ def with_sigma(fitted: LinkFit, quantity: Callable[[LinkModel], Array]) -> tuple
 
 
 def end_levels_db(model: LinkModel) -> Array:
+    """The power at the end of each span, ahead of any amplifier."""
     return model.level_db(model.ends_km[1:] - 1e-9)
 
 
@@ -77,6 +87,7 @@ def gains_db(model: LinkModel) -> Array:
 
 
 def spans(fitted: LinkFit) -> list[dict[str, Any]]:
+    """The rows of `spans` in profile.json."""
     model, sigmas = fitted.model, fitted.sigmas
     loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
     ends_km = np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)
@@ -94,6 +105,7 @@ def spans(fitted: LinkFit) -> list[dict[str, Any]]:
 
 
 def events(fitted: LinkFit) -> list[dict[str, Any]]:
+    """The rows of `events` in profile.json: each step, and each span end inside the link."""
     model, sigmas = fitted.model, fitted.sigmas
     found = [
         _event("loss" if size_db > 0 else "gain", z_km, z_sigma_km, -size_db, sigma_db)
@@ -110,6 +122,7 @@ def events(fitted: LinkFit) -> list[dict[str, Any]]:
 
 
 def _event(kind: str, z_km: float, z_sigma_km: float, gain_db: float, sigma_db: float) -> dict[str, Any]:
+    """One row. A loss has its size as a positive `loss_db`."""
     name, size_db = ("loss", -gain_db) if kind == "loss" else ("gain", gain_db)
     numbers = {"z_km": z_km, "z_sigma_km": z_sigma_km, f"{name}_db": size_db, f"{name}_sigma_db": sigma_db}
     return {"kind": kind} | {key: float(value) for key, value in numbers.items()}
@@ -132,7 +145,7 @@ def doubts(reading: FittedLink) -> list[str]:
         )
     if fitted.misfit > max(MAX_MISFIT, 1 + 5 * np.sqrt(2 / max(fitted.freedom, 1))):
         found.append(
-            f"Straight spans and lumped losses fit this profile badly (chi-square {fitted.misfit:.1f} a degree of "
+            f"Straight spans and lumped losses fit this profile badly (chi-square {fitted.misfit:.1f} per degree of "
             "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for Raman gain "
             "or reflections."
         )

@@ -24,20 +24,24 @@ class LinkFit:
 
     @property
     def misfit(self) -> float:
+        """Chi-square per degree of freedom."""
         return float(self.residual @ self.residual) / max(self.freedom, 1)
 
     @property
     def excess(self) -> float:
+        """The misfit, or 1 if that is less: a lucky fit does not narrow the error bars."""
         return max(self.misfit, 1.0)
 
     @property
     def covariance(self) -> Array:
+        """excess inv(J'J), for the parameters in `model.vector`."""
         return np.asarray(
             self.excess * np.linalg.inv(self.jacobian.T @ self.jacobian + 1e-9 * np.eye(self.jacobian.shape[1]))
         )
 
     @property
     def sigmas(self) -> LinkModel:
+        """A model that holds the standard deviation of each parameter in its place."""
         return self.model.with_vector(np.sqrt(abs(np.diag(self.covariance))))
 
 
@@ -58,10 +62,15 @@ class LinkFitter:
         self.data, self.design = whiten @ power_mw, whiten @ (smearing if base is None else smearing * base)
 
     def start(self, ends_km: Array, levels_db: Array) -> LinkModel:
+        """A model with no step, at the usual slope."""
         slopes = np.full(len(levels_db), 0 if self.is_change else SLOPE_DB_PER_KM, float)
         return LinkModel(ends_km, ends_km, levels_db, Slopes(slopes))
 
     def fit(self, model: LinkModel) -> LinkFit:
+        """The model that minimises the whitened residual with the priors, by Levenberg-Marquardt from `model`.
+
+        If span ends would cross, `model` stays as it is.
+        """
         centre, sigma = model.prior(self.is_change)
 
         def curve(vector: Array) -> Array:

@@ -55,6 +55,7 @@ class LinkModel:
 
     @property
     def vector(self) -> Array:
+        """The parameters, in dB, dB/km and km."""
         return np.concatenate(self._groups())
 
     def with_vector(self, vector: Array) -> "LinkModel":

@@ -92,6 +92,7 @@ def _unlisted(reading: FittedLink, configured: Fibre) -> list[str]:
 
 
 def _stretched(reading: FittedLink, configured: Fibre) -> list[str]:
+    """The span whose dispersion, by its amplifiers' places, is furthest from the config's."""
     fibre, ends_km = reading.fit.layout.fibre, np.array(configured.ends_km)
     beta2 = fibre.beta2_at(np.interp(ends_km, fibre.ends_km, _seen_km(reading)))
     # An error that all spans share has a warning of its own.

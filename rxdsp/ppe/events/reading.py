@@ -46,6 +46,11 @@ def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1
 
 
 def _systematic_error(estimator: Estimator[Any], fit: ProfileFit) -> Array:
+    """The covariance in mW^2, (cells, cells), of the errors that no averaging removes.
+
+    They are a share of the power, correlated over ERROR_KM. A first-order fit's share grows with the nonlinear power p'
+    Re[G'G] p.
+    """
     power, z_km, share = fit.power_mw, fit.layout.z_km, CORRECTION_ERROR * fit.hidden_share
     if not fit.refined:
         strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power

@@ -63,6 +63,10 @@ def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Sea
 
 
 def candidates(fitter: LinkFitter, fitted: LinkFit) -> tuple[Array, Array, Array, Array]:
+    """For one more step: its places in km, its whitened effects (data, places), their norms, and the usable ones.
+
+    The effects are per dB, so 1 / norm is the standard deviation of a step's size there.
+    """
     places, directions = fitter.step_directions(fitted)
     strength = np.linalg.norm(directions, axis=0) + 1e-30
     gap_km = np.min(abs(places[:, None] - fitted.model.ends_km), axis=1)
@@ -71,6 +75,7 @@ def candidates(fitter: LinkFitter, fitted: LinkFit) -> tuple[Array, Array, Array
 
 
 def _improvement(before: LinkFit, after: LinkFit) -> float:
+    """The fall in chi-square, which is twice the logarithm of the likelihood ratio."""
     return float(before.residual @ before.residual - after.residual @ after.residual)
 
 

@@ -25,7 +25,7 @@ MIN_GUARDS = 7
 
 
 class BatchFibre:
-    """Spectra are (blocks, polarisations, bins) at two samples a symbol, with at most LANES rows in all."""
+    """Spectra are (blocks, polarisations, bins) at two samples per symbol, with at most LANES rows in all."""
 
     def __init__(self, grid: Grid, nodes: Nodes, polarisations: int) -> None:
         self.grid, self.nodes, self.points = grid, nodes, 1 << (grid.points - 1).bit_length()
@@ -111,4 +111,5 @@ def block_grid(layout: Layout, baud_hz: float, roll_off: float, band: float, rea
 
 
 def batches(starts: Array, polarisations: int) -> list[Array]:
+    """The blocks' first samples, in groups that fill the vector lanes."""
     return np.split(starts, range(LANES // polarisations, len(starts), LANES // polarisations))

@@ -15,7 +15,7 @@ BOX = 32
 
 
 def oversampling(roll_off: float, band: float) -> float:
-    """Points a symbol that keep the aliases of the cubic term, 1.5 bandwidths wide, out of +-`band`."""
+    """Points per symbol that keep the aliases of the cubic term, 1.5 bandwidths wide, out of +-`band`."""
     return max(1.5 * (1 + roll_off) + band, 2)
 
 
@@ -55,14 +55,16 @@ class Grid:
         return np.asarray(self.bins * (self.baud_hz / self.symbols))
 
     def _places(self, bins: Array) -> Array:
+        """Where signed frequency bins lie in a spectrum on this grid."""
         wrapped = bins % self.points
         return np.asarray(wrapped % self.rows * (self.points // self.rows) + wrapped // self.rows)
 
     def dispersion(self, beta2: float, beta3: float) -> Array:
+        """The response D, (points), of an accumulated `beta2` in ps^2 and `beta3` in ps^3."""
         return phasor(dispersion_phase_rad(self.f_hz, beta2, beta3))
 
     def to_time(self, spectrum: Array) -> Array:
-        """Overwrites its argument."""
+        """The field of these Fourier coefficients, in the same shape. Overwrites its argument."""
         if self.rows == 1:
             return np.asarray(fft.ifft(spectrum, norm="forward", overwrite_x=True))
         table = fft.ifft(spectrum.reshape(-1, *self._twiddle.shape), norm="forward", overwrite_x=True)
@@ -78,12 +80,13 @@ class Grid:
         return np.asarray(fft.fft(table, overwrite_x=True)).reshape(field.shape)
 
     def widen(self, spectrum: Array) -> Array:
-        """From a spectrum at two samples a symbol, in FFT order, to this grid."""
+        """From a spectrum at two samples per symbol, in FFT order, to this grid."""
         wide = np.zeros((*spectrum.shape[:-1], self.points), np.complex64)
         wide[..., self._places(fft_bins(2 * self.symbols))] = spectrum
         return wide
 
     def narrow(self, wide: Array) -> Array:
+        """The inverse of `widen`: what lies beyond two samples per symbol is dropped."""
         return wide.take(self._places(fft_bins(2 * self.symbols)), axis=-1)
 
     def banded(self, spectrum: Array, wide: bool = False) -> Array:
@@ -93,7 +96,7 @@ class Grid:
         return np.asarray(kept.transpose(2, 1, 0, 3).reshape(BANDS, spectrum.shape[1], -1), np.complex64, order="C")
 
     def unbanded(self, banded: Array) -> Array:
-        """Back to a spectrum at two samples a symbol."""
+        """Back to a spectrum at two samples per symbol."""
         kept = banded.reshape(BANDS, banded.shape[1], -1, self.width).transpose(2, 1, 0, 3)
         spectrum = np.zeros((*kept.shape[:2], 2 * self.symbols), np.complex64)
         spectrum[..., self.band_bins] = kept

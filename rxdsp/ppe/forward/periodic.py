@@ -12,7 +12,7 @@ from rxdsp.ppe.link.layout import Layout
 
 
 class PeriodicFibre:
-    """Spectra are (1, polarisations, bins) at two samples a symbol. `finer` shortens the steps by its square."""
+    """Spectra are (1, polarisations, bins) at two samples per symbol. `finer` shortens the steps by its square."""
 
     def __init__(self, grid: Grid, layout: Layout, polarisations: int, finer: float = 1.0) -> None:
         blocks, self._guard = block_grid(layout, grid.baud_hz, grid.roll_off, grid.band, grid.reach_hz)
@@ -23,10 +23,12 @@ class PeriodicFibre:
         return np.asarray(sent + self._in_blocks(sent, lambda part: self._fibre.split_step(part, power_mw) - part))
 
     def higher_orders(self, sent: Array, power_mw: Array) -> Array:
+        """The split-step's spectrum less `sent` + G `power_mw`."""
         fibre = self._fibre
         return self._in_blocks(sent, lambda part: fibre.split_step(part, power_mw) - fibre.first_order(part, power_mw))
 
     def _in_blocks(self, sent: Array, change: Callable[[Array], Array]) -> Array:
+        """`change` of the period's overlapping blocks, joined without their guards (overlap-save)."""
         field, points, edge = fft.ifft(sent[0], norm="forward"), 2 * self._fibre.grid.symbols, 2 * self._guard
         pieces = []
         for starts in batches(np.arange(-edge, field.shape[1] - edge, points - 2 * edge), len(field)):

@@ -25,6 +25,7 @@ SLOW_BOXES = 21  # about 250 symbols
 
 
 def mean_phase(polarisations: int) -> float:
+    """c in N[A] = (|A|^2 - c) A: 2 in the paper's (9), and 3/2 in its (16)."""
     return 2.0 if polarisations == 1 else 1.5
 
 
@@ -63,13 +64,17 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array, Array]
 
 
 def _slow_power(field: Array) -> Array:
-    """Box by box. A frame's header may be brighter than its traffic, and a phase there takes more out of a column."""
+    """The power, (chunks, points / BOX), smoothed over SLOW_BOXES.
+
+    A frame's header may be brighter than its traffic, and a phase there takes more out of a column.
+    """
     power = np.sum(field.real**2 + field.imag**2, axis=1).reshape(len(field), -1, BOX).mean(axis=2)
     return np.asarray(np.maximum(uniform_filter1d(power, SLOW_BOXES, mode="wrap"), 0.1))
 
 
 @kernel
 def _cubic(field: Array, mean: np.float32) -> None:
+    """N[A] in place, on the float32 view of a field (chunks, polarisations, points)."""
     for chunk in range(len(field)):
         x, y = field[chunk, 0], field[chunk, -1]
         if field.shape[1] == 1:
@@ -85,6 +90,7 @@ def _cubic(field: Array, mean: np.float32) -> None:
 
 @kernel
 def _add_back(spectrum: Array, fibre: Array, weight: np.complex64, total: Array) -> None:
+    """total += weight D^-1 spectrum, for the response `fibre` (points) of D."""
     for chunk in range(len(total)):
         for row in range(total.shape[1]):
             source, target = spectrum[chunk, row], total[chunk, row]

@@ -42,10 +42,13 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any) -> Parts:
 
 
 def _packed(builder: Any, parts: Parts) -> Any:
+    """The vector of these real and imaginary parts."""
     return builder.insert_value(builder.insert_value(PAIR(None), parts[0], 0), parts[1], 1)
 
 
 def _lowering(rule: Callable[..., Parts]) -> Callable[..., Any]:
+    """The code generator for a `rule` on the parts of its operands."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [_parts(context, builder, *pair) for pair in zip(values, signature.args, strict=True)]
         return _packed(builder, rule(builder, *operands))
@@ -54,20 +57,24 @@ def _lowering(rule: Callable[..., Parts]) -> Callable[..., Any]:
 
 
 def _unary(rule: Callable[..., Parts]) -> Any:
+    """A function of one vector, for use in kernels."""
     return _numba.intrinsic(lambda typing, a: (VECTOR(a), _lowering(rule)))
 
 
 def _overload(symbol: Any, rule: Callable[..., Parts]) -> None:
+    """Give an operator its meaning where either operand is a vector."""
     apply = _numba.intrinsic(lambda typing, a, b: (VECTOR(a, b), _lowering(rule)))
     _numba.overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if VECTOR in (a, b) else None)
 
 
 def _product(builder: Any, a: Parts, b: Parts) -> Parts:
+    """(ar br - ai bi, ar bi + ai br) in each lane."""
     rr, ri, ir_, ii = (builder.fmul(x, y, flags=FAST) for x in a for y in b)
     return builder.fsub(rr, ii, flags=FAST), builder.fadd(ri, ir_, flags=FAST)
 
 
 def _conjugate(builder: Any, a: Parts) -> Parts:
+    """(ar, -ai) in each lane."""
     return a[0], builder.fneg(a[1], flags=FAST)
 
 
@@ -81,17 +88,20 @@ swapped = _unary(lambda to, a: tuple(to.shuffle_vector(x, x, INDICES([k ^ 1 for 
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """Of the real and the imaginary parts of array[index]."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
     return [builder.gep(builder.bitcast(data, PAIR.as_pointer()), [index, ir.IntType(32)(k)]) for k in (0, 1)]
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """array[index] as a vector."""
     real, imag = (builder.load(address, align=4) for address in _addresses(context, builder, signature, values))
     return _packed(builder, (real, imag))
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """array[index] = a vector."""
     parts = _parts(context, builder, values[2], signature.args[2])
     for part, address in zip(parts, _addresses(context, builder, signature, values), strict=True):
         builder.store(part, address, align=4)

@@ -16,6 +16,7 @@ PIECE = 256
 
 @kernel
 def _split(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
+    """One radix-4 stage of decimation in frequency, of size 4 `quarter`, on points `first` to `last`."""
     for start in range(first, last, 4 * quarter):
         for k in range(quarter):
             n, w = start + k, table[np.uint64(quarter + k)]
@@ -29,6 +30,7 @@ def _split(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
 
 @kernel
 def _join(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
+    """The inverse of `_split`, times 4."""
     for start in range(first, last, 4 * quarter):
         for k in range(quarter):
             n, w = start + k, table[np.uint64(quarter + k)]
@@ -43,6 +45,7 @@ def _join(x: Array, first: int, last: int, quarter: int, table: Array) -> None:
 
 @kernel
 def _pairs(x: Array, first: int, last: int) -> None:
+    """The radix-2 stage that an odd power of two needs. It is its own inverse, times 2."""
     for n in range(first, last, 2):
         a, b = load(x, n), load(x, n + 1)
         store(x, n, a + b)
@@ -51,6 +54,7 @@ def _pairs(x: Array, first: int, last: int) -> None:
 
 @kernel
 def forward(x: Array, table: Array) -> None:
+    """X[k] = sum of x[n] exp(-2 pi j k n / points), in place. `table` holds the twiddles, and points >= PIECE."""
     for first in range(0, len(x), PIECE):
         size = len(x)
         while size >= 4:

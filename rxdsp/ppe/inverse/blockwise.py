@@ -75,18 +75,22 @@ class TrafficBlocks:
             self.starts = self.starts[np.argsort(-shares, kind="stable")][: max(kept, 1)]
 
     def _plain(self, starts: Array) -> Array:
+        """Which samples of each block are traffic: (blocks, 1, samples)."""
         places = (starts[:, None, None] + self.traffic.start + np.arange(len(self.counts))) // 2
         return np.asarray(self.traffic.plain.take(places, mode="wrap"))
 
     def _cut(self, stream: Array, starts: Array) -> Array:
+        """(blocks, polarisations, samples) of a stream, at unit power in all."""
         places = (starts[:, None] + np.arange(len(self.counts))) % stream.shape[1]
         return np.asarray(stream.take(places, axis=1).swapaxes(0, 1) * np.float32(1 / math.sqrt(len(stream))))
 
     def sent(self, starts: Array) -> Array:
+        """The Fourier coefficients of what was sent in each block: (blocks, polarisations, bins)."""
         waveforms = self._cut(self.traffic.waveform, starts + self.traffic.start)
         return np.ascontiguousarray(fft.fft(waveforms, norm="forward", overwrite_x=True))
 
     def observed(self, starts: Array) -> Observed:
+        """The received blocks, with no count in their guards or outside the traffic."""
         plain = 1.0 if self.traffic.plain.all() else self._plain(starts)
         counts = self.counts * plain
         counts /= counts.mean()
@@ -110,6 +114,8 @@ def _typical(blocks: TrafficBlocks, layout: Layout, augmented: bool) -> NormalEq
 
 
 class _BatchFitter:
+    """The normal equations of one batch after another, with one G'G for all."""
+
     def __init__(self, blocks: TrafficBlocks, layout: Layout, settings: PpeSettings) -> None:
         rows, grid = len(blocks.traffic.field), blocks.grid
         self.blocks, self.refine, self.augmented = blocks, settings.refine, settings.method == "augmented"

@@ -47,6 +47,7 @@ class Estimator(ABC, Generic[Kind]):
         return self.quick(sums, last.layout)
 
     def best(self, sums: Kind, layout: Layout) -> ProfileFit:
+        """The refined fit if there is one, and else the quick one."""
         return self.refined(sums, quick := self.quick(sums, layout)) or quick
 
     def screen(self, sums: Kind, layout: Layout) -> Solution:

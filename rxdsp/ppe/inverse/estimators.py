@@ -84,6 +84,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return Columns.build(self._grid, layout, sent, self.settings.method == "augmented")
 
     def _build_coarse(self, layout: Layout) -> Columns:
+        """The fine G, merged into the screen's cells."""
         return self._with_columns(layout, lambda columns: columns.merged(layout.screen_groups))
 
     def _with_columns(self, layout: Layout, work: Callable[[Columns], Result]) -> Result:

@@ -70,6 +70,7 @@ def _launched(columns: Columns, transmitter: TransmitterFaults, parts: tuple[Lin
 
 
 def _with_parts(layout: Layout, parts: tuple[LinkPart, ...]) -> Layout:
+    """The same cells, with those of the `parts` that lie along the fibre."""
     return replace(layout, fibre=replace(layout.fibre, parts=tuple(part for part in parts if not part.in_transmitter)))
 
 

@@ -32,6 +32,7 @@ class Unknown:
 
     @classmethod
     def of(cls, columns: Columns, name: str, column: Array, sigma: float, optional: bool = False) -> "Unknown":
+        """For a banded `column`: the change of the field per unit of the unknown."""
         projected, no_carrier = columns.project(column), CarrierTerms.none(1)
         return cls(name, sigma, optional, column, projected, columns.equations(projected, no_carrier, removed=0))
 
@@ -54,6 +55,7 @@ def solve_with(
 def _widened(
     unknowns: Sequence[Unknown], columns: Columns, equations: NormalEquations, data: Projected
 ) -> NormalEquations:
+    """The normal equations of [G, the unknowns' columns], from those of G."""
     count, more = len(unknowns), ((0, 0), (0, len(unknowns)), (0, len(unknowns)))
     rows = [unknown.projected for unknown in unknowns]
     inner = np.array([[columns.inner(row, other) for other in (*rows, data)] for row in rows]).transpose(2, 0, 1)

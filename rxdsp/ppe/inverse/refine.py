@@ -43,10 +43,12 @@ class ProfileFit:
 
     @property
     def power_mw(self) -> Array:
+        """The estimate p, one value per cell."""
         return self.solution.values[: self.layout.size]
 
     @property
     def covariance(self) -> Array:
+        """That of `power_mw`, in mW^2, from the noise alone."""
         return self.solution.covariance[: self.layout.size, : self.layout.size]
 
 
@@ -64,6 +66,7 @@ def correlation_profile(equations: NormalEquations, response: Array) -> Array:
 
 
 def _no_worse(fit: ProfileFit, other: ProfileFit) -> bool:
+    """Whether the noise left by `fit` is within 2 % of the other's, or below it, in the geometric mean over bands."""
     return bool(np.mean(np.log(fit.solution.noise / other.solution.noise)) < 0.02)
 
 
@@ -85,6 +88,7 @@ class FoldedFitter:
         return replace(fit, model=None)
 
     def round(self, model: FieldModel, response: Array) -> ProfileFit:
+        """One Gauss-Newton step from `model`, behind the receiver's `response` in each band."""
         data = linearised(self.columns, self.observed, model, response)
         held = {name: value for family in self.families for name, value in family.held(model.parts).items()}
         for unknown in model.probed:  # so that the solve gives the whole value, to which the prior applies
@@ -106,6 +110,7 @@ class FoldedFitter:
         return followed if _no_worse(followed, fit) else self.plain()
 
     def refined_once(self, fit: ProfileFit) -> ProfileFit:
+        """One round from a new split-step of `fit`. The first such round also probes the further unknowns."""
         model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter, fit.parts)
         if fit.model is not None:
             model = replace(model, probed=fit.model.probed, step_error=fit.model.step_error)

@@ -19,7 +19,12 @@ NO_EXTRAS = np.empty(0)
 
 @dataclass(frozen=True)
 class Solution:
-    """`values` are powers in mW, then any extra unknowns. A regularised estimate expects `blur` @ truth."""
+    """`values` are powers in mW, then any further unknowns. A regularised estimate expects `blur` @ truth.
+
+    `response` (R) and `noise` have one value per band. `image` is the coefficient of conj A(-f), (bands,
+    polarisations), and `image_weight` its inverse variance. `information` is Re[G'G], summed over bands with their
+    weights.
+    """
 
     values: Array
     covariance: Array
@@ -32,6 +37,7 @@ class Solution:
 
     @property
     def sigma(self) -> Array:
+        """The standard deviation of each of `values`."""
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
 
 
@@ -78,6 +84,7 @@ def _floored(noise: Array, calibrated: bool) -> Array:
 
 
 def _noise(s: NormalEquations, values: Array, pushed: Array, response: Array, calibrated: bool) -> Array:
+    """|y - R G p|^2 per complex value in each band. `pushed` is Re[G'G] p, (bands, cells)."""
     left = s.energy - 2 * (response.conj() * (s.cross @ values)).real + abs(response) ** 2 * (pushed @ values)
     return _floored(np.maximum(left, 1e-6 * s.energy) / s.freedom, calibrated)
 

@@ -18,6 +18,7 @@ class TransmitterFaults:
 
     @classmethod
     def ideal(cls, polarisations: int) -> "TransmitterFaults":
+        """With no image."""
         return cls(np.zeros((polarisations, 2), complex))
 
     def with_image(self, sent: Array) -> Array:

@@ -27,6 +27,7 @@ class Fibre:
 
     @classmethod
     def from_link(cls, link: Link, carrier_thz: float) -> "Fibre":
+        """The config's spans, with their D and slope turned into beta2 and beta3 at the carrier."""
         spans = [(1, span.beta2_ps2_km(carrier_thz), span.beta3_ps3_km(carrier_thz)) for span in link.spans]
         lengths = [span.length_km for span in link.spans]
         ends, beta2, beta3 = ((0.0, *np.cumsum(column * lengths).tolist()) for column in np.array(spans).T)
@@ -67,11 +68,14 @@ class Fibre:
         return [FibreSection(z_km, beta2, beta3), *(part for part in self.parts if part.z_km > z_km)]
 
     def beta2_at(self, z_km: Array) -> Array:
+        """The accumulated dispersion at each place, in ps^2."""
         return np.asarray(np.interp(z_km, self.ends_km, self.beta2))
 
     def span_of(self, z_km: Array) -> Array:
+        """The index of the span that holds each place."""
         return np.asarray(np.searchsorted(self.ends_km[1:-1], z_km))
 
     @property
     def beta2_per_km(self) -> Array:
+        """Of each span, in ps^2/km."""
         return np.asarray(np.diff(self.beta2) / np.diff(self.ends_km))

@@ -47,24 +47,29 @@ class Layout:
 
     @classmethod
     def with_step(cls, fibre: Fibre, step_km: Array | float) -> "Layout":
+        """The whole number of cells in each span that comes nearest to `step_km`, which may differ by span."""
         return cls(fibre, tuple(np.maximum(np.rint(np.diff(fibre.ends_km) / step_km), 1).astype(int).tolist()))
 
     @cached_property
     def edges_km(self) -> Array:
+        """(cells + 1), from 0."""
         ends = self.fibre.ends_km
         parts = [np.linspace(ends[k], ends[k + 1], n + 1)[1:] for k, n in enumerate(self.cells_per_span)]
         return np.concatenate([[0.0], *parts])
 
     @property
     def z_km(self) -> Array:
+        """The cells' centres."""
         return np.asarray((self.edges_km[1:] + self.edges_km[:-1]) / 2)
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return sum(self.cells_per_span)
 
     @property
     def step_km(self) -> float:
+        """The median length of a cell."""
         return float(np.median(np.diff(self.edges_km)))
 
     def phase_per_mw(self, polarisations: int) -> Array:
@@ -114,7 +119,7 @@ class Layout:
 def _midpoint_rule(count: int, max_phase_rad: float) -> tuple[Array, Array]:
     """Places in 0..1 and their weights, with pairs of opposite nodes astride each end (Euler-Maclaurin).
 
-    At the phase t a node, the plain rule misses 1 / (2 sin(t/2)) - 1 / t of a step. A pair at +-a gives 2 w sin(a t).
+    At the phase t per node, the plain rule misses 1 / (2 sin(t/2)) - 1 / t of a step. A pair at +-a gives 2 w sin(a t).
     """
     t = max(max_phase_rad, 1.0) * np.array([0.35, 0.7])
     near, far = np.linalg.solve(2 * np.sin(np.outer(t, [0.125, 0.5])), 1 / (2 * np.sin(t / 2)) - 1 / t)

@@ -33,9 +33,11 @@ class Spectrum:
         return np.asarray(1 / (math.pi * np.maximum(abs(fibre.beta2_per_km), 1e-9) * reach_thz**2))
 
     def theory(self, layout: Layout) -> Theory:
+        """Re[G'G] on these cells, as far as the spectrum tells."""
         return Theory(layout, self.baud_hz, self.roll_off, self.band)
 
     def condition(self, layout: Layout) -> float:
+        """cond(G) for a Gaussian signal in two polarisations."""
         return condition_number(self.theory(layout).gram(2))
 
 
@@ -45,6 +47,7 @@ def resolution_km(fibre: Fibre, baud_hz: float) -> float:
 
 
 def _works(layout: Layout, spectrum: Spectrum, step_km: float, condition: float) -> bool:
+    """Whether the step is above each divided span's limit, and leaves cond(G) at most `condition`."""
     divided = np.array(layout.cells_per_span) > 1
     above_limit = np.all(step_km >= spectrum.limit_km(layout.fibre)[divided])
     return bool(above_limit and layout.size >= MIN_CELLS and spectrum.condition(layout) <= condition)
@@ -86,6 +89,7 @@ def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: PpeSettings, coars
 
 
 def _finest_layout(fibre: Fibre, spectrum: Spectrum, coarser: float) -> Layout:
+    """From each span's limit, 10 % coarser at a time until cond(G) is at most EASY_CONDITION."""
     steps_km = np.maximum(spectrum.limit_km(fibre) * 1.05, fibre.ends_km[-1] / (0.4 * MAX_CELLS)) * coarser
     while (layout := Layout.with_step(fibre, steps_km)).size >= MIN_CELLS:
         if spectrum.condition(layout) <= EASY_CONDITION:
@@ -97,6 +101,7 @@ def _finest_layout(fibre: Fibre, spectrum: Spectrum, coarser: float) -> Layout:
 
 
 def _is_managed(fibre: Fibre) -> bool:
+    """Whether the dispersion changes its sign along the link."""
     return bool(np.any(fibre.beta2_per_km > 0) and np.any(fibre.beta2_per_km < 0))
 
 

@@ -49,6 +49,7 @@ class Theory:
         self._firsts = np.searchsorted(self.nodes.cell, np.arange(layout.size))
 
     def _by_cell(self, by_node: Array) -> Array:
+        """The rows of (nodes, any), times each node's gamma dz, summed into (cells, any)."""
         return np.add.reduceat(by_node * self.nodes.phase_per_mw[:, None], self._firsts)
 
     def gram(self, polarisations: int) -> Array:

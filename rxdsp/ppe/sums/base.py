@@ -44,6 +44,7 @@ class Totals:
         return Totals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
     def faded(self, keep: float) -> "Totals":
+        """Each capture's weight times `keep`."""
         return replace(Totals(*(value * keep for value in astuple(self))), squares=self.squares * keep**2)
 
 
@@ -79,6 +80,7 @@ class Sums(ABC):
         """These sums, which were taken against the reference `then`, as if against `now`. `beta3` is in ps^3."""
 
     def _mapped(self, totals: Totals, change: Callable[[str, Array], Array]) -> Self:
+        """With `change` applied to each array and its name."""
         return self.from_arrays(totals, {name: change(name, array) for name, array in self.arrays().items()})
 
     def __add__(self, other: Self) -> Self:
@@ -127,8 +129,10 @@ class Sums(ABC):
 
 
 def _double(array: Array) -> Array:
+    """In float64 or complex128."""
     return np.asarray(array, np.result_type(array, np.float64))
 
 
 def total(parts: Iterable[Sums]) -> Sums:
+    """The sum of all `parts`, in their order."""
     return reduce(lambda older, newer: older + newer, parts)

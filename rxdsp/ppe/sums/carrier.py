@@ -34,6 +34,7 @@ class CarrierTerms:
 
     @classmethod
     def none(cls, cells: int) -> "CarrierTerms":
+        """For data that no carrier recovery has touched."""
         return cls(*np.zeros((3, cells, cells)))
 
 

@@ -12,6 +12,7 @@ KINDS: dict[str, type[Sums]] = {"perturbation": FoldedSums, "gram": BlockSums}
 
 
 def named_arrays(sums: Sums, name: str) -> dict[str, Array]:
+    """The arrays of `sums`, each as "<name>_<array>"."""
     return {f"{name}_{key}": array for key, array in sums.arrays().items()}
 
 

@@ -12,7 +12,7 @@ from rxdsp.ppe.sums.columns import Columns
 Result = TypeVar("Result")
 # Two polarisations at two samples per symbol, in complex64.
 COLUMN_BYTES_PER_SYMBOL = 32
-# Measured as resident memory. Beside G stand the linear terms, the tallies, and the fields of a refinement and of
+# Measured as resident memory. Beside G stand the linear terms, the sums, and the fields of a refinement and of
 # the watch's fit. The margin is for the columns' phases, and for cells that a found amplifier adds.
 WORKING_COLUMNS, MARGIN = 80, 1.05
 # All that grows with the square of the cells, in units of G'G; and buffers and the allocator's gaps at any size.
@@ -38,6 +38,7 @@ def blocks_gb(layout: Layout) -> float:
 
 
 def _gram_gb(layout: Layout) -> float:
+    """Of one Re[G'G] in each band, in float32."""
     return BANDS * 4 * layout.size**2 / 1e9
 
 
@@ -52,20 +53,21 @@ class ColumnCache:
     def use(
         self, layout: Layout, build: Callable[[Layout], Columns], places: int, work: Callable[[Columns], Result]
     ) -> Result:
-        """Waits while all places are in use, so `work` must not ask this shelf for more."""
+        """Waits while all places are in use, so `work` must not ask this cache for more."""
         with self._returned:
             self._returned.wait_for(lambda: layout in self._kept or self._made_room(places))
             self._kept[layout] = self._kept.pop(layout) if layout in self._kept else build(layout)
             self._users[layout] += 1
             lent = [self._kept[layout]]
         try:
-            return work(lent.pop())  # Once it returns, only the shelf holds G.
+            return work(lent.pop())  # Once it returns, only the cache holds G.
         finally:
             with self._returned:
                 self._users -= Counter([layout])
                 self._returned.notify_all()
 
     def _made_room(self, places: int) -> bool:
+        """Drop the longest unused G until one more fits, and say whether it does."""
         for layout in [layout for layout in self._kept if not self._users[layout]]:
             if len(self._kept) >= places:
                 del self._kept[layout]

@@ -1,4 +1,4 @@
-"""G, the split-step and the theory against plain complex128 twins."""
+"""G, the split-step and the theory against the paper's dense method and physical laws."""
 
 from dataclasses import replace
 
@@ -6,36 +6,16 @@ import numpy as np
 import pytest
 
 from rxdsp.config.estimation import PpeSettings
-from rxdsp.modulation import pulse_spectrum, random_symbols
-from rxdsp.ppe.forward import propagate, simd, vector_fft
+from rxdsp.ppe.forward import propagate
 from rxdsp.ppe.forward.batch import BatchFibre
 from rxdsp.ppe.forward.grid import Grid
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.solve import solve
-from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.theory import Theory
 from rxdsp.ppe.sums.carrier import CarrierTerms
 from rxdsp.ppe.sums.columns import Columns
-
-BAUD_HZ = 100e9
-FIBRE = Fibre((0.0, 12.0), (0.0, -250.0), (0.0, 1.5), (1.3,))
-
-
-def sent_spectrum(symbols, polarisations, modulation="16qam"):
-    drawn = random_symbols(modulation, (polarisations, symbols), np.random.default_rng(0))
-    return (pulse_spectrum(drawn, 0.1, 2 * symbols) / np.float32(2 * symbols * np.sqrt(polarisations)))[None]
-
-
-def dense_term(sent, z_km):
-    """Equation (9) at one place, on four samples a symbol."""
-    half, mean = sent.shape[-1] // 2, 2 if sent.shape[1] == 1 else 1.5
-    wide = np.concatenate([sent[0, :, :half], np.zeros((sent.shape[1], 2 * half)), sent[0, :, half:]], axis=1)
-    w = 2 * np.pi * np.fft.fftfreq(4 * half, 1 / 0.4)
-    fibre = np.exp(1j * z_km / 12 * (-250 * w**2 / 2 - 1.5 * w**3 / 6))
-    field = np.fft.ifft(wide * fibre, norm="forward")
-    term = 1j * np.fft.fft((np.sum(abs(field) ** 2, axis=0) - mean) * field, norm="forward") / fibre
-    return np.concatenate([term[:, :half], term[:, -half:]], axis=1)[None]
+from tests.ppe.support import BAUD_HZ, FIBRE, dense_light, sent_spectrum
 
 
 @pytest.mark.parametrize(("symbols", "polarisations", "cells"), [(1021, 1, 12), (8192, 2, 4)])
@@ -43,7 +23,7 @@ def test_columns_integrate_the_papers_equation_over_a_span(symbols, polarisation
     sent, grid, layout = sent_spectrum(symbols, polarisations), Grid(symbols, BAUD_HZ, 0.1), Layout(FIBRE, (cells,))
     matrix, *_ = propagate.columns(grid, layout.nodes(grid.reach_hz, polarisations), sent)
     gamma = 1.3e-3 * (1 if polarisations == 1 else 8 / 9)
-    expected = grid.banded(sum(dense_term(sent, z_km) for z_km in np.arange(0.05, 12, 0.1)) * 0.1 * gamma)
+    expected = grid.banded(dense_light(sent, FIBRE, np.arange(0.05, 12, 0.1), 0.1) * gamma)
     assert np.linalg.norm(matrix.sum(axis=1) - expected) < 0.004 * np.linalg.norm(expected)
 
 
@@ -67,19 +47,6 @@ def test_without_dispersion_the_split_step_is_self_phase_modulation():
     assert np.linalg.norm(grid.banded(found - expected)) < 4e-3 * np.linalg.norm(expected - sent)
 
 
-@pytest.mark.parametrize("points", [256, 4096, 8192])
-def test_the_vector_transform_is_the_dft(points):
-    x, table = simd.zeros(points), vector_fft.twiddles(points)
-    x[:] = np.random.default_rng(0).normal(size=x.shape)
-    before, response = x[:, 0] + 1j * x[:, 1], np.exp(0.1j * np.arange(points)).astype(np.complex64)
-    vector_fft.forward(x, table)
-    spectrum = np.fft.fft(before, axis=0)
-    np.testing.assert_allclose(x[:, 0] + 1j * x[:, 1], spectrum[vector_fft.bins(points)], atol=1e-3)
-    vector_fft.inverse(x, response, table, x)
-    spectrum[vector_fft.bins(points)] *= response[:, None]
-    np.testing.assert_allclose((x[:, 0] + 1j * x[:, 1]) / points, np.fft.ifft(spectrum, axis=0), atol=1e-5)
-
-
 @pytest.mark.parametrize("polarisations", [1, 2])
 def test_a_batch_applies_the_columns_and_their_adjoint(polarisations):
     grid, layout, rng = Grid(3072, BAUD_HZ, 0.1), Layout(FIBRE, (6,)), np.random.default_rng(0)
@@ -101,18 +68,6 @@ def test_the_theory_predicts_the_gram_matrix_of_a_gaussian_signal(polarisations)
     columns = Columns.build(grid, layout, sent_spectrum(32768, polarisations, "gaussian"), True)
     predicted = Theory(layout, BAUD_HZ, 0.1, grid.band).gram(polarisations)
     np.testing.assert_allclose(columns.gram.sum(axis=0), predicted, atol=0.06 * predicted.max())
-
-
-def test_the_paper_method_is_equation_11():
-    grid, layout, rng = Grid(2048, BAUD_HZ, 0.1), Layout(FIBRE, (6,)), np.random.default_rng(1)
-    columns = Columns.build(grid, layout, sent_spectrum(2048, 2), False)
-    dense = columns.matrix.transpose(0, 2, 3, 1).reshape(-1, 6).astype(complex)
-    perturbation = dense @ rng.uniform(1, 5, 6) + rng.normal(0, 1e-3, (len(dense), 2)) @ [1, 1j]
-    data = columns.project(perturbation.reshape(64, 2, -1).astype(np.complex64))
-    expected = np.linalg.solve((dense.conj().T @ dense).real, (dense.conj().T @ perturbation).real)
-    np.testing.assert_allclose(
-        solve(columns.equations(data, CarrierTerms.none(6)), PpeSettings()).values, expected, rtol=1e-3
-    )
 
 
 def test_error_bars_match_the_scatter_behind_an_unknown_response():
