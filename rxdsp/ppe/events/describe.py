@@ -15,7 +15,8 @@ from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.inverse.refine import ProfileFit
 
 DB_PER_NEPER = 10 / np.log(10)
-MIN_AMPLIFIER_DB = 1.0
+# A span end with more gain than this is listed as an amplifier.
+MIN_NAMED_GAIN_DB = 1.0
 JUNCTION_SIGMAS = 5.0
 MAX_MISFIT = 2.0
 ERROR_FLOOR = 0.001
@@ -116,7 +117,7 @@ def events(fitted: LinkFit) -> list[dict[str, Any]]:
     gains = with_sigma(fitted, gains_db)
     for z_km, z_sigma_km, gain_db, sigma_db in zip(model.ends_km[1:-1], sigmas.ends_km[1:-1], *gains, strict=True):
         is_loss = -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB)
-        kind = "amplifier" if gain_db > MIN_AMPLIFIER_DB else "loss" if is_loss else "junction"
+        kind = "amplifier" if gain_db > MIN_NAMED_GAIN_DB else "loss" if is_loss else "junction"
         found.append(_event(kind, z_km, z_sigma_km, gain_db, sigma_db))
     return sorted(found, key=lambda event: event["z_km"])
 
