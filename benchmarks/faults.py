@@ -1,8 +1,8 @@
-"""The fault campaign: kill and freeze real stages, and kill whole runs, at random. POSIX only.
+"""The fault campaign: kill and freeze real stages and the average, and kill whole runs, at random. POSIX only.
 
     python -m benchmarks.faults
 
-Each run must end with every capture used once, in order, and with the profile of an undisturbed run.
+Each run must end with every capture used once, in order, and with the profile and the alarms of an undisturbed run.
 """
 
 import argparse
@@ -20,9 +20,9 @@ from pathlib import Path
 import psutil
 
 from benchmarks.small_link import finish, largest_difference_db, make_link, start, status_of
+from rxdsp.runtime.average import AVERAGE
 
-LIMIT_DB = 0.001
-KINDS = {"kill a stage": 6, "freeze a stage": 3, "kill the run": 1}
+KINDS = {"kill a stage": 6, "freeze a stage": 3, "kill the average": 3, "freeze the average": 2, "kill the run": 1}
 QUICK_REFLEXES = ("--resume", "--set", "runtime.silence_s=2", "--set", "runtime.checkpoint_s=0.3")
 LAYOUTS = (
     (),
@@ -47,13 +47,25 @@ def lines(path: Path) -> list[dict]:
     ]
 
 
+def alarms(out: Path) -> list[dict]:
+    return [entry["alarm"] for entry in lines(out / "log.jsonl") if entry["event"] == "alarm"]
+
+
+def has_the_same_alarms(out: Path, undisturbed: Path, resumed: bool) -> bool:
+    """Only a run that was killed as a whole may raise an alarm again."""
+    raised = alarms(out)
+    if resumed:
+        raised = [alarm for index, alarm in enumerate(raised) if alarm not in raised[:index]]
+    return raised == alarms(undisturbed)
+
+
 def wait_for_capture(hub, out: Path, count: int) -> None:
     deadline_s = time.monotonic() + STUCK_S
     while hub.poll() is None:
         if status := status_of(hub, out):
             taken, *parts = status["books"].values()
             if taken != sum(parts):
-                raise RuntimeError(f"The books do not balance: {status['books']}")
+                raise RuntimeError(f"The counts do not balance: {status['books']}")
             if (out / "captures.jsonl").read_bytes().count(b"\n") >= count:
                 return
         if time.monotonic() > deadline_s:
@@ -73,12 +85,13 @@ def strike(kind: str, hub, rng: random.Random) -> bool:
     """False if there was nothing left to strike."""
     stages = psutil.Process(hub.pid).children() if hub.poll() is None else []
     victims = living(stages, but=(psutil.STATUS_STOPPED,))
-    if not victims:
-        return False
     if kind != "kill the run":
-        with suppress(psutil.NoSuchProcess):
-            rng.choice(victims).send_signal(signal.SIGKILL if kind == "kill a stage" else signal.SIGSTOP)
+        with suppress(psutil.NoSuchProcess, IndexError):
+            victims = [victim for victim in victims if (victim.cmdline()[-1:] == [AVERAGE]) == kind.endswith(AVERAGE)]
+            rng.choice(victims).send_signal(signal.SIGKILL if kind.startswith("kill") else signal.SIGSTOP)
             return True
+        return False
+    if not victims:
         return False
     hub.kill()
     hub.wait()
@@ -110,7 +123,8 @@ def disturbed_run(folder: Path, out: Path, options: tuple, kinds: list[str], rng
     checks = {
         "not every capture was used once, in order": journal == [(str(n + 1), True) for n in range(captures)],
         "the counts differ": all(profile[key] == reference[key] for key in ("captures_used", "captures_averaged")),
-        f"the profile differs by {outcome.difference_db:.2g} dB": outcome.difference_db <= LIMIT_DB,
+        f"the profile differs, its power by {outcome.difference_db:.2g} dB": profile == reference,
+        "the alarms differ": has_the_same_alarms(out, folder / "undisturbed", outcome.faults["kill the run"] > 0),
     }
     outcome.failures = [failure for failure, passed in checks.items() if not passed]
     return outcome
@@ -136,6 +150,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         reference = undisturbed_run(folder, args.captures)
+        alarm_count = len(alarms(folder / "undisturbed"))
         while total.total() < args.faults:
             kinds = rng.choices(list(KINDS), list(KINDS.values()), k=args.faults_per_run)
             options = QUICK_REFLEXES + LAYOUTS[len(outcomes) % len(LAYOUTS)]
@@ -144,8 +159,9 @@ def main() -> None:
             print(f"run {len(outcomes)}: {outcomes[-1]}", flush=True)
     failed = sum(bool(outcome.failures) for outcome in outcomes)
     print(f"{total.total()} faults in {len(outcomes)} runs of {args.captures} captures: {dict(total)}")
+    print(f"alarms in each run: {alarm_count}")
     print(f"captures sent again: {sum(outcome.resent for outcome in outcomes)}; runs that failed: {failed}")
-    print(f"largest difference: {max(outcome.difference_db for outcome in outcomes):.2g} dB (limit {LIMIT_DB})")
+    print(f"largest difference: {max(outcome.difference_db for outcome in outcomes):.2g} dB")
     sys.exit(bool(failed))
 
 

@@ -20,6 +20,7 @@ from rxdsp.config import Config
 from rxdsp.config.runtime import CHAIN
 from rxdsp.errors import ConfigError, RxdspError, missing_extra
 from rxdsp.profile import Profile
+from rxdsp.runtime.average import LocalAverage
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.hub.supervisor import sparing_children_ctrl_c
 from rxdsp.runtime.observe.status import Rates, Status, new_status
@@ -171,7 +172,7 @@ def batch(
     with ExitStack() as stack:
         signals = Signals(stack)
         session = Session(stack, config, out, resume, overwrite)
-        record = session.record
+        session.open_average(average := LocalAverage(config))
         job = Batch(session, _connect(stack, config, scheduler, workers), signals, source.total)
         session.begin(unrepeatable=False)
         try:
@@ -183,9 +184,8 @@ def batch(
                 raise RxdspError("Lost the Dask scheduler. Start it, and repeat the command with --resume.") from error
             session.saver.save_last()
             session.report(job.status("finishing"))
-            profile = record.averager.analyse(record.averager.snapshot(), True)
-            profile.captures_rejected = record.counts.rejected
-            session.results.write(profile, final=True)
+            profile = average.solve(average.snapshot(), session.record.counts.rejected, final=True)
+            session.results.write(profile, profile.to_png(), final=True)
         except Exception as error:
             session.conclude(job.status("failed", error=str(error)))
             raise

@@ -12,7 +12,6 @@ from rxdsp.runtime.hub.loop import Hub
 from rxdsp.runtime.session import Session, Signals
 from rxdsp.sources.choose import open_source
 from rxdsp.sources.producers import ProducerSource
-from rxdsp.sources.scope import LiveScope
 
 
 def run(
@@ -29,11 +28,10 @@ def run(
 
     Progress goes to standard error. `source` takes the place of `paths` and of the config's own source.
     """
-    if source is None:
-        source = ProducerSource() if config.runtime.accept_captures and not paths else open_source(config, paths)
     with ExitStack() as stack:
-        signals = Signals(stack)
         session = Session(stack, config, out, resume, overwrite)
-        if isinstance(source, LiveScope):
-            source.log = session.log
+        if source is None:
+            pushed = config.runtime.accept_captures and not paths
+            source = ProducerSource() if pushed else open_source(config, paths, session.log)
+        signals = Signals(stack)
         return Hub(stack, session, source, in_process).run(stack, signals, stop or threading.Event())

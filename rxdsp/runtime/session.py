@@ -9,9 +9,11 @@ from pathlib import Path
 from rxdsp.config import Config
 from rxdsp.files import atomic_file
 from rxdsp.result import LOG, STATUS
+from rxdsp.runtime.average import RunningAverage
 from rxdsp.runtime.observe.logs import LogFile, make_log, to_stderr
 from rxdsp.runtime.observe.status import OVER, Status
 from rxdsp.runtime.observe.terminal import Terminal
+from rxdsp.runtime.store.checkpoint import read_baseline
 from rxdsp.runtime.store.folder import Folder
 from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.runtime.store.results import Results
@@ -37,23 +39,32 @@ class Signals:
 
 
 class Session:
-    """Making one checks the folder and the config, and changes nothing. `begin` starts to write."""
+    """Making one checks the folder, and `open_average` the config. Nothing changes until `begin`."""
 
     def __init__(self, stack: ExitStack, config: Config, out: Path, resume: bool, overwrite: bool) -> None:
         self.out, self._stack = out, stack
         self._folder = stack.enter_context(closing(Folder(out, resume, overwrite)))
         self._folder.look()
         self.record = RunRecord(config, self._folder)
-        self.config = self.record.averager.config
+        self.config = config
         as_json = config.runtime.log == "json"
         self.terminal = stack.enter_context(closing(Terminal(quiet=as_json)))
-        file = stack.enter_context(closing(LogFile(out / LOG)))
-        self.log = make_log(file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
+        self._log_file = stack.enter_context(closing(LogFile(out / LOG, waiting=True)))
+        self.log = make_log(self._log_file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
         self.saver = Saver(self.record, self.log, config.runtime.drain_s)
+
+    def open_average(self, average: RunningAverage) -> None:
+        """From here on, `config` is what the stages must run with."""
+        stored, baseline = self._folder.stored, self.config.watch.baseline
+        average.open(stored.state if stored else None)
+        if baseline and not stored:  # A resumed average has its own, which may be newer.
+            average.use_baseline(read_baseline(baseline))
+        self._average, self.config = average, average.stage_config()
 
     def begin(self, unrepeatable: bool) -> None:
         replaced = self._folder.begin()
-        self.record.open(self._stack, unrepeatable)
+        self._log_file.begin()
+        self.record.open(self._stack, self._average, unrepeatable)
         self.results = Results(self.out, self.config.runtime, self.log)
         self.terminal.open()
         if self._folder.stored:
@@ -61,7 +72,7 @@ class Session:
             self.log.info("resumed", capture=settled, message=f"Resuming after capture {settled}.")
         elif replaced:
             self.log.info("replaced", message=f"Replacing the earlier run in {self.out}.")
-        self._folder.stored = None  # Its state is large, and the averager has taken what it needs.
+        self._folder.stored = None  # Its state is large, and the average has taken what it needs.
 
     def announce(self, recorded: RecordedCapture) -> None:
         entry, line = recorded.entry, recorded.line

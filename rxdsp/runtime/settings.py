@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rxdsp import __version__
-from rxdsp.config import Config
+from rxdsp.config import Config, parse_config
 from rxdsp.config.load import named
 
 RESULT_TABLES = {"signal", "link", "capture", "receiver", "ppe", "watch"}
@@ -20,6 +20,16 @@ def given_tables(config: Config) -> dict[str, Any]:
 def result_tables(config: Config) -> dict[str, Any]:
     """The tables that decide the result, defaults included, and no addresses or tokens."""
     return config.model_dump(mode="json", include=RESULT_TABLES)
+
+
+def changed_tables(before: Config, after: Config) -> dict[str, Any]:
+    """What `with_tables` needs to make the one config from the other."""
+    earlier = given_tables(before)
+    return {name: table for name, table in given_tables(after).items() if table != earlier.get(name)}
+
+
+def with_tables(config: Config, tables: dict[str, Any]) -> Config:
+    return parse_config(given_tables(config) | tables) if tables else config
 
 
 def _flatten(value: Any, path: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], str]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rxdsp.capture import Source
 from rxdsp.config import Config
@@ -9,11 +10,14 @@ from rxdsp.errors import ConfigError
 from rxdsp.sources.files import FileSource
 from rxdsp.sources.watched import WatchedFolder
 
+if TYPE_CHECKING:
+    from structlog.typing import FilteringBoundLogger
 
-def open_source(config: Config, paths: Sequence[Path] = ()) -> Source:
+
+def open_source(config: Config, paths: Sequence[Path] = (), log: "FilteringBoundLogger | None" = None) -> Source:
     """The given files and folders, or else the first of capture.paths, capture.watch_folder, [scope], [simulation].
 
-    Nothing connects until the shots are asked for.
+    Nothing connects until the shots are asked for. A scope reports its troubles to `log`.
     """
     if paths or config.capture.paths:
         return FileSource(config, paths or config.capture.paths)
@@ -22,7 +26,7 @@ def open_source(config: Config, paths: Sequence[Path] = ()) -> Source:
     if config.scope:
         from rxdsp.sources.scope import LiveScope
 
-        return LiveScope(config.scope, config.capture.max_points)
+        return LiveScope(config.scope, config.capture.max_points, log)
     if config.simulation:
         from rxdsp.sources.simulated import SimulatedSource
 

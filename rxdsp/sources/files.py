@@ -10,8 +10,8 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
 from rxdsp.formats.captures import groups, list_captures, without_sigmf_data
-from rxdsp.formats.reference import references_only
 from rxdsp.formats.waveforms import Wanted
+from rxdsp.sources.skipped import references_in
 
 _COUNTING_S = 5.0  # a progress bar is not worth a longer wait
 
@@ -70,7 +70,7 @@ def _files(path: Path, config: Config) -> list[Path]:
         return [path.parent.resolve() / path.name]
     path = path.resolve()
     try:
-        files = list_captures(path, references_only(config.signal))
+        files = list_captures(path, references_in(path if path.is_dir() else path.parent, config.signal))
     except FileNotFoundError:
         files = []
     except OSError as error:

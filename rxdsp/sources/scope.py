@@ -123,31 +123,31 @@ class ShotReader:
 
 
 class LiveScope:
-    """Waits for a scope that is off or still starting. A run puts its own logger in `log`."""
+    """Waits for a scope that is off or still starting. Without a `log`, it says so on standard error."""
 
     live = True
 
-    def __init__(self, settings: ScopeSettings, max_points: int) -> None:
+    def __init__(self, settings: ScopeSettings, max_points: int, log: FilteringBoundLogger | None = None) -> None:
         require_visa(settings.address, settings.visa_library)
         self._settings, self._max_points = settings, max_points
         self.total = settings.captures
-        self.log: FilteringBoundLogger = structlog.wrap_logger(structlog.PrintLogger(sys.stderr))
+        self._log: FilteringBoundLogger = log or structlog.wrap_logger(structlog.PrintLogger(sys.stderr))
 
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
         """The next shot is taken while the caller works on this one. `total` counts those that were read whole."""
         done, wanted = threading.Event(), threading.Semaphore(1)
         ready: queue.SimpleQueue[Shot | Exception | None] = queue.SimpleQueue()
-        acquirer = ShotReader(self._settings, self._max_points, done, self.log)
+        reader = ShotReader(self._settings, self._max_points, done, self._log)
 
         def work() -> None:
             try:
-                while acquirer.taken != self.total and wanted.acquire() and (shot := acquirer.next_shot()):
+                while reader.taken != self.total and wanted.acquire() and (shot := reader.next_shot()):
                     ready.put(shot)
                 ready.put(None)
             except Exception as error:
                 ready.put(error)
             finally:
-                acquirer.close()
+                reader.close()
 
         worker = threading.Thread(target=work, name="scope", daemon=True)
         worker.start()
@@ -160,7 +160,7 @@ class LiveScope:
         finally:
             done.set()
             wanted.release()
-            acquirer.close()
+            reader.close()
             worker.join(_CLOSING_S)  # it may be the one that is closing, and the process may end next
 
 

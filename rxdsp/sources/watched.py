@@ -10,8 +10,8 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.captures import Group, groups, list_folder
-from rxdsp.formats.reference import references_only
 from rxdsp.formats.waveforms import Wanted
+from rxdsp.sources.skipped import references_in
 
 
 @dataclass
@@ -67,7 +67,8 @@ class WatchedFolder:
 
     def _look(self, now_s: float) -> None:
         try:
-            stamps = {path: _stamp(path) for path in list_folder(self._folder, references_only(self._signal))}
+            files = list_folder(self._folder, references_in(self._folder, self._signal))
+            stamps = {path: _stamp(path) for path in files}
         except OSError:  # a share that has dropped out, or a file renamed just now
             return
         known = {path: seen for path, seen in self._seen.items() if stamps.get(path) == seen.stamp}

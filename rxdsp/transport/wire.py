@@ -41,6 +41,13 @@ KINDS: dict[str, dict[str, type]] = {
     "discard": {"ticket": str},
     "ping": {},
     "bye": {},
+    # The hub and the average, which may also be `stuck`.
+    "request": {"action": str},
+    "alive": {"pid": int},
+    "answer": {},
+    "failed": {"reason": str, "retry": bool},
+    "profile": {},
+    "unsolved": {"reason": str},
 }
 
 
@@ -60,6 +67,11 @@ class WireMessage:
     @property
     def kind(self) -> str:
         return str(self.header["kind"])
+
+    @property
+    def has_packet(self) -> bool:
+        """Without one, `packet` is empty."""
+        return "meta" in self.header
 
     def __getitem__(self, field: str) -> Any:
         return self.header[field]
@@ -150,12 +162,14 @@ def encode(kind: str, packet: Packet | None = None, **fields: Any) -> list[Any]:
     return pack({"rxdsp": VERSION, "kind": kind, **fields}, packet, MAX_FRAME_BYTES)
 
 
-def decode(frames: Sequence[Any], max_bytes: float = math.inf) -> WireMessage:
+def decode(
+    frames: Sequence[Any], max_bytes: float = math.inf, max_header_bytes: float = MAX_HEADER_BYTES
+) -> WireMessage:
     """Raises WireError, and nothing else, whatever the frames hold."""
     if not frames:
         raise WireError("the message is empty")
-    if len(frames[0]) > MAX_HEADER_BYTES:
-        raise WireError(f"the header is longer than {MAX_HEADER_BYTES} bytes", "oversized")
+    if len(frames[0]) > max_header_bytes:
+        raise WireError(f"the header is longer than {max_header_bytes} bytes", "oversized")
     if sum(map(len, frames[1:])) > max_bytes:
         raise WireError(f"the arrays hold more than {max_bytes / 1e6:g} MB (runtime.max_message_mb)", "oversized")
     header = unpack_header(frames[0])

@@ -3,10 +3,11 @@
     python doubles.py run CONFIG ...
 
 A toy capture's first sample is its value and its second a FAULT. The toy average depends on the order of the
-captures and on each one's count, so any slip in the books changes it.
+captures and on each one's count, so any slip in the counting changes it.
 """
 
 import os
+import queue
 import signal
 import sys
 import threading
@@ -16,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE = range(1, 9)
+NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE, KILLS_THE_AVERAGE = range(1, 10)
+ALARMING = 1000  # The value of a capture that raises an alarm.
 FAULTY_STAGE = "phase"
 
 
@@ -34,10 +36,57 @@ def toy_average(values):
     return total
 
 
+class LiveSource:
+    """Gives each value once, as fast as it is asked. A function among the values is called in its turn."""
+
+    live, total = True, None
+
+    def __init__(self, values, faults=None):
+        self.values, self.faults, self.given = values, faults or {}, 0
+
+    @classmethod
+    def fed(cls, faults=None):
+        """One whose values come from `give`, until None."""
+        values = queue.SimpleQueue()
+        source = cls(iter(values.get, None), faults)
+        source.give = lambda *given: [values.put(value) for value in given]
+        return source
+
+    def shots(self, stop):
+        from rxdsp.capture import Capture, Shot
+
+        for value in self.values:
+            if callable(value):
+                value()
+                continue
+            self.given += 1
+            capture = Capture(toy_capture(value, self.faults.get(value, 0)), None, f"scope #{self.given}")
+            yield Shot(capture.source, lambda capture=capture: capture)
+
+
 def spin(seconds):
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         pass
+
+
+def spin_with_the_lock(seconds):
+    """It keeps the interpreter lock, and so holds up the heartbeats too."""
+    sys.setswitchinterval(100)
+    time.sleep(0.3)
+    spin(seconds)
+    sys.setswitchinterval(0.005)
+
+
+def stay_if_held(step, folder):
+    """The first process to reach a step that a test holds gives its pid, and stays there."""
+    if (order := folder / f"hold {step}").exists():
+        deadlock = order.read_text() == "deadlock"
+        order.write_text(str(os.getpid()))
+        order.rename(folder / "held")
+        while True:
+            spin(0.002)
+            time.sleep(1e6 if deadlock else 0.01)
 
 
 def misbehave(fault, folder):
@@ -53,11 +102,8 @@ def misbehave(fault, folder):
         threading.Event().wait()
     if fault == SPIN:
         spin(1e9)
-    if fault == LONG_SUM:  # It keeps the interpreter lock, and so holds up the heartbeats too.
-        sys.setswitchinterval(100)
-        time.sleep(0.3)
-        spin(4.5)
-        sys.setswitchinterval(0.005)
+    if fault == LONG_SUM:
+        spin_with_the_lock(4.5)
     if fault == GATE:
         (folder / "reached").touch()
         while not (folder / "open").exists():
@@ -67,7 +113,7 @@ def misbehave(fault, folder):
 
 class ToyStage:
     def __init__(self, name, config):
-        self.name, self.folder = name, Path(config.signal.reference).parent
+        self.name, self.folder, self.memory_gb = name, Path(config.signal.reference).parent, config.ppe.memory_gb
 
     def warm_up(self):
         if (self.folder / "broken").exists():
@@ -80,7 +126,8 @@ class ToyStage:
         samples[0, 0] += 1
         if self.name == FAULTY_STAGE:
             misbehave(samples[0, 1], self.folder)
-        return Packet(packet.meta | {"quality": {"snr_db": [20.0, float(samples[0, 0] - 7)]}}, {"samples": samples})
+        quality = {"snr_db": [20.0, float(samples[0, 0] - 7)], "memory_gb": self.memory_gb}
+        return Packet(packet.meta | {"quality": quality}, {"samples": samples})
 
 
 class ToyAverager:
@@ -91,6 +138,10 @@ class ToyAverager:
         if state and state.meta["fingerprint"] != self.fingerprint:
             raise ConfigError("That checkpoint is of another link.")
         self.total, self.used, self.baseline = map(int, state.arrays["sums"]) if state else (0, 0, 0)
+        self.folder = Path(config.signal.reference).parent
+        if (self.folder / "needs memory").exists():
+            self.config = config.model_copy(update={"ppe": config.ppe.model_copy(update={"memory_gb": 2.0})})
+        stay_if_held("open", self.folder)
 
     def add(self, packet):
         from rxdsp.errors import CaptureError
@@ -99,7 +150,12 @@ class ToyAverager:
         if fault == UNAVERAGEABLE:
             raise CaptureError("Its wiring differs.")
         self.total, self.used = (31 * self.total + value) % 1_000_003, self.used + 1
-        return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == 1007)
+        if fault == KILLS_THE_AVERAGE:
+            os.kill(os.getpid(), signal.SIGKILL)
+        if (added := self.folder / "added").exists():
+            added.write_text(f"{added.read_text()} {value - 7}")
+        stay_if_held("add", self.folder)
+        return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == ALARMING + 7)
 
     def snapshot(self):
         return self.total, self.used, self.baseline
@@ -107,23 +163,33 @@ class ToyAverager:
     def state(self):
         from rxdsp.packet import Packet
 
+        stay_if_held("state", self.folder)
         return Packet({"fingerprint": self.fingerprint}, {"sums": np.array(self.snapshot())})
 
     def analyse(self, snapshot, final):
         from rxdsp.profile import Profile
 
+        if (self.folder / "unsolvable").exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+        if final:
+            stay_if_held("last solve", self.folder)
+        if final and (self.folder / "long solve").exists():
+            spin_with_the_lock(3)
         total, used, baseline = snapshot
         curves = {"z_km": [0.5], "power_dbm": [total], "baseline_dbm": [baseline]}
         return Profile(**{name: np.array(curve, float) for name, curve in curves.items()}, captures_used=used)
 
     def restart_average(self):
         self.total = 0
+        stay_if_held("restart_average", self.folder)
 
     def as_baseline(self):
+        stay_if_held("as_baseline", self.folder)
         return self.state()
 
     def set_baseline(self):
         self.baseline = self.total
+        stay_if_held("set_baseline", self.folder)
 
     def use_baseline(self, packet):
         self.baseline = int(packet.arrays["sums"][0])

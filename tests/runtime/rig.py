@@ -7,12 +7,15 @@ import subprocess
 import sys
 import time
 import tomllib
+import urllib.error
+import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.runtime.doubles import toy_average, toy_capture
 
@@ -55,6 +58,19 @@ def alive(pid):
     with suppress(psutil.NoSuchProcess):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     return False
+
+
+def fetch(url):
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def scrape(url):
+    families = text_string_to_metric_families(fetch(url + "/metrics")[1])
+    return {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
 
 
 def options(settings):
@@ -122,13 +138,13 @@ class Rig:
         return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
 
     def status(self, condition=lambda status: True):
-        """Wait for a status, and hold every one that is seen to the balance of the books."""
+        """Wait for a status, and hold every one that is seen to the balance of the counts."""
 
         def look():
             if not (status := self.read("status.json")):
                 return None
-            books = status["books"]
-            assert books["taken"] == books["used"] + books["rejected"] + books["dropped"] + books["in_flight"]
+            counts = status["books"]
+            assert counts["taken"] == counts["used"] + counts["rejected"] + counts["dropped"] + counts["in_flight"]
             return condition(status) and status
 
         return until(look, "a status")
@@ -142,6 +158,17 @@ class Rig:
 
     def open_gate(self):
         (self.folder / "open").touch()
+
+    def hold(self, step, how=""):
+        """The toy average will stay in this step, once."""
+        (self.folder / "order").write_text(how)
+        (self.folder / "order").rename(self.folder / f"hold {step}")
+
+    def held_pid(self):
+        until((held := self.folder / "held").exists, "the average to reach the step that is held")
+        pid = int(held.read_text())
+        held.unlink()
+        return pid
 
     def files(self):
         return {path: path.read_bytes() for path in self.out.rglob("*") if path.is_file()}

@@ -13,6 +13,7 @@ pytest.importorskip("distributed")
 BATCH = "batch", "link.toml", "captures", "--out", "out"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 def test_a_batch_outlives_its_workers_stops_on_ctrl_c_and_is_continued_by_a_run(rig, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")

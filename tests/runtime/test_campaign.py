@@ -9,6 +9,7 @@ from benchmarks import faults
 from benchmarks.small_link import finish, largest_difference_db, start
 
 CAPTURES = 24
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -20,12 +21,14 @@ def link(tmp_path_factory):
 @pytest.mark.skipif(os.name != "posix", reason="it freezes processes")
 def test_a_short_fault_campaign(link):
     folder, reference = link
-    kinds, options = ["kill a stage", "freeze a stage", "kill the run", "kill a stage"], faults.LAYOUTS[2]
+    kinds = ["kill a stage", "freeze a stage", "kill the run", "kill a stage", "kill the average"]
+    options = faults.LAYOUTS[2]
     outcome = faults.disturbed_run(
         folder, folder / "disturbed", faults.QUICK_REFLEXES + options, kinds, random.Random(1), reference
     )
     assert outcome.failures == []
-    assert outcome.faults.total() >= 3
+    assert outcome.faults.total() >= 4
+    assert outcome.faults["kill the average"] == 1
 
 
 def test_a_batch_matches_a_run(link):

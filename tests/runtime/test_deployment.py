@@ -37,6 +37,7 @@ def test_each_service_has_its_own_network_and_only_drivers_reach_the_bench(servi
     assert reaching("hub") >= {*STAGE_NAMES, "dashboard"}
 
 
+@pytest.mark.slow
 def test_the_compose_files_commands_measure_the_emulated_link_across_a_restart_of_the_bench(rig, services, two_hosts):
     """The bench is one host and the rest share another. Addresses stand in for Docker's names."""
     near, far = two_hosts

@@ -31,6 +31,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_and_then_a_frozen_stage_are_replaced(rig):
     rig.save(range(1, 13), {3: GATE})
     run = rig.run(TWO_PROCESSES, "silence_s=2")
@@ -53,6 +54,7 @@ def test_a_capture_that_keeps_killing_a_stage_is_set_aside(rig):
     assert f"after 2 attempts, in each of which the {LAST} stage failed" in rig.lines()[1]["reason"]
 
 
+@pytest.mark.slow
 def test_hangs_are_told_from_long_computations(rig):
     rig.save(range(1, 5), {1: DEADLOCK, 2: SPIN, 3: LONG_SUM})
     settings = "silence_s=1", "stage_timeout_s=6", "max_attempts=1", "runtime.replicas.phase=3"
@@ -62,6 +64,7 @@ def test_hangs_are_told_from_long_computations(rig):
     assert "took more than 6 s" in rig.lines()[1]["reason"]
 
 
+@pytest.mark.slow
 def test_a_stage_behind_a_launcher_is_the_one_that_is_watched(rig):
     """As on Windows, where a virtual environment's python.exe only starts the interpreter and waits for it."""
     rig.save([1, 2], {1: LONG_SUM, 2: GATE})
@@ -99,6 +102,7 @@ def test_a_killed_run_leaves_no_stage_and_resumes_from_its_checkpoint(rig):
     assert len(rig.lines()) == 10
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_can_be_resumed(rig):
     private = ["unshare", "--user", "--map-root-user", "--mount"]
     mount = "mkdir -p out && mount -t tmpfs -o size=96k none out"

@@ -18,14 +18,16 @@ from rxdsp import files
 from rxdsp.config import parse_config
 from rxdsp.dashboard.feeds import FolderFeed
 from rxdsp.errors import RxdspError
+from rxdsp.packet import Packet
 from rxdsp.profile import Profile
+from rxdsp.runtime.average import LocalAverage
 from rxdsp.runtime.observe import logs
 from rxdsp.runtime.observe.status import new_status, read_status
 from rxdsp.runtime.session import Session
 from rxdsp.runtime.store.checkpoint import Counts, read_run
 from rxdsp.runtime.store.results import History
 from tests.runtime import windows
-from tests.runtime.doubles import GATE, ToyAverager
+from tests.runtime.doubles import GATE, ToyAverager, toy_capture
 from tests.runtime.rig import TABLES, options, until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it simulates other systems on Linux")
@@ -33,6 +35,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it simulates ot
 
 @pytest.fixture
 def refused(monkeypatch):
+    monkeypatch.setattr(files, "PATIENCE_S", windows.PATIENCE_S)
     return windows.refuse_to_change_open_files(monkeypatch.setattr, os.getpid())
 
 
@@ -56,15 +59,22 @@ def refuse_next_read(monkeypatch):
     monkeypatch.setattr(Path, "read_bytes", read_bytes)
 
 
-def test_a_baseline_that_cannot_be_written_is_not_set(rig, monkeypatch):
+def begun_session(stack, rig, monkeypatch):
     monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
+    session = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False)
+    session.open_average(average := LocalAverage(session.config))
+    session.begin(unrepeatable=False)
+    return session, average
+
+
+def test_a_baseline_that_cannot_be_written_is_not_set(rig, monkeypatch):
     with ExitStack() as stack:
-        record = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False).record
-        record.averager.total = 5
+        session, average = begun_session(stack, rig, monkeypatch)
+        average.add(Packet({}, {"samples": toy_capture(5)}))
         (rig.out / "baseline.rxdsp").mkdir(parents=True)
         with pytest.raises(RxdspError, match="Cannot write"):
-            record.set_baseline()
-    assert record.averager.baseline == 0
+            session.record.set_baseline()
+    assert average.snapshot() == (5, 1, 0)
 
 
 def test_a_reader_that_soon_lets_go_is_waited_for(tmp_path, refused, monkeypatch):
@@ -127,10 +137,8 @@ def test_an_overwrite_that_meets_a_held_result_leaves_a_run_that_resumes(rig):
 
 def test_the_last_status_waits_for_its_reader(rig, refused, monkeypatch):
     monkeypatch.setattr(files, "PATIENCE_S", 60, raising=False)
-    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     with ExitStack() as stack:
-        session = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False)
-        session.begin(unrepeatable=False)
+        session, _ = begun_session(stack, rig, monkeypatch)
         session.report(new_status("running", Counts(), 0, 0))
         let_go_when(refused, (rig.out / "status.json").open())
         session.conclude(new_status("finished", Counts(), 0, 0))
@@ -175,7 +183,7 @@ def test_the_page_of_a_folder_tries_again_a_profile_that_would_not_open(tmp_path
         path.write_text(content)
         os.utime(path, (1e9, 1e9))
         feed.turn(stop)
-    assert feed.sockets.profile.captures_used == 2
+    assert feed.board.profile.captures_used == 2
 
 
 def test_a_temporary_reference_that_cannot_be_deleted_does_not_hide_the_outcome(monkeypatch, tmp_path):
@@ -208,7 +216,7 @@ def test_the_content_is_synced_before_the_rename_and_the_name_after_it(tmp_path,
     monkeypatch.setattr(os, "fsync", lambda descriptor: note("fsync", descriptor))
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", "full", raising=False)
     monkeypatch.setattr(fcntl, "fcntl", lambda descriptor, command: note(command, descriptor))
-    files.write_atomically(path, "books")
+    files.write_atomically(path, "sums")
     assert calls == expected
 
 

@@ -22,6 +22,7 @@ from tests.runtime.rig import PATIENCE_S, ROOT, TWO_PROCESSES, free_port, until
 PRODUCER = ROOT / "services" / "producer.py"
 
 
+@pytest.mark.slow
 def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_strangers(rig, two_hosts):
     near, far = two_hosts
     rig.save(range(1, 16), {4: GATE})

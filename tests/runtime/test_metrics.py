@@ -4,7 +4,6 @@ import sys
 from contextlib import closing
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from rxdsp.config.publishing import Dashboard
 from rxdsp.dashboard.server import open_dashboard
@@ -15,15 +14,9 @@ from rxdsp.runtime.observe.status import new_status
 from rxdsp.runtime.store.checkpoint import Counts
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, NOISE
-from tests.runtime.rig import free_port
-from tests.runtime.test_run import fetch
+from tests.runtime.rig import fetch, free_port, scrape
 
 simulates_winsock = pytest.mark.skipif(sys.platform != "linux", reason="it simulates Winsock on Linux")
-
-
-def scrape(url):
-    families = text_string_to_metric_families(fetch(url + "/metrics")[1])
-    return {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
 
 
 def test_counters_start_from_zero_on_a_resume_and_a_gauge_has_the_whole_run(rig):

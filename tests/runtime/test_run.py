@@ -2,8 +2,6 @@
 
 import os
 import signal
-import urllib.error
-import urllib.request
 
 import pytest
 
@@ -12,7 +10,7 @@ from rxdsp.stages import STAGE_NAMES
 from rxdsp.transport.stream import Reply
 from rxdsp.transport.subscriber import Subscriber
 from tests.runtime.doubles import BUG, GATE, NOISE, UNAVERAGEABLE, toy_average
-from tests.runtime.rig import TWO_PROCESSES, alive, until
+from tests.runtime.rig import TWO_PROCESSES, alive, fetch, until
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 
@@ -27,14 +25,14 @@ def test_the_help_is_shown_and_a_missing_option_is_named(rig):
     assert "Missing option '--out'" in rig.command("run", "link.toml").ends(2).err
 
 
-def test_one_process_a_stage_and_bad_captures_change_nothing(rig):
+def test_one_process_per_stage_and_bad_captures_change_nothing(rig):
     rig.save(range(1, 13), {2: GATE, 3: NOISE, 5: BUG, 7: UNAVERAGEABLE})
     (rig.folder / "captures" / "9.npy").write_bytes(b"\x93NUMPY cut short")
     run = rig.run()
     rig.at_gate()
     pids = rig.pids()
-    assert tuple(pids) == STAGE_NAMES
-    assert len({pid for (pid,) in pids.values()}) == 7
+    assert tuple(pids) == (*STAGE_NAMES, "average")
+    assert len({pid for (pid,) in pids.values()}) == 8
     assert until(lambda: rig.read("profile.json"))["captures_used"] == 1
     rig.open_gate()
     run.ends(0)
@@ -107,14 +105,6 @@ def test_sigterm_finishes_what_is_in_flight(rig):
     assert 2 <= taken <= len(rig.lines()) < 30
     rig.used_exactly(range(1, len(rig.lines()) + 1))
     assert rig.status()["saved"] == len(rig.lines())
-
-
-def fetch(url):
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
 
 
 def test_a_running_hub_can_be_watched_and_commanded(rig):

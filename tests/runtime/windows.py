@@ -12,6 +12,10 @@ from pathlib import Path
 
 import psutil
 
+from rxdsp import files
+
+PATIENCE_S = 0.1  # For a file that a test holds on to, in place of the product's second.
+
 
 def refuse_to_change_open_files(patch, holder_pid):
     """A file that the holder has open cannot be renamed, replaced or deleted. Returns the names refused so far."""
@@ -52,5 +56,6 @@ def share_ports_on_request(monkeypatch):
 
 
 if __name__ == "__main__":
+    files.PATIENCE_S = PATIENCE_S
     refuse_to_change_open_files(setattr, int(sys.argv.pop(1)))
     runpy.run_path(str(Path(__file__).with_name("doubles.py")), run_name="__main__")

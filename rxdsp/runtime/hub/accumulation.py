@@ -1,20 +1,19 @@
-"""The thread that keeps the books, so that a slow disk or a slow average never holds up the sockets."""
+"""The thread that waits for the average and for the disk, so that neither holds up the hub's sockets."""
 
-import queue
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Protocol
 
 from rxdsp.errors import RxdspError
-from rxdsp.runtime.hub.solver import SolverThread
+from rxdsp.runtime.hub.average import SupervisedAverage
+from rxdsp.runtime.hub.average_process import AverageFailedError
 from rxdsp.runtime.store.checkpoint import Counts
 from rxdsp.runtime.store.record import Entry, RecordedCapture, RunRecord
 from rxdsp.runtime.store.saver import Saver
 from rxdsp.transport.mailbox import Mailbox
 
 
-class Audience(Protocol):
+class RecordListener(Protocol):
     """Its methods are called in the thread that owns the mailbox."""
 
     def on_recorded(self, recorded: RecordedCapture) -> None: ...
@@ -23,72 +22,82 @@ class Audience(Protocol):
 
 
 class AccumulationThread:
+    """From its start, it alone uses `record` and `average`."""
+
     def __init__(
-        self, record: RunRecord, saver: Saver, solver: SolverThread, mailbox: Mailbox, audience: Audience
+        self, record: RunRecord, saver: Saver, average: SupervisedAverage, mailbox: Mailbox, listener: RecordListener
     ) -> None:
-        self._saver = saver
-        self._record, self._solver, self._mailbox, self._audience = record, solver, mailbox, audience
-        self._tasks: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._working = True
-        self._thread = threading.Thread(target=self._work, name="keeper", daemon=True)
+        self._record, self._saver, self._average = record, saver, average
+        self._mailbox, self._listener = mailbox, listener
+        self._tasks, self._working = Mailbox(), True
+        self._thread = threading.Thread(target=self._work, name="accumulation", daemon=True)
         self._thread.start()
 
     def enter(self, entry: Entry) -> None:
-        self._tasks.put(lambda: self._enter(entry))
+        self._tasks.post(self._enter, entry)
 
     def change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         """Change the average between two captures and save it, and then post the answer."""
-        self._tasks.put(lambda: self._change(action, answer))
+        self._tasks.post(self._change, action, answer)
 
     def finish(self) -> None:
         """After everything entered so far: save, and have the last profile made."""
-        self._tasks.put(self._finish)
+        self._tasks.post(self._finish)
 
     def close(self) -> None:
         self._working = False
-        self._tasks.put(lambda: None)
+        self._average.process.interrupt()
         self._thread.join(timeout=5)
+        self._tasks.close()
 
     def _work(self) -> None:
         try:
+            self._average.on_saved()
             if self._record.counts.used:
-                self._offer()
+                self._solve_soon()
             while self._working:
-                with suppress(queue.Empty):
-                    self._tasks.get(timeout=0.25)()
-                if self._working and self._record.save_due:
-                    self._save()
+                self._average.idle(self._tasks.fileno())
+                self._tasks.deliver()
+                self._save_if_due()
         except Exception as error:  # The average may be half changed, so it must not be saved.
             self._mailbox.fail(error)
 
     def _enter(self, entry: Entry) -> None:
         for recorded in self._record.enter(entry):
-            self._mailbox.post(self._audience.on_recorded, recorded)
+            self._mailbox.post(self._listener.on_recorded, recorded)
             if not recorded.entry.dropped:
-                self._offer()
+                self._solve_soon()
+        self._save_if_due()
 
     def _change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         try:
             action(self._record)
+        except AverageFailedError:
+            raise
         except RxdspError as error:
             self._mailbox.post(answer, error)
             return
         self._save()
-        self._offer()
+        self._solve_soon()
         self._mailbox.post(answer, None)
 
     def _finish(self) -> None:
         self._saver.save_last()
-        self._tell_saved()
-        self._offer(final=True)
+        self._on_saved()
+        self._average.solve_last(self._record.counts.rejected)
         self._working = False
 
-    def _offer(self, final: bool = False) -> None:
-        self._solver.offer(self._record.averager.snapshot(), self._record.counts, final)
+    def _solve_soon(self) -> None:
+        self._average.solve_soon(self._record.counts.rejected)
+
+    def _save_if_due(self) -> None:
+        if self._working and self._record.save_due:
+            self._save()
 
     def _save(self) -> None:
         if self._saver.save():
-            self._tell_saved()
+            self._on_saved()
 
-    def _tell_saved(self) -> None:
-        self._mailbox.post(self._audience.on_saved, self._record.counts, dict(self._record.producers))
+    def _on_saved(self) -> None:
+        self._average.on_saved()
+        self._mailbox.post(self._listener.on_saved, self._record.counts, dict(self._record.producers))

@@ -3,9 +3,9 @@
 import math
 import threading
 import time
+from collections import Counter
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -14,11 +14,14 @@ from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.hub.accumulation import AccumulationThread
+from rxdsp.runtime.hub.average import SupervisedAverage
+from rxdsp.runtime.hub.average_process import AverageProcess
 from rxdsp.runtime.hub.connections import HubSockets, ReplyPath
+from rxdsp.runtime.hub.dispatcher import StageCounts
 from rxdsp.runtime.hub.intake import Intake
 from rxdsp.runtime.hub.outlets import Outlets
 from rxdsp.runtime.hub.pool import WorkerPool
-from rxdsp.runtime.hub.solver import SolverThread
+from rxdsp.runtime.latest import LatestOnlyThread
 from rxdsp.runtime.observe.status import Rates, Status, new_status
 from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.session import Session, Signals
@@ -28,9 +31,10 @@ from rxdsp.sources.producers import ProducerSource
 from rxdsp.sources.watched import WatchedFolder
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
+from rxdsp.transport.profiles import DrawnProfile
 
 SPARE_PLACES = 2  # Beyond one per worker: a capture being read, and one being averaged.
-REPORT_PERIOD_S = 0.5
+REPORT_PERIOD_S, LAST_WRITE_S = 0.5, 5.0
 
 
 class Hub:
@@ -39,11 +43,14 @@ class Hub:
     def __init__(self, stack: ExitStack, session: Session, source: Source, in_process: bool) -> None:
         config, record = session.config, session.record
         self._session, self._source, self._log = session, source, session.log
+        self._in_process = in_process
         self._producers = source if isinstance(source, ProducerSource) else None
         # Whether a capture that is given up is lost. A producer or a watched folder gives it again on --resume.
         self._unrepeatable = source.live and not isinstance(source, ProducerSource | WatchedFolder)
         self._mailbox = stack.enter_context(closing(Mailbox()))
         self._sockets = HubSockets(stack, config.runtime, in_process)
+        process = AverageProcess(stack, config, self._sockets.context, in_process, self._log)
+        self._average = SupervisedAverage(process, config, session.out, self._log)
         self._pool = WorkerPool(config, self._sockets, in_process, self._settle, self._log)
         self._outlets = Outlets(stack, session)
         self._intake = Intake(config, source, record.journal.seen)
@@ -80,18 +87,20 @@ class Hub:
 
     def _begin(self, stack: ExitStack) -> None:
         session, record = self._session, self._session.record
-        self._pool.start(stack)
+        self._pool.launch(stack)
+        session.open_average(self._average)
+        self._pool.start(stack, session.config)
         session.begin(self._unrepeatable)
         self._counts, self._taken = record.counts, record.counts.settled
         self._intake.number = self._taken + 1
         self.on_saved(record.counts, dict(record.producers))
-        # While the stages have the cores, BLAS threads here would spend several times the work on waiting for them.
-        self._one_thread = stack.enter_context(threadpool_limits(1))
-        solver = SolverThread(self._analyse, session.results, self._mailbox, self._on_profile, self._log)
-        stack.enter_context(closing(solver))
-        self._accumulation = stack.enter_context(
-            closing(AccumulationThread(record, session.saver, solver, self._mailbox, self))
-        )
+        if not self._in_process:  # The simulator's BLAS threads would only wait for the stages' cores.
+            stack.enter_context(threadpool_limits(1))
+        writer = LatestOnlyThread("results", self._write_results, self._mailbox.fail)
+        stack.callback(writer.close, LAST_WRITE_S)
+        self._average.on_profile = writer.offer
+        self._accumulation = AccumulationThread(record, session.saver, self._average, self._mailbox, self)
+        stack.callback(self._accumulation.close)
         self._outlets.announce(session)
         if address := self._sockets.public_address:
             self._log.info("listening", address=address, message=f"Listening for stages and producers on {address}")
@@ -100,10 +109,11 @@ class Hub:
         stack.callback(self._intake.stop.set)
         reader.start()
 
-    def _analyse(self, snapshot: Any, final: bool) -> Profile:
-        if final:
-            self._one_thread.restore_original_limits()
-        return self._session.record.averager.analyse(snapshot, final)
+    def _write_results(self, drawn: DrawnProfile, final: bool) -> float:
+        """In its own thread, since a file may be held. It needs no rest."""
+        self._session.results.write(drawn.profile, drawn.png, final)
+        self._mailbox.post(self._on_profile, drawn.profile, final)
+        return 0.0
 
     def _read(self) -> None:
         """In its own thread, since a source may block."""
@@ -178,9 +188,7 @@ class Hub:
         self._pool.dismiss()
         jobs = self._pool.dispatcher.jobs
         for number in jobs if self._unrepeatable else ():
-            self._accumulation.enter(
-                replace(self._in_flight[number], outcome=Rejection("The run was stopped.", dropped=True))
-            )
+            self._settle(number, Rejection("The run was stopped.", dropped=True))
         jobs.clear()
         self._accumulation.finish()
 
@@ -198,25 +206,34 @@ class Hub:
         self._outlets.health(status)
         self._session.report(status)
 
-    def _status(self) -> Status:
-        dispatcher = self._pool.dispatcher
-        stages = [
-            asdict(counts)
-            | {
-                "ready": dispatcher.ready(group),
-                "processes": self._pool.processes(group),
-                "pids": self._pool.pids(group),
-                "backlog": sum(job.group == group for job in dispatcher.jobs.values()),
-                "rate_hz": self._rates.of(counts.name, counts.done),
-            }
+    def _stage_status(self, counts: StageCounts, ready: int, processes: int, pids: list[int], backlog: int) -> Status:
+        shown = {"ready": ready, "processes": processes, "pids": pids, "backlog": backlog}
+        return asdict(counts) | shown | {"rate_hz": self._rates.of(counts.name, counts.done)}
+
+    def _stages(self) -> list[Status]:
+        """One entry per group of stages, and then the average."""
+        pool, dispatcher, process = self._pool, self._pool.dispatcher, self._average.process
+        backlogs = Counter(job.group for job in dispatcher.jobs.values())
+        groups = [
+            self._stage_status(
+                counts, dispatcher.ready(group), pool.processes(group), pool.pids(group), backlogs[group]
+            )
             for group, counts in enumerate(dispatcher.stage_counts)
         ]
+        waiting = len(self._in_flight.keys() - dispatcher.jobs.keys())
+        return [
+            *groups,
+            self._stage_status(process.counts, int(self._average.ready), process.processes, process.pids, waiting),
+        ]
+
+    def _status(self) -> Status:
+        dispatcher = self._pool.dispatcher
         return new_status(
             self._state,
             self._counts,
             self._taken,
             len(self._in_flight),
-            stages=stages,
+            stages=self._stages(),
             total=self._total,
             saved=self._saved,
             rate_hz=self._rates.of("", self._counts.used + self._counts.rejected),

@@ -16,6 +16,7 @@ from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.settings import difference, stage_settings
 from rxdsp.runtime.worker.service import Assignment, Worker
+from rxdsp.runtime.worker.threads import stage_environment
 from rxdsp.transport import wire
 
 THREAD_SLOT = "thread"
@@ -34,23 +35,32 @@ class WorkerPool:
         self._config, self._sockets, self._in_process, self._log = config, sockets, in_process, log
         self.layout = [CHAIN] if in_process else config.runtime.layout()
         self.dispatcher = Dispatcher(self.layout, config.runtime, settle, log)
-        self._supervisor = Supervisor(config, sockets.private_address, [] if in_process else self.layout)
-        self._settings = stage_settings(config)
         self._peers: dict[ReplyPath, Peer] = {}
         self._children: dict[Peer, Child] = {}
         self._clock, self._pings = WakingClock(), Every(min(config.runtime.silence_s / 5, 1))
         self._dismissed = False
 
-    def start(self, stack: ExitStack) -> None:
+    def launch(self, stack: ExitStack) -> None:
+        """Start the processes early: they load while the average checks the config."""
+        self._settings = stage_settings(self._config)
+        layout = [] if self._in_process else self.layout
+        self._supervisor = Supervisor(self._config, self._sockets.private_address, layout, stage_environment())
         stack.enter_context(closing(self._supervisor))
+        self.tend()
+
+    def start(self, stack: ExitStack, config: Config) -> None:
+        """`config` is what the average asks of the stages, which is nearly always what they were launched with."""
+        if config != self._config:
+            self._supervisor.close()
+            self._config = config
+            self.launch(stack)
         if self._in_process:
-            worker = Worker(self._config, Assignment(self._sockets.private_address, CHAIN, THREAD_SLOT))
+            worker = Worker(config, Assignment(self._sockets.private_address, CHAIN, THREAD_SLOT))
             thread = threading.Thread(target=self._work_in_thread, args=(worker,), name="stages", daemon=True)
             thread.start()
             # Closing the context would close this thread's sockets under it, and ZeroMQ may then abort the process.
             stack.callback(thread.join)
             stack.callback(worker.stop)
-        self.tend()
 
     def _work_in_thread(self, worker: Worker) -> None:
         with suppress(RxdspError):  # It has told the hub why.
@@ -64,7 +74,7 @@ class WorkerPool:
 
     def pids(self, group: int) -> list[int]:
         children = [child for child in self._supervisor.children if child.stages == self.layout[group]]
-        return [child.worker_pid or child.process.pid for child in children if child.process]
+        return [pid for child in children if (pid := child.pid)]
 
     def processes(self, group: int) -> int:
         remote = sum(peer.group == group and peer not in self._children for peer in self._peers.values())
@@ -148,7 +158,7 @@ class WorkerPool:
     def _admit(self, path: ReplyPath, hello: wire.WireMessage) -> Peer | None:
         child = None if path.public else self._supervisor.child(hello.header.get("slot"))
         if not (path.public or child or self._in_process):
-            return None  # The last words of a process that has been replaced.
+            return None  # From a process that has been replaced.
         if problem := self._problem(hello):
             if not path.public:
                 raise RxdspError(f"A stage cannot join: {problem} Was the file changed during the run?")

@@ -19,7 +19,6 @@ from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.settings import given_tables
-from rxdsp.runtime.worker.threads import ONE_THREAD, REUSED_MEMORY
 from rxdsp.runtime.worker.watchdog import PATIENCE
 
 CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.worker.child"]
@@ -43,8 +42,8 @@ def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
         process.stdin.write(line)
 
 
-def _spawn(label: str, orders: dict[str, Any]) -> "subprocess.Popen[bytes]":
-    environment = REUSED_MEMORY | os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+def _spawn(label: str, orders: dict[str, Any], environment: dict[str, str]) -> "subprocess.Popen[bytes]":
+    environment = os.environ | environment | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
     with sparing_children_ctrl_c():
@@ -82,6 +81,11 @@ class Child:
     def label(self) -> str:
         return "+".join(self.stages)
 
+    @property
+    def pid(self) -> int | None:
+        process = self.process  # Another thread may be replacing it.
+        return (self.worker_pid or process.pid) if process else None
+
     def _watched(self) -> list[psutil.Process]:
         if not self.process:
             return []
@@ -113,7 +117,10 @@ class Child:
 
 
 class Supervisor:
-    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]]) -> None:
+    """`environment` is added to the hub's own. On Linux a process ends with the thread that started it, in `tend`."""
+
+    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]], environment: dict[str, str]) -> None:
+        self._environment = environment
         self.children = [Child(group) for group in layout for _ in range(config.runtime.processes(group))]
         self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub}
         self._orders["secret"] = uuid.uuid4().hex
@@ -151,7 +158,9 @@ class Supervisor:
         child.cpu_s = 0.0
         child.failed_starts += 1  # Until it says that it is ready.
         try:
-            child.process = _spawn(child.label, self._orders | {"stages": child.stages, "slot": child.slot})
+            child.process = _spawn(
+                child.label, self._orders | {"stages": child.stages, "slot": child.slot}, self._environment
+            )
         except OSError as error:
             self._schedule_restart(child, f"could not be started: {error.strerror}", now_s)
 
@@ -165,7 +174,7 @@ class Supervisor:
             )
 
     def close(self) -> None:
-        """Stages hold nothing worth saving, so they are simply killed."""
+        """The processes hold nothing that the hub lacks, so they are simply killed."""
         for child in self.children:
             child.kill("was no longer needed")
         for child in self.children:

@@ -17,11 +17,22 @@ FILE_BYTES, OLD_FILES = 20_000_000, 4
 
 
 class LogFile(RotatingFileHandler):
-    def __init__(self, path: Path) -> None:
+    """If it is made `waiting`, lines stay in memory until `begin`: the folder may not yet be changed."""
+
+    def __init__(self, path: Path, waiting: bool = False) -> None:
+        self._early: list[str] | None = [] if waiting else None
         super().__init__(path, maxBytes=FILE_BYTES, backupCount=OLD_FILES, encoding="utf-8", delay=True)
 
+    def begin(self) -> None:
+        early, self._early = self._early, None
+        for line in early or ():
+            self.write_line(line)
+
     def write_line(self, line: str) -> None:
-        self.handle(makeLogRecord({"msg": line}))
+        if self._early is None:
+            self.handle(makeLogRecord({"msg": line}))
+        else:
+            self._early.append(line)
 
     def doRollover(self) -> None:
         """While another program holds one of the files, the log goes on growing and no more old ones are lost."""

@@ -33,6 +33,14 @@ def _labelled(family: Any, name: str, text: str, label: str, values: dict[str, A
     return metric
 
 
+def _processes(status: Status) -> Metric:
+    metric = GaugeMetricFamily("rxdsp_stage_process_info", "1 for each process on this host", labels=["stage", "pid"])
+    for stage in status["stages"]:
+        for pid in stage["pids"]:
+            metric.add_metric([stage["name"], str(pid)], 1)
+    return metric
+
+
 class Metrics(Collector):
     """Serves the latest status.
 
@@ -80,6 +88,7 @@ class Metrics(Collector):
         yield _labelled(GaugeMetricFamily, "snr_db", "SNR of the last capture used", "polarisation", snr_db)
         for family, field, name, text in STAGE_METRICS:
             yield _labelled(family, name, text, "stage", {stage["name"]: stage[field] for stage in status["stages"]})
+        yield _processes(status)
 
     def _answer(self, path: str) -> tuple[int, str, bytes]:
         if not self._status:

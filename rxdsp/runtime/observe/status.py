@@ -74,6 +74,14 @@ def describe_counts(status: Status) -> str:
     return ", ".join(f"{counts[name]} {name.replace('_', ' ')}" for name in ("used", *shown))
 
 
+def _stage_row(stage: dict[str, Any], width: int) -> str:
+    return (
+        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}"
+        f"  {stage['rate_hz']:10.2f}  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
+        f"  {' '.join(map(str, stage.get('pids', ())))}"
+    ).rstrip()
+
+
 def describe(status: Status) -> str:
     """A status from `read_status`, for a person."""
     when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(status["time_unix_s"]))
@@ -81,12 +89,8 @@ def describe(status: Status) -> str:
     lines += [f"Captures: {status['books']['taken']} taken = {describe_counts(status)}"]
     lines += [f"{name.capitalize()}: {address}" for name, address in status.get("addresses", {}).items() if address]
     width = max((len(stage["name"]) for stage in status["stages"]), default=0)
-    lines += [f"{'stage':{width}}  ready  backlog     done  per second  s each  restarts"] if width else []
-    lines += [
-        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}"
-        f"  {stage['rate_hz']:10.2f}  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
-        for stage in status["stages"]
-    ]
+    lines += [f"{'stage':{width}}  ready  backlog     done  per second  s each  restarts  pids"] if width else []
+    lines += [_stage_row(stage, width) for stage in status["stages"]]
     lines += [f"Refused as {cause}: {count}" for cause, count in status.get("bad", {}).items() if count]
     lines += [f"Alarms standing: {status['alarms']}"] if status.get("alarms") else []
     return "\n".join(lines + [f"Problem: {problem}" for problem in status["problems"]])

@@ -77,10 +77,12 @@ class Folder:
         self._lock: BinaryIO | None = None
 
     def look(self) -> None:
-        if self.path.is_dir():
+        with writing(self.path):
+            if self.path.exists() and not self.path.is_dir():
+                raise RxdspError(f"--out {self.path} is a file. Give a folder.")
+            used = (self.path / LOCK).exists() or self._has_results()
+        if used:
             self._claim()
-        elif self.path.exists():
-            raise RxdspError(f"--out {self.path} is a file. Give a folder.")
 
     def _claim(self) -> None:
         with writing(self.path):

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.packet import Packet
 from rxdsp.result import JOURNAL, plain
+from rxdsp.runtime.average import RunningAverage
 from rxdsp.runtime.clock import Every
-from rxdsp.runtime.rejection import Rejection, attempt
+from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.settings import result_tables
-from rxdsp.runtime.store.checkpoint import Counts, StoredRun, read_baseline, write_baseline, write_run
+from rxdsp.runtime.store.checkpoint import Counts, StoredRun, write_baseline, write_run
 from rxdsp.runtime.store.folder import Folder, writing
 from rxdsp.runtime.store.journal import Journal
 
@@ -60,12 +60,7 @@ class RunRecord:
     """Making one checks everything and writes nothing; `open` starts to write. It is for one thread at a time."""
 
     def __init__(self, config: Config, folder: Folder) -> None:
-        from rxdsp.monitor.averager import Averager
-
         stored = folder.stored
-        self.averager = Averager(config, stored.state if stored else None)
-        if config.watch.baseline and not stored:  # A resumed average has its own, which may be newer.
-            self.averager.use_baseline(read_baseline(config.watch.baseline))
         self.folder = folder.path
         self.counts = stored.counts if stored else Counts()
         self.producers = dict(stored.producers) if stored else {}
@@ -74,8 +69,9 @@ class RunRecord:
         self._early: dict[int, Entry] = {}
         self._period, self._changed = Every(config.runtime.checkpoint_s), True
 
-    def open(self, stack: ExitStack, unrepeatable: bool) -> None:
+    def open(self, stack: ExitStack, average: RunningAverage, unrepeatable: bool) -> None:
         """`unrepeatable` is true of a source that cannot give a capture again."""
+        self._average = average
         with writing(self.folder):
             self.journal.open()
             stack.callback(self.journal.close)
@@ -95,7 +91,7 @@ class RunRecord:
         alarms = []
         if isinstance(entry.outcome, Packet):
             try:
-                alarms = attempt("Averaging", partial(self.averager.add, entry.outcome))
+                alarms = self._average.add(entry.outcome)
             except CaptureError as error:
                 entry = replace(entry, outcome=Rejection.of(error))
         line = _journal_line(entry)
@@ -108,14 +104,15 @@ class RunRecord:
         return RecordedCapture(entry, line, self.counts, alarms)
 
     def restart_average(self) -> None:
-        self.averager.restart_average()
+        self._average.restart_average()
         self._changed = True
 
     def set_baseline(self) -> None:
         """The file comes first, so that a refusal leaves everything as it was."""
+        baseline = self._average.as_baseline()
         with writing(self.folder):
-            write_baseline(self.folder, self.averager.as_baseline())
-        self.averager.set_baseline()
+            write_baseline(self.folder, baseline)
+        self._average.set_baseline()
         self._changed = True
 
     @property
@@ -126,7 +123,7 @@ class RunRecord:
         """The journal reaches the disk first, so a checkpoint never speaks of lines that are not there."""
         if not self._changed:
             return
-        run = StoredRun(self._tables, self.averager.state(), self.counts, self.journal.size_bytes, self.producers)
+        run = StoredRun(self._tables, self._average.state(), self.counts, self.journal.size_bytes, self.producers)
         with writing(self.folder):
             self.journal.sync()
             write_run(self.folder, run)

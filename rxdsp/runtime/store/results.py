@@ -15,8 +15,6 @@ from rxdsp.result import HISTORY
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.store.folder import HISTORY_FILES, writing
 
-PNG_PERIOD_S = 30.0
-
 
 class History:
     """Copies of profile.json, named by the count of captures used. The oldest make way for the newest."""
@@ -49,19 +47,19 @@ class Results:
     def __init__(self, folder: Path, runtime: Runtime, log: FilteringBoundLogger) -> None:
         self._folder, self._log = folder, log
         self._history = History(folder / HISTORY, runtime.history_mb * 1e6) if runtime.history_mb else None
-        self._history_period, self._png_period = Every(runtime.history_s), Every(PNG_PERIOD_S)
-        self._png_period.restart()  # A short run draws only its last profile.
+        self._history_period = Every(runtime.history_s)
         self._locked: set[str] = set()
 
-    def write(self, profile: Profile, final: bool) -> None:
+    def write(self, profile: Profile, png: bytes | None, final: bool) -> None:
+        """Without a `png`, the last picture stays."""
         content = json.dumps(profile.to_dict(), allow_nan=False).encode()
         with writing(self._folder):
             self._replace("profile.json", content, final)
             self._replace("profile.csv", profile.to_csv(), final)
             if self._history and len(profile.z_km) and (final or self._history_period.due()):
                 self._unless_locked(HISTORY, partial(self._history.add, profile.captures_used, content), final)
-            if final or self._png_period.due():
-                self._replace("profile.png", profile.to_png(), final)
+            if png:
+                self._replace("profile.png", png, final)
 
     def _replace(self, name: str, content: bytes | str, final: bool) -> None:
         self._unless_locked(name, partial(write_atomically, self._folder / name, content), final)

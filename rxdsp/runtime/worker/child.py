@@ -33,18 +33,22 @@ def _read_orders() -> dict[str, Any]:
     return dict(json.loads(line))
 
 
-def _run_stage(orders: dict[str, Any]) -> int:
+def _serve(orders: dict[str, Any]) -> int:
     import zmq
 
     from rxdsp.config import parse_config
     from rxdsp.errors import RxdspError
+    from rxdsp.runtime.average import AVERAGE
+    from rxdsp.runtime.worker.average import AverageWorker
     from rxdsp.runtime.worker.service import Assignment, Worker
     from rxdsp.runtime.worker.watchdog import Hung
 
-    config = parse_config(orders["config"], Path(orders["folder"]))
-    assignment = Assignment(orders["hub"], tuple(orders["stages"]), orders["slot"], orders["secret"])
+    config, hub, slot = parse_config(orders["config"], Path(orders["folder"])), orders["hub"], orders["slot"]
     with zmq.Context() as context, suppress(Hung, RxdspError):  # The worker has told the hub why.
-        Worker(config, assignment).serve(context)
+        if orders["stages"] == [AVERAGE]:
+            AverageWorker(config, hub, slot).serve(context)
+        else:
+            Worker(config, Assignment(hub, tuple(orders["stages"]), slot, orders["secret"])).serve(context)
         return 0
     return 1
 
@@ -53,7 +57,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the hub decides what follows.
     orders = _read_orders()
     # The computing thread may be stuck, so do not wait for the interpreter to wind down.
-    os._exit(_run_stage(orders))
+    os._exit(_serve(orders))
 
 
 if __name__ == "__main__":

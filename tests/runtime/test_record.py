@@ -13,38 +13,20 @@ import numpy as np
 import pytest
 
 import rxdsp.stages
-from rxdsp.capture import Capture, Shot
 from rxdsp.config import parse_config
-from rxdsp.errors import RxdspError
+from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats import readers
 from rxdsp.profile import Profile
+from rxdsp.runtime import rejection
 from rxdsp.runtime.observe.status import describe, read_status
 from rxdsp.runtime.run import run
 from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
 from rxdsp.runtime.store.results import History
 from rxdsp.text import as_text
-from tests.runtime.doubles import GATE, NOISE, ToyAverager, ToyStage, toy_average, toy_capture
+from tests.runtime.doubles import GATE, NOISE, LiveSource, ToyAverager, ToyStage, toy_average
 from tests.runtime.rig import TABLES, until
 
 STORED = Path(__file__).with_name("stored")
-
-
-class Live:
-    """Gives each value once, as fast as it is asked. A function among the values is called in its turn."""
-
-    live, total = True, None
-
-    def __init__(self, values, faults=None):
-        self.values, self.faults, self.given = values, faults or {}, 0
-
-    def shots(self, stop):
-        for value in self.values:
-            if callable(value):
-                value()
-                continue
-            self.given += 1
-            capture = Capture(toy_capture(value, self.faults.get(value, 0)), None, f"scope #{self.given}")
-            yield Shot(capture.source, lambda capture=capture: capture)
 
 
 @pytest.fixture
@@ -52,6 +34,7 @@ def go(rig, monkeypatch):
     monkeypatch.setattr(rxdsp.stages, "build_stage", ToyStage)
     monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     monkeypatch.setattr(Profile, "to_png", lambda profile: b"png")
+    monkeypatch.setattr(rejection, "PAUSES_S", (0, 0))
 
     def go(*overrides, **options):
         config = parse_config(TABLES, rig.folder, overrides)
@@ -103,6 +86,16 @@ def test_results_are_replaced_only_when_asked(rig, go):
     assert (rig.out / "notes.txt").exists()
 
 
+def test_a_bad_config_or_source_leaves_an_empty_folder_empty(rig, go):
+    rig.out.mkdir()
+    with pytest.raises(RxdspError, match="holds no capture files"):
+        go()
+    rig.save([1])
+    with pytest.raises(RxdspError, match="Cannot use the baseline"):
+        go("watch.baseline=missing.rxdsp")
+    assert not rig.files()
+
+
 def failing(monkeypatch, owner, name, error, times):
     """Makes the first calls fail."""
     real, calls = getattr(owner, name), itertools.count()
@@ -126,14 +119,39 @@ def test_a_passing_fault_loses_no_capture(rig, go, monkeypatch, step, error):
     rig.used_exactly([1])
 
 
-def test_a_capture_that_a_lasting_lack_of_memory_rejected_is_tried_again_on_resuming(rig, go, monkeypatch):
+@pytest.mark.parametrize(
+    ("step", "rejected"), [((readers, "read_head"), 3), ((ToyStage, "process"), 3), ((ToyAverager, "add"), 2)]
+)
+def test_a_capture_that_a_lasting_lack_of_memory_rejected_is_tried_again_on_resuming(
+    rig, go, monkeypatch, step, rejected
+):
+    """The second capture is noise. If the fault comes before that is seen, it is rejected twice."""
     rig.save([1, 2], {2: NOISE})
     with monkeypatch.context() as patch:
-        failing(patch, ToyAverager, "add", MemoryError(), times=99)
+        failing(patch, *step, MemoryError(), times=99)
         assert go().captures_used == 0
     assert go(resume=True).power_dbm[0] == toy_average([1])
     go(resume=True)
-    assert read_run(rig.out).counts == Counts(used=1, rejected=2)
+    assert read_run(rig.out).counts == Counts(used=1, rejected=rejected)
+
+
+def test_a_reason_that_only_sounds_like_a_passing_fault_is_not_tried_again(rig, go, monkeypatch):
+    rig.save([1])
+    reason = "The fault may pass, so --resume tries this capture again."
+    failing(monkeypatch, ToyStage, "process", CaptureError(reason), times=1)
+    go()
+    assert go(resume=True).captures_used == 0
+    assert [(line["reason"], "retry" in line) for line in rig.lines()] == [(reason, False)]
+
+
+def test_a_solve_that_fails_is_logged_while_the_run_goes_on_and_is_named_at_its_end(rig, go, monkeypatch):
+    def live_solve_failed():
+        return [entry for entry in rig.lines("log.jsonl") if entry["event"] == "analysis_failed"]
+
+    failing(monkeypatch, ToyAverager, "analyse", ZeroDivisionError("a slip"), times=99)
+    with pytest.raises(RxdspError, match="Solving the profile failed unexpectedly with ZeroDivisionError"):
+        go(source=LiveSource([1, lambda: until(live_solve_failed), 2]))
+    assert read_run(rig.out).counts == Counts(used=2)
 
 
 def test_a_slip_in_the_averager_rejects_one_capture_and_the_run_goes_on(rig, go, monkeypatch):
@@ -154,7 +172,7 @@ def test_a_copy_of_a_used_capture_is_a_new_capture(rig, go):
 
 @pytest.mark.parametrize(("in_flight_mb", "most"), [(800, 3), (0.7, 2), (0.1, 1)])
 def test_a_fast_source_waits_for_room_by_count_and_by_bytes(rig, go, in_flight_mb, most):
-    source, seen = Live(range(1, 21), {1: GATE}), []
+    source, seen = LiveSource(range(1, 21), {1: GATE}), []
 
     def watch():
         try:
@@ -171,7 +189,7 @@ def test_a_fast_source_waits_for_room_by_count_and_by_bytes(rig, go, in_flight_m
 
 
 def test_only_a_live_source_drops_and_each_drop_is_counted(rig, go):
-    go("runtime.when_full=drop", source=Live([*range(1, 11), rig.open_gate], {1: GATE}))
+    go("runtime.when_full=drop", source=LiveSource([*range(1, 11), rig.open_gate], {1: GATE}))
     rig.used_exactly([1, 2, 3])
     assert rig.status()["books"] == {"taken": 10, "used": 3, "rejected": 0, "dropped": 7, "in_flight": 0}
     assert [line["dropped"] for line in rig.lines()] == [False] * 3 + [True] * 7
@@ -182,18 +200,20 @@ def test_only_a_live_source_drops_and_each_drop_is_counted(rig, go):
 
 
 def test_live_captures_that_a_kill_lost_are_counted_as_dropped(rig, go):
-    go(source=Live([1, 2]))
+    go(source=LiveSource([1, 2]))
     checkpoint = (rig.out / "checkpoint.rxdsp").read_bytes()
-    go(source=Live([3, 4]), resume=True)
+    go(source=LiveSource([3, 4]), resume=True)
     (rig.out / "checkpoint.rxdsp").write_bytes(checkpoint)
-    go(source=Live([2, 5]), resume=True)
+    go(source=LiveSource([2, 5]), resume=True)
     rig.used_exactly([1, 2, 5])
     assert read_run(rig.out).counts == Counts(used=3, dropped=2)
 
 
 def test_a_stop_that_cannot_drain_in_time_counts_what_it_gave_up(rig, go):
     stop = threading.Event()
-    source = Live([1, 2, lambda: until(lambda: rig.lines() and (rig.folder / "reached").exists()), stop.set], {2: GATE})
+    source = LiveSource(
+        [1, 2, lambda: until(lambda: rig.lines() and (rig.folder / "reached").exists()), stop.set], {2: GATE}
+    )
     go("runtime.drain_s=0.1", source=source, stop=stop)
     rig.open_gate()
     assert read_run(rig.out).counts == Counts(used=1, dropped=1)
@@ -204,7 +224,7 @@ def test_a_source_that_fails_ends_the_run_after_saving(rig, go):
         raise RxdspError("The scope is not one that is known.")
 
     with pytest.raises(RxdspError, match="scope"):
-        go(source=Live([1, 2, fail]))
+        go(source=LiveSource([1, 2, fail]))
     rig.used_exactly([1, 2])
 
 

@@ -1,0 +1,76 @@
+"""The second half of the PPE stage, which remembers, watches and solves, as the rest of the runtime calls it."""
+
+from functools import partial
+from typing import Any, Protocol
+
+from rxdsp.config import Config
+from rxdsp.packet import Packet
+from rxdsp.profile import Profile
+from rxdsp.runtime.rejection import attempt
+
+AVERAGE = "average"  # Its name in the process list, the status and the log.
+
+
+class RunningAverage(Protocol):
+    """In this process or in another. `rxdsp.monitor.averager` says what the methods do."""
+
+    def open(self, state: Packet | None) -> None:
+        """Comes first. Raises ConfigError for a config that cannot give a profile, or a state from another link."""
+
+    def stage_config(self) -> Config:
+        """What the stages must run with."""
+
+    def use_baseline(self, baseline: Packet) -> None: ...
+
+    def add(self, packet: Packet) -> list[dict[str, Any]]:
+        """Returns the alarms that the capture raises. CaptureError rejects it, and any other error ends the run."""
+
+    def state(self) -> Packet: ...
+
+    def restart_average(self) -> None: ...
+
+    def as_baseline(self) -> Packet: ...
+
+    def set_baseline(self) -> None: ...
+
+
+class LocalAverage:
+    """The maths is imported by `open`, so only the process that holds the average pays for it."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+
+    def open(self, state: Packet | None) -> None:
+        from rxdsp.monitor.averager import Averager
+
+        self._averager = Averager(self._config, state)
+
+    def stage_config(self) -> Config:
+        return self._averager.config
+
+    def use_baseline(self, baseline: Packet) -> None:
+        self._averager.use_baseline(baseline)
+
+    def add(self, packet: Packet) -> list[dict[str, Any]]:
+        return attempt("Averaging", partial(self._averager.add, packet))
+
+    def state(self) -> Packet:
+        return self._averager.state()
+
+    def restart_average(self) -> None:
+        self._averager.restart_average()
+
+    def as_baseline(self) -> Packet:
+        return self._averager.as_baseline()
+
+    def set_baseline(self) -> None:
+        self._averager.set_baseline()
+
+    def snapshot(self) -> Any:
+        return self._averager.snapshot()
+
+    def solve(self, snapshot: Any, rejected: int, final: bool) -> Profile:
+        """Safe beside `add`, from one thread. `rejected` counts the captures that the average never saw."""
+        profile = self._averager.analyse(snapshot, final)
+        profile.captures_rejected = rejected
+        return profile

@@ -1,0 +1,15 @@
+"""The reference files that lie among the captures, and are not captures."""
+
+from pathlib import Path
+
+from rxdsp.config.optics import Signal
+from rxdsp.formats.reference_files import reference_files
+
+
+def references_in(folder: Path, signal: Signal) -> list[Path]:
+    """What a listing of the folder must leave out. Reading a reference loads SciPy, so that is done only if need be."""
+    if not any((folder / file.resolve().name).exists() for file in reference_files(signal)):
+        return []
+    from rxdsp.formats.reference import references_only
+
+    return references_only(signal)
