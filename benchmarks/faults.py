@@ -23,7 +23,7 @@ from benchmarks.small_link import finish, largest_difference_db, make_link, star
 from rxdsp.runtime.average import AVERAGE
 
 KINDS = {"kill a stage": 6, "freeze a stage": 3, "kill the average": 3, "freeze the average": 2, "kill the run": 1}
-QUICK_REFLEXES = ("--resume", "--set", "runtime.silence_s=2", "--set", "runtime.checkpoint_s=0.3")
+SHORT_TIMEOUTS = ("--resume", "--set", "runtime.silence_s=2", "--set", "runtime.checkpoint_s=0.3")
 LAYOUTS = (
     (),
     ("--set", "runtime.replicas={polarisation=2, ppe=2}"),
@@ -153,7 +153,7 @@ def main() -> None:
         alarm_count = len(alarms(folder / "undisturbed"))
         while total.total() < args.faults:
             kinds = rng.choices(list(KINDS), list(KINDS.values()), k=args.faults_per_run)
-            options = QUICK_REFLEXES + LAYOUTS[len(outcomes) % len(LAYOUTS)]
+            options = SHORT_TIMEOUTS + LAYOUTS[len(outcomes) % len(LAYOUTS)]
             outcomes.append(disturbed_run(folder, folder / f"run-{len(outcomes)}", options, kinds, rng, reference))
             total += outcomes[-1].faults
             print(f"run {len(outcomes)}: {outcomes[-1]}", flush=True)

@@ -1,4 +1,4 @@
-# An emulated bench, the hub, one service a stage and the dashboard. See docs/operations.md.
+# An emulated bench, the hub with the average, one service per stage and the dashboard. See docs/operations.md.
 #
 #   RXDSP_DASHBOARD_TOKEN=twelve-or-more-characters docker compose -f docker/compose.yaml up --build
 #

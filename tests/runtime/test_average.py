@@ -72,8 +72,8 @@ def test_a_killed_average_is_rebuilt_from_what_the_hub_kept(rig, start):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
-def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, blow):
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
+def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     """Each step is struck after it has changed the average, and before it has answered."""
     source, victims = LiveSource.fed({2: UNAVERAGEABLE}), []
 
@@ -82,9 +82,9 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, blow):
         cause()
         victims.append(rig.held_pid())
         if then:
-            strike(then, lambda: os.kill(victims[-1], blow))
+            strike(then, lambda: os.kill(victims[-1], fault))
         else:
-            os.kill(victims[-1], blow)
+            os.kill(victims[-1], fault)
 
     def command(name, step):
         strike(step, lambda: stream.send(name))
@@ -94,14 +94,14 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, blow):
     last = start(source, "runtime.checkpoint_s=1000", "runtime.silence_s=0.5")
     victims.append(rig.held_pid())
     assert not rig.out.exists()
-    os.kill(victims[-1], blow)
+    os.kill(victims[-1], fault)
     source.give(1, 2, ALARMING)
     status = rig.status(lambda status: status["books"]["used"] == 2)
     strike("add", lambda: source.give(ALARMING), then="add")  # And the next, as it is given the first capture again.
     rig.status(lambda status: status["books"]["used"] == 3)
     with Subscriber(status["addresses"]["publish"]) as stream:
         until(lambda: stream.receive(1))
-        command("set-baseline", "set_baseline" if blow == signal.SIGKILL else "as_baseline")
+        command("set-baseline", "set_baseline" if fault == signal.SIGKILL else "as_baseline")
         command("restart-average", "restart_average")
     source.give(5, 6)
     strike("state", lambda: source.give(None), then="last solve")

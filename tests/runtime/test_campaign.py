@@ -24,7 +24,7 @@ def test_a_short_fault_campaign(link):
     kinds = ["kill a stage", "freeze a stage", "kill the run", "kill a stage", "kill the average"]
     options = faults.LAYOUTS[2]
     outcome = faults.disturbed_run(
-        folder, folder / "disturbed", faults.QUICK_REFLEXES + options, kinds, random.Random(1), reference
+        folder, folder / "disturbed", faults.SHORT_TIMEOUTS + options, kinds, random.Random(1), reference
     )
     assert outcome.failures == []
     assert outcome.faults.total() >= 4

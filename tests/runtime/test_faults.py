@@ -35,10 +35,10 @@ main()
 def test_a_killed_and_then_a_frozen_stage_are_replaced(rig):
     rig.save(range(1, 13), {3: GATE})
     run = rig.run(TWO_PROCESSES, "silence_s=2")
-    for blow in (signal.SIGKILL, signal.SIGSTOP):
+    for fault in (signal.SIGKILL, signal.SIGSTOP):
         rig.at_gate()
         (victim,) = [child for child in psutil.Process(run.pid).children() if LAST in child.cmdline()]
-        victim.send_signal(blow)
+        victim.send_signal(fault)
     rig.at_gate()
     assert not alive(victim.pid)
     rig.open_gate()

@@ -23,7 +23,7 @@ PRODUCER = ROOT / "services" / "producer.py"
 
 
 @pytest.mark.slow
-def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_strangers(rig, two_hosts):
+def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_unknown_clients(rig, two_hosts):
     near, far = two_hosts
     rig.save(range(1, 16), {4: GATE})
     rig.command("keys", "keys", "far", "revoked").ends(0)
@@ -32,14 +32,14 @@ def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_strangers(rig, t
     stages = [rig.stage("ppe", *shared, "keys=keys/for-far", prefix=far)]
     until(lambda: "waiting" in stages[0].err, "the stage, which starts before the hub")
     run = rig.run(*shared, "keys=keys", prefix=near)
-    strangers = [rig.stage("ppe", *shared, key, prefix=far) for key in ("insecure=true", "keys=keys/for-revoked")]
+    unknown = [rig.stage("ppe", *shared, key, prefix=far) for key in ("insecure=true", "keys=keys/for-revoked")]
     stages.append(rig.stage("phase", *shared, "keys=keys/for-far", prefix=far))
 
-    assert "refused this host's key" in strangers[1].ends(2).err
-    until(lambda: "`rxdsp keys`" in strangers[0].err, "the client with no key to be told")
+    assert "refused this host's key" in unknown[1].ends(2).err
+    until(lambda: "`rxdsp keys`" in unknown[0].err, "the client with no key to be told")
     status = rig.status(lambda status: status["bad"]["unauthorised"] >= 2 and status["stages"][1]["ready"] >= 2)
     assert status["stages"][1]["ready"] == 2
-    assert not any("joined" in stranger.err for stranger in strangers)
+    assert not any("joined" in client.err for client in unknown)
 
     rig.at_gate()
     subprocess.run([*far, "ip", "link", "set", "cable", "down"], check=True)

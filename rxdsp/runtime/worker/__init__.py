@@ -1,1 +1,1 @@
-"""A stage's process."""
+"""The processes that a hub supervises: the stages' and the average's."""

@@ -21,6 +21,7 @@ from rxdsp.runtime.average import LocalAverage
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.rejection import rejecting
 from rxdsp.runtime.settings import changed_tables
+from rxdsp.runtime.worker import loading
 from rxdsp.runtime.worker.solver import SolverThread
 from rxdsp.runtime.worker.watchdog import PATIENCE, Hung, Watchdog
 from rxdsp.transport import sockets, wire
@@ -115,6 +116,7 @@ class AverageWorker:
             case "open":
                 average.open(request.packet if request.has_packet else None)
                 self._solver = SolverThread(average, self._tell, self._mailbox.fail)
+                loading.end()
             case "use_baseline":
                 average.use_baseline(request.packet)
             case "stage_config":

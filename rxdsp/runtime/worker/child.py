@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from rxdsp.runtime.worker import loading
+
 PR_SET_PDEATHSIG = 1
 
 
@@ -56,6 +58,7 @@ def _serve(orders: dict[str, Any]) -> int:
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process; the hub decides what follows.
     orders = _read_orders()
+    loading.begin()
     # The computing thread may be stuck, so do not wait for the interpreter to wind down.
     os._exit(_serve(orders))
 

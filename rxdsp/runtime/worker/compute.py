@@ -11,6 +11,7 @@ from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.packet import Packet
 from rxdsp.runtime.chain import Chain
 from rxdsp.runtime.rejection import Rejection, check_size, rejecting
+from rxdsp.runtime.worker import loading
 from rxdsp.transport import wire
 from rxdsp.transport.mailbox import Mailbox
 
@@ -55,6 +56,7 @@ class ComputeThread:
         except CaptureError as error:
             self._mailbox.fail(RxdspError(str(error)))
             return
+        loading.end()
         self.current = ""
         self._mailbox.post(self._listener.on_ready)
         while task := self._tasks.get():
