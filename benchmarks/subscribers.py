@@ -35,7 +35,7 @@ NOTE_PAINTS = """() => {
 
 
 def delay(profiles=60, cells=150):
-    """At 1920 x 1080 with a full waterfall, while ten captures and about one profile are published a second."""
+    """At 1920 x 1080 with a full waterfall, while ten captures and about one profile are published per second."""
     rng, capture, sent_s = np.random.default_rng(1), made_up_capture(), {}
     with Publisher(Publish()) as publisher, serve(Dashboard(port=0), publisher.address) as url, chromium() as browser:
         page = browser.new_page(viewport={"width": 1920, "height": 1080})

@@ -48,7 +48,7 @@ def _empty() -> Array:
 
 @dataclass
 class ProfileData:
-    """Curves have one value a cell, NaN where unknown, and are empty when there is no profile."""
+    """Curves have one value per cell, NaN where unknown, and are empty when there is no profile."""
 
     z_km: Array = field(default_factory=_empty, repr=False)
     power_dbm: Array = field(default_factory=_empty, repr=False)
@@ -108,7 +108,7 @@ class ProfileData:
             raise RxdspError(f"Cannot read the profile {path}: {error}. Give the --out folder of a run.") from None
 
     def to_csv(self) -> str:
-        """The curves, one row a cell. Unknown values are empty."""
+        """The curves, one row per cell. Unknown values are empty."""
         names = [name for name in CURVES if len(getattr(self, name)) == len(self.z_km)]
         rows = zip(*(getattr(self, name) for name in names), strict=True)
         lines = [",".join(f"{value:.7g}" if math.isfinite(value) else "" for value in row) for row in rows]

@@ -1,4 +1,4 @@
-"""Time rxdsp beside its baselines. POSIX only. The baselines need `pip install OptiCommPy` and 12 GB of memory.
+"""Time rxdsp beside its baselines. POSIX only. The baselines need 12 GB of memory.
 
 python -m benchmarks.speed [PART ...]
 """

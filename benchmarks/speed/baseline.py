@@ -41,7 +41,7 @@ def snr_db(symbols: Array, pattern: Array) -> list[float]:
 
 
 def dense_power_mw(field: Array, sent: Array, layout: Layout, baud_hz: float) -> Array:
-    """Equations (9), (16) and (18) with Remark 1, at two samples a symbol. Both fields have unit power a row."""
+    """Equations (9), (16) and (18) with Remark 1, at two samples per symbol. Both fields have unit power per row."""
     field, sent = field.astype(complex) / np.sqrt(2), np.fft.fft(sent.astype(complex)) / np.sqrt(2)
     curve = (2e-12 * np.pi * np.fft.fftfreq(sent.shape[1], 0.5 / baud_hz)) ** 2 / 2
     matrix = np.empty((layout.size + 1, sent.size), complex)

@@ -1,4 +1,4 @@
-"""One function a part of the benchmark. Each prints its figures beside their targets."""
+"""One function per part of the benchmark. Each prints its figures beside their targets."""
 
 from dataclasses import dataclass
 from functools import cached_property

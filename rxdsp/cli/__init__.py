@@ -1,4 +1,4 @@
-"""The command line: one module a command, each with a function `command`.
+"""The command line: one module per command, each with a function `command`.
 
 Command modules import anything heavy inside the function, so that `rxdsp --help` is instant.
 """

@@ -15,7 +15,7 @@ def _line(label: str, row: dict[str, Any]) -> str:
 
 def command(
     run: Annotated[Path, typer.Argument(help="A run's folder, or its profile.json.")],
-    traces: Annotated[list[Path], typer.Argument(help="OTDR traces (.sor or CSV), one a span, in order.")],
+    traces: Annotated[list[Path], typer.Argument(help="OTDR traces (.sor or CSV), one per span, in order.")],
     out: Annotated[Path | None, typer.Option(help="The folder for compare.json and compare.png [the run's].")] = None,
     span: Annotated[list[int] | None, typer.Option(help="The span of each trace, from 1, if some have none.")] = None,
     dead_zone_km: Annotated[float, typer.Option(min=0, help="Left out at each end of a span.")] = 1.0,

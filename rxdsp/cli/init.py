@@ -18,7 +18,7 @@ carrier_thz = 193.41             # 1550 nm
 modulation = "16qam"             # qpsk, 16qam, 64qam, pcs64qam, ...
 reference = "pattern.npy"        # the sent symbols or waveform: a file, a list or a wildcard; or "decisions"
 
-# One block a span, from the transmitter on. With none, a run ends after the receiver DSP, which is a good first
+# One block per span, from the transmitter on. With none, a run ends after the receiver DSP, which is a good first
 # check. Launch power and fibre loss are measured, so they are not asked for.
 # [[link.spans]]
 # length_km = 80.0

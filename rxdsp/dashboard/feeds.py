@@ -1,4 +1,4 @@
-"""What fills the board: a run's stream, or its folder."""
+"""What fills the page: a run's stream, or its folder."""
 
 import json
 import queue
@@ -44,7 +44,7 @@ def read_rejections(folder: Path) -> list[tuple[str, str]]:
 class Feed:
     """Call `turn` over and over from one thread. Any thread may call `command`."""
 
-    board: PageState
+    page_state: PageState
 
     def turn(self, stop: threading.Event) -> None:
         raise NotImplementedError
@@ -62,7 +62,7 @@ class StreamFeed(Feed):
         self._subscriber = Subscriber(address, keys=keys)
         self._outbox: queue.SimpleQueue[tuple[str, Future[str | None]]] = queue.SimpleQueue()
         self._awaited: dict[str, Future[str | None]] = {}
-        self.board = PageState(self._subscriber.address)
+        self.page_state = PageState(self._subscriber.address)
 
     def turn(self, stop: threading.Event) -> None:
         while not self._outbox.empty():
@@ -74,10 +74,10 @@ class StreamFeed(Feed):
             if (awaited := self._awaited.pop(message.id, None)) and awaited.set_running_or_notify_cancel():
                 awaited.set_result(message.error)
         elif message:
-            self.board.take(message)
+            self.page_state.take(message)
         # A run that ends hangs up while its last messages still wait here; it was not lost.
         if message is None or self._subscriber.connected:
-            self.board.set_connected(self._subscriber.connected)
+            self.page_state.set_connected(self._subscriber.connected)
 
     def command(self, name: str) -> str | None:
         if not self._subscriber.connected:
@@ -100,7 +100,7 @@ class FolderFeed(Feed):
     def __init__(self, path: Path) -> None:
         self._path = path / "profile.json" if path.is_dir() else path
         self._folder, self._modified_s = self._path.parent, 0.0
-        self.board = PageState(str(path), stored=True)
+        self.page_state = PageState(str(path), stored=True)
         Profile.load(self._path)  # refuse a wrong folder now
         history = sorted(self._folder.glob(f"{HISTORY}/*.json"))
         for old in history[:: len(history) // MAX_ROWS + 1]:
@@ -128,9 +128,9 @@ class FolderFeed(Feed):
             self._tell(Health, when_s, state="stored", stages=status["stages"], **status["books"])
 
     def _tell(self, kind: type[Message], time_unix_s: float, **content: Any) -> None:
-        # Each reading is a run of its own to the board, which so starts its lists afresh.
+        # Each reading is a run of its own to the page, which so starts its lists afresh.
         known = {f.name: content[f.name] for f in fields(kind) if f.name in content}
-        self.board.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **known))
+        self.page_state.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **known))
 
 
 def _feed_for(source: str, keys: Path | None) -> Feed:
@@ -149,7 +149,7 @@ def open_feed(source: str, otdr: Sequence[Path] = (), keys: Path | None = None) 
     traces = load_traces(otdr) if otdr else []
     feed, stop = _feed_for(source, keys), threading.Event()
     if traces:
-        feed.board.set_otdr(lambda profile: overlay(profile, traces))
+        feed.page_state.set_otdr(lambda profile: overlay(profile, traces))
 
     def keep_turning() -> None:
         while not stop.is_set():

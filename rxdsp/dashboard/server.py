@@ -92,7 +92,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(path.read_bytes(), f"{TYPES[path.suffix]}; charset=utf-8")
         elif self._route == "/api/updates":
             self.server.last_poll_s = time.monotonic()
-            self._send_json(self.server.feed.board.updates(self._query.get("cursor", [""])[0], POLL_S))
+            self._send_json(self.server.feed.page_state.updates(self._query.get("cursor", [""])[0], POLL_S))
         elif self._route in ("/api/profile", "/api/profile.csv", "/api/profile.png"):
             self._send_profile(Path(self._route).suffix)
         else:
@@ -134,7 +134,7 @@ class _Handler(BaseHTTPRequestHandler):
         return [*self._query.get("token", []), *kept, self.headers.get("Authorization", "").removeprefix("Bearer ")]
 
     def _send_profile(self, suffix: str) -> None:
-        profile = self.server.feed.board.profile
+        profile = self.server.feed.page_state.profile
         if profile is None:
             self._refuse(HTTPStatus.SERVICE_UNAVAILABLE, "There is no profile yet.")
         elif suffix == ".csv":

@@ -166,7 +166,7 @@ def _without_axes(lanes: list[Lane]) -> list[Lane]:
 
 
 def load_reference(paths: Sequence[Path], variable: str | None = None) -> Array:
-    """complex64, one row a polarisation, for a transmitter. With no capture to ask, the layout must be plain."""
+    """complex64, one row per polarisation, for a transmitter. With no capture to ask, the layout must be plain."""
     saved = read_saved(paths, variable)
     rows = next(complex_rows(saved.groups[0]), [])
     if not saved.is_plain or len(rows) not in (1, 2) or len({len(row.values) for row in rows}) > 1:

@@ -93,7 +93,7 @@ class Wanted:
             raise FormatError("it holds no samples. Save it again")
         if points > self.max_points:
             raise FormatError(
-                f"it claims {points:,} samples a channel, over the limit of {self.max_points:,}. "
+                f"it claims {points:,} samples per channel, over the limit of {self.max_points:,}. "
                 "If that is right, raise capture.max_points"
             )
 

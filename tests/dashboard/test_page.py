@@ -128,6 +128,7 @@ def first_profile(address, wanted):
     raise AssertionError("no such profile was published")
 
 
+@pytest.mark.slow
 def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"

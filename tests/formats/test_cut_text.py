@@ -21,7 +21,7 @@ def cut(path, rows):
 
 
 def save(folder, lengths, split=False):
-    """With no header, as one file a capture or one a channel."""
+    """With no header, as one file per capture or one per channel."""
     for shot, points in enumerate(lengths):
         lanes = volts(codes_of(points, seed=shot))[0]
         parts = {f"_ch{lane + 1}": [lanes[lane]] for lane in range(4)} if split else {"": lanes}

@@ -172,7 +172,7 @@ def test_traces_that_do_not_belong_are_pointed_out(tmp_path, profile):
     traces = load_traces(trace_files(tmp_path, wavelength_nm=1310))
     warnings = " ".join(compare(profile, traces[::-1]).warnings)
     assert "order of the traces" in warnings and "1310 nm" in warnings
-    with pytest.raises(RxdspError, match="one trace a span"):
+    with pytest.raises(RxdspError, match="one trace per span"):
         compare(profile, traces[:1])
 
 

@@ -119,7 +119,7 @@ def _has_channels(file: Any) -> bool:
 
 
 def _keysight(path: Path, file: Any, wanted: Wanted) -> Waveforms:
-    """/Waveforms/NAME holds the scaling and one dataset a segment, taken in the order of their numbers."""
+    """/Waveforms/NAME holds the scaling and one dataset per segment, taken in the order of their numbers."""
     scaling: dict[str, dict[str, Any]] = {}
     datasets = defaultdict(list)
     for name in sorted(file["Waveforms"], key=natural_key):

@@ -17,7 +17,7 @@ from rxdsp.link import Array
 
 _NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _COMPRESSED, _COMPLEX_FLAG = 15, 0x800
-_BYTES_A_POINT = 40  # four lanes and a time axis, as doubles
+_BYTES_PER_POINT = 40  # four lanes and a time axis, as doubles
 
 
 class _Element(NamedTuple):
@@ -67,7 +67,7 @@ def read(path: Path, wanted: Wanted) -> Container:
             letter = "c" if element.is_complex else "i" if "int" in kind else "b" if kind == "logical" else "f"
             variables.append(_lazy(path, name, shape, letter, wanted))
         elif kind in ("struct", "cell"):
-            if max(element.unpacked_bytes, 8 * math.prod(shape)) > max(_BYTES_A_POINT * wanted.max_points, 1 << 20):
+            if max(element.unpacked_bytes, 8 * math.prod(shape)) > max(_BYTES_PER_POINT * wanted.max_points, 1 << 20):
                 raise FormatError(f"{name} claims more than the size limit. If that is right, raise capture.max_points")
             content = io.loadmat(path, variable_names=[name], simplify_cells=True, appendmat=False)
             variables += _flatten(name, content[name])

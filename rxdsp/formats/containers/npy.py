@@ -22,7 +22,7 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 
 
 def _variables(name: str, shape: tuple[int, ...], dtype: np.dtype[Any], load: Callable[[Any], Array]) -> list[Variable]:
-    """One for a plain array, and one a field for a structured one."""
+    """One for a plain array, and one per field for a structured one."""
 
     def column(key: str) -> Variable:
         return Variable(f"{name}/{key}".lstrip("/"), shape, dtype[key].kind, lambda index: load(index)[key])

@@ -1,4 +1,4 @@
-"""OTDR traces, one a span, laid over a profile."""
+"""OTDR traces, one per span, laid over a profile."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -179,7 +179,7 @@ def compare(
     numbers = list(spans) or list(range(1, count + 1))
     if len(traces) != len(numbers) or len(set(numbers)) < len(numbers) or not all(1 <= n <= count for n in numbers):
         raise RxdspError(
-            f"There are {len(traces)} traces for spans {numbers}, of a link of {count}. Give one trace a span, "
+            f"There are {len(traces)} traces for spans {numbers}, of a link of {count}. Give one trace per span, "
             "in order, or say which span each belongs to with --span."
         )
     if len(launch_dbm) not in (0, 1, len(traces)):

@@ -55,7 +55,7 @@ def read(path: Path, wanted: Wanted) -> Waveforms:
         raise FormatError(f"it holds {content}, not an analogue record. Save an analogue channel in sample mode")
     code, storage = struct.unpack_from(order + "II", header, at.vertical + 72)
     if code >= len(_TYPES) or np.dtype(_TYPES[code]).itemsize != header[15]:
-        raise damaged(f"sample format {code} with {header[15]} bytes a point")
+        raise damaged(f"sample format {code} with {header[15]} bytes per point")
     dtype = np.dtype(order + _TYPES[code])
     first, end, stride = struct.unpack_from(order + "3I", header, at.update + _UPDATE_BYTES + 14)
     points, frames = (end - first) // dtype.itemsize, field_at(header, 72, order + "I") + 1

@@ -80,7 +80,7 @@ class NumberTable:
         return [row[column] if column < len(row) else "" for column in self.columns]
 
     def load(self, wanted: Wanted, segments: int = 1) -> Array:
-        """All the numbers, one row a column of the file. Empty lines, and notes after the last row, are skipped."""
+        """All the numbers, one row per column of the file. Empty lines, and notes after the last row, are skipped."""
         chunks, line, count = [], len(self.header), 0
         gap: tuple[int, str] | None = None
         with self.text.open() as stream:

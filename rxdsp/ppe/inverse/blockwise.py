@@ -34,7 +34,7 @@ FIRST_GUESS = PpeSettings(regularisation="tikhonov", regularisation_strength=3e-
 
 @dataclass(frozen=True)
 class Traffic:
-    """An aligned `field` whose first sample is sample `start` of the sent `waveform`, both at unit power a row.
+    """An aligned `field` whose first sample is sample `start` of the sent `waveform`, both at unit power per row.
 
     `plain` marks the waveform's symbols that are traffic. The others are propagated, but not measured: one G'G
     must serve all blocks. If the waveform `is_decided`, they are only what was received.

@@ -14,55 +14,55 @@ from tests.dashboard.support import ALARM, made_up_profile
 ENVELOPE = {"run": "first", "sequence": 1, "published_unix_s": 1.0}
 
 
-def parts(board):
-    return json.loads(json.dumps(board.updates("", 0), allow_nan=False))["parts"]
+def parts(page_state):
+    return json.loads(json.dumps(page_state.updates("", 0), allow_nan=False))["parts"]
 
 
 def test_states_follow_the_run():
     now_s = [0.0]
-    board = PageState("here", clock=lambda: now_s[0])
+    page_state = PageState("here", clock=lambda: now_s[0])
 
     def state_after(seconds, *messages):
         now_s[0] += seconds
         for message in messages:
-            board.take(message)
-        return board.status()[0]
+            page_state.take(message)
+        return page_state.status()[0]
 
     beat, capture = Health(**ENVELOPE, state="running"), CaptureReport(**ENVELOPE, source="a", accepted=True)
     assert state_after(100) == "waiting"
-    board.set_connected(True)
+    page_state.set_connected(True)
     assert state_after(1, beat) == "waiting"
     assert state_after(1, capture, ProfileUpdate(**ENVELOPE, profile=made_up_profile())) == "live"
     assert state_after(11) == "stale"
     assert state_after(1, beat) == "live"
-    assert state_after(60, beat) == "stale" and "No usable capture" in board.status()[1]
+    assert state_after(60, beat) == "stale" and "No usable capture" in page_state.status()[1]
     assert state_after(0, capture) == "live"
     assert state_after(100, beat) == "live", "a slow scope is not a stale one"
-    board.set_connected(False)
+    page_state.set_connected(False)
     assert state_after(1) == "disconnected"
     assert state_after(1, Health(**ENVELOPE, state="finished")) == "finished"
-    board.set_connected(True)
+    page_state.set_connected(True)
     assert state_after(1, Health(**ENVELOPE | {"run": "second"}, state="running")) == "waiting"
-    assert parts(board)["profile"] is None
+    assert parts(page_state)["profile"] is None
 
 
 def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
-    board = PageState("here")
-    board.take(Alarm(**ENVELOPE, **ALARM))
-    board.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(2)))
-    assert [alarm["z_km"] for alarm in parts(board)["alarms"]["active"]] == [70]
-    board.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(3, alarms=[ALARM])))
-    assert parts(board)["alarms"]["active"] == [ALARM]
-    board.take(Alarm(**ENVELOPE, **ALARM | {"state": "cleared", "z_km": 70.4, "capture": 5}))
-    assert parts(board)["alarms"]["active"] == [] and len(parts(board)["alarms"]["log"]) == 2
+    page_state = PageState("here")
+    page_state.take(Alarm(**ENVELOPE, **ALARM))
+    page_state.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(2)))
+    assert [alarm["z_km"] for alarm in parts(page_state)["alarms"]["active"]] == [70]
+    page_state.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(3, alarms=[ALARM])))
+    assert parts(page_state)["alarms"]["active"] == [ALARM]
+    page_state.take(Alarm(**ENVELOPE, **ALARM | {"state": "cleared", "z_km": 70.4, "capture": 5}))
+    assert parts(page_state)["alarms"]["active"] == [] and len(parts(page_state)["alarms"]["log"]) == 2
 
 
 def test_a_page_is_sent_only_what_changed():
-    board = PageState("here")
-    board.take(ProfileUpdate(**ENVELOPE, profile=Profile()))
-    cursor = board.updates("", 0)["cursor"]
-    board.take(Health(**ENVELOPE, state="running"))
-    assert list(board.updates(cursor, 0)["parts"]) == ["health"]
+    page_state = PageState("here")
+    page_state.take(ProfileUpdate(**ENVELOPE, profile=Profile()))
+    cursor = page_state.updates("", 0)["cursor"]
+    page_state.take(Health(**ENVELOPE, state="running"))
+    assert list(page_state.updates(cursor, 0)["parts"]) == ["health"]
     assert "profile" in PageState("restarted").updates(cursor, 0)["parts"]
 
 
