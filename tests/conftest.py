@@ -1,9 +1,32 @@
+import hashlib
+
 import pytest
 from threadpoolctl import threadpool_limits
+
+from rxdsp.sim import bench, fibre
+
+SHARED_BYTES = 1e7
 
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
     """Test files run side by side, and BLAS threads that wait for a busy core take ten times as long."""
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_propagation():
+    """Many tests send the same pattern down the same fibre, and differ only in the receiver or the estimator."""
+    known = {}
+
+    def propagate(spectrum, *link):
+        if spectrum.nbytes > SHARED_BYTES:
+            return fibre.propagate(spectrum, *link)
+        if (key := (hashlib.sha256(spectrum.tobytes()).digest(), spectrum.shape, repr(link))) not in known:
+            known[key] = fibre.propagate(spectrum, *link)
+        return known[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bench, "propagate", propagate)
         yield

@@ -11,6 +11,7 @@ from rxdsp.sim.bench import Bench
 from rxdsp.sim.export import EXAMPLE
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_hidden_loss_and_leaves_an_earlier_one_alone(tmp_path):
     (tmp_path / "rxdsp-demo").mkdir()
     (tmp_path / "rxdsp-demo" / "profile.json").write_text("earlier")

@@ -47,6 +47,7 @@ def bench(tmp_path_factory):
             emulator.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_the_inserted_loss_is_found_and_the_replay_agrees(bench, tmp_path, dialect):
     addresses, pattern, typed = bench

@@ -21,6 +21,7 @@ SPAN = "[[link.spans]]\nlength_km = 40\ndispersion_ps_nm_km = 17\ngamma_per_w_km
 
 
 @pytest.mark.parametrize("log", ["text", "json"])
+@pytest.mark.slow
 def test_a_run_says_why_it_waits_and_captures_once_the_scope_is_up(tmp_path, log):
     config = tmp_path / "link.toml"
     with lit_bench() as bench, socket.socket() as off:

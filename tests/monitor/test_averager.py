@@ -165,6 +165,7 @@ def test_a_stored_average_solves_at_another_step_as_its_captures_do(story):
 
 def test_block_statistics_merge_into_coarser_cells_and_refuse_finer(tmp_path):
     once = ("signal.reference_repeats=false", "simulation.pattern_symbols=125000", "simulation.captures=1")
+    once += ("simulation.step_km=0.5",)
     simulated = simulate(config := config_in(tmp_path, *once))
     state = fed(tmp_path, [through_stages(config, simulated.captures[0])], *once)[0].state()
     assert_true_to(solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=4")), simulated.truth, 0.15)

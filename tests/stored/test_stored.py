@@ -144,6 +144,7 @@ def test_what_a_later_release_stored_is_refused_with_the_remedy(later):
         schema.read(meta | later)
 
 
+@pytest.mark.slow
 def test_a_folded_run_goes_on_under_a_memory_limit_that_only_its_matrix_fits(tmp_path):
     release = shutil.copytree(Path(__file__).parent / "release-0.1", tmp_path / "release")
     tight = ("--set", "ppe.memory_gb=4e-4", "--set", "simulation.captures=3")

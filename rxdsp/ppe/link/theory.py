@@ -7,6 +7,7 @@ between them and rho the distribution of the phase mismatch x = (w1 - w)(w2 - w)
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -19,6 +20,8 @@ from rxdsp.ppe.link.layout import Layout
 
 SUBCELLS = 8
 OVERSAMPLING = 32
+# Of the largest mismatch: where its density is worked out. That rises steeply towards 0.
+KNOWN_SHARES = (np.arange(1, 97) / 96) ** 3
 
 
 class Theory:
@@ -37,10 +40,9 @@ class Theory:
         extent = np.ptp(layout.fibre.beta2) * self.to_rad + 12 / self.top
         count = fft.next_fast_len(int(2 * self.top * extent / math.pi) + 256)
         x = (np.arange(count) + 0.5) * (self.top / count)
-        known = self.top * (np.arange(1, 97) / 96) ** 3
-        share = np.interp(np.log(x), np.log(known), _mismatch_density(known, roll_off, band, weight)) * (
-            self.top / count
-        )
+        known = self.top * KNOWN_SHARES
+        share = np.interp(np.log(x), np.log(known), _mismatch_density(self.top, roll_off, band, weight))
+        share *= self.top / count
         table = fft.dct(share, n=OVERSAMPLING * count) / 2
         b = np.arange(len(table)) * (math.pi / (OVERSAMPLING * self.top))
         inside = b < 1.1 * extent
@@ -83,17 +85,30 @@ class Theory:
         return cross
 
 
-def _mismatch_density(x: Array, roll_off: float, band: float, weight: Callable[[Array], Array] | None) -> Array:
-    """rho(|x|) = the integral of S(f + u) S(f + v) S(f + u + v) W(f) along the hyperbolas u v = +-x."""
-    f = (np.arange(96) + 0.5) / 48 * band - band
+def _mismatch_density(top: float, roll_off: float, band: float, weight: Callable[[Array], Array] | None) -> Array:
+    """rho(|x|) = the integral of S(f + u) S(f + v) S(f + u + v) W(f) along the hyperbolas u v = +-x.
+
+    At x = `top` KNOWN_SHARES. Frequencies are in symbol rates.
+    """
+    f, reach, branches = _triples(top, roll_off, band)
     kept = (weight(f) if weight else np.ones(len(f))) * (band / 48)
+    return np.asarray(2 * reach * sum(np.mean(triples @ kept, axis=1) for triples in branches))
+
+
+@lru_cache(2)
+def _triples(top: float, roll_off: float, band: float) -> tuple[Array, Array, list[Array]]:
+    """The frequencies f, each hyperbola's length in log u, and S S S as (x, u, f) on each of its four branches.
+
+    Nearly all of a Theory's work, and the same for every set of cells.
+    """
+    x, f = top * KNOWN_SHARES, (np.arange(96) + 0.5) / 48 * band - band
     reach = np.log(np.maximum((1 + roll_off) / np.sqrt(x), 1))
     u = (np.sqrt(x)[:, None] * np.exp(np.outer(reach, (np.arange(32) + 0.5) / 32)))[..., None]
-    total = np.zeros(len(x))
+    branches = []
     for a, b in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
         v = b * x[:, None, None] / u
         triple = (
             rrc_response(f + a * u, roll_off) * rrc_response(f + v, roll_off) * rrc_response(f + a * u + v, roll_off)
         )
-        total += np.mean(triple**2 @ kept, axis=1)
-    return np.asarray(2 * reach * total)
+        branches.append(triple**2)
+    return f, reach, branches
