@@ -41,7 +41,7 @@ class Publisher:
             publisher.alarm(alarm)                       # each dict that Averager.add returns
             publisher.accepted(source, packet)           # with the ppe stage's output
             publisher.rejected(source, reason)
-            publisher.health("running", counts, stages)   # once a second, also when idle; "finished" last of all
+            publisher.health("running", counts, stages)   # once per second, also when idle; "finished" last of all
             for command in publisher.commands():         # on each turn of the loop
                 ...                                      # command.name: "restart-average" or "set-baseline"
                 publisher.reply(command, error=None)

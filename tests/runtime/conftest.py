@@ -6,6 +6,12 @@ import pytest
 from tests.runtime.rig import Rig
 
 
+@pytest.fixture(autouse=True)
+def cached_bytecode(monkeypatch):
+    """These tests start hundreds of processes, and each would otherwise compile the package anew."""
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+
+
 @pytest.fixture
 def rig(tmp_path):
     with closing(Rig(tmp_path)) as rig:

@@ -42,6 +42,7 @@ def test_a_run_that_is_stopped_in_the_middle_of_a_transform_ends_well(rig):
     assert "Used 1." in run.ends(0).out
 
 
+@pytest.mark.slow
 def test_a_stage_that_is_dismissed_in_the_middle_of_a_transform_ends_well(rig):
     rig.save([1], {1: GATE})
     shared = TWO_PROCESSES, f"listen=tcp://127.0.0.1:{free_port()}", "remote=['phase']"

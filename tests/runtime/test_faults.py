@@ -47,6 +47,7 @@ def test_a_killed_and_then_a_frozen_stage_are_replaced(rig):
     assert [entry["capture"] for entry in rig.lines("log.jsonl") if entry["event"] == "resent"].count(3) >= 2
 
 
+@pytest.mark.slow
 def test_a_capture_that_keeps_killing_a_stage_is_set_aside(rig):
     rig.save(range(1, 7), {2: CRASH})
     rig.run(TWO_PROCESSES, "max_attempts=2").ends(0)
@@ -80,6 +81,7 @@ def test_a_stage_behind_a_launcher_is_the_one_that_is_watched(rig):
     rig.used_exactly([1])
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_no_stage_and_resumes_from_its_checkpoint(rig):
     rig.save(range(1, 11), {2: NOISE, 6: GATE})
     rig.run("--in-process", captures=[f"captures/{value}.npy" for value in (1, 2, 3)]).ends(0)

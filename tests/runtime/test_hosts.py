@@ -51,6 +51,7 @@ def test_the_chain_crosses_a_network_survives_a_cut_and_refuses_unknown_clients(
     assert rig.status()["resent"] >= 1
 
 
+@pytest.mark.slow
 def test_a_stage_with_other_settings_is_refused_and_the_right_one_ends_with_the_run(rig):
     rig.save(range(1, 6))
     shared = TWO_PROCESSES, f"listen=tcp://127.0.0.1:{free_port()}", "remote=['resample']"
@@ -123,6 +124,7 @@ def test_the_stand_alone_producer_splits_a_capture_that_is_too_long_for_a_frame(
     assert rig.lines()[0]["digest"] == digest_of(toy_capture(5))
 
 
+@pytest.mark.slow
 def test_the_stand_alone_producer_delivers_once_across_a_killed_hub(rig):
     imports = [
         node for node in ast.walk(ast.parse(PRODUCER.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)

@@ -93,6 +93,7 @@ def test_ctrl_c_leaves_the_result_so_far_and_no_process(rig):
     rig.used_exactly(range(1, 11))
 
 
+@pytest.mark.slow
 @posix
 def test_sigterm_finishes_what_is_in_flight(rig):
     rig.save(range(1, 31), {2: GATE})
