@@ -106,6 +106,7 @@ def test_a_held_checkpoint_delays_the_saving_and_not_the_run(rig):
     assert read_run(rig.out).counts.used == 4
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_is_held_to_the_end_is_named_and_can_be_resumed(rig):
     rig.save([1, 2], {2: GATE})
     run = run_on_windows(rig, settings=["checkpoint_s=1000", "drain_s=0"])
@@ -126,6 +127,7 @@ def test_held_results_are_reported_as_out_of_date_and_the_run_ends_well(rig):
     assert "history is out of date" in run.err and "profile.csv is out of date" in run.err
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_meets_a_held_result_leaves_a_run_that_resumes(rig):
     rig.save([1])
     run_on_windows(rig).ends(0)

@@ -59,6 +59,7 @@ def test_nothing_used_ends_on_the_reasons_and_may_be_repeated(rig):
     rig.used_exactly(range(1, 7))
 
 
+@pytest.mark.slow
 def test_replicas_that_overtake_each_other_give_the_same_result(rig):
     rig.save(range(1, 21), {1: GATE})
     run = rig.run(TWO_PROCESSES, "runtime.replicas.phase=2")
