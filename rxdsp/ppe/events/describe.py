@@ -33,7 +33,7 @@ def correlation(fit: ProfileFit) -> Array:
     return np.asarray(per_km / abs(per_km).max())
 
 
-def _unexplained(fitted: LinkFit) -> float:
+def _excess_scatter(fitted: LinkFit) -> float:
     """The factor, from 1 to MAX_MISFIT, by which the cells' variance exceeds their covariance.
 
     Amplifier noise mixes with the signal in the fibre, and then scatters the cells more than its power says.
@@ -45,14 +45,14 @@ def _unexplained(fitted: LinkFit) -> float:
 def curves(reading: FittedLink) -> dict[str, Any]:
     """The curves of profile.json, one value per cell.
 
-    sigma_mw^2 is the covariance's diagonal times the unexplained scatter, plus the square of the ringing that the link
+    sigma_mw^2 is the covariance's diagonal times the excess scatter, plus the square of the ringing that the link
     model expects from steps inside cells, plus (ERROR_FLOOR power)^2.
     """
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
     ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
-    variance = abs(np.diag(reading.covariance)) * _unexplained(reading.search.fitted)
+    variance = abs(np.diag(reading.covariance)) * _excess_scatter(reading.search.fitted)
     sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR * fit.power_mw) ** 2)
     line_dbm = replace(model, steps=LumpedSteps()).level_db(z_km)
     scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
