@@ -185,7 +185,7 @@ def test_the_page_of_a_folder_tries_again_a_profile_that_would_not_open(tmp_path
         path.write_text(content)
         os.utime(path, (1e9, 1e9))
         feed.turn(stop)
-    assert feed.board.profile.captures_used == 2
+    assert feed.page_state.profile.captures_used == 2
 
 
 def test_a_temporary_reference_that_cannot_be_deleted_does_not_hide_the_outcome(monkeypatch, tmp_path):
