@@ -35,12 +35,17 @@ def _options(
 
 @ending_safely()
 def main() -> None:
+    run_command()
+
+
+def run_command(words: list[str] | None = None) -> None:
+    """By default, the process's own arguments. It ends in SystemExit."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in COMMANDS:
         app.command(name)(import_module(f"rxdsp.cli.{name}").command)
     try:
-        app(prog_name="rxdsp")
+        app(words, prog_name="rxdsp")
     except RxdspError as error:
         print(f"rxdsp: {error}", file=sys.stderr)
         sys.exit(2)

@@ -2,19 +2,14 @@
 
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import rxdsp
+from tests.commands import call
 
 STORED = Path(__file__).parents[1] / "stored" / "release-0.1"
-
-
-def call(*words):
-    return subprocess.run([sys.executable, "-m", "rxdsp", *map(str, words)], capture_output=True, text=True)
 
 
 def test_the_plan_gives_the_papers_resolution_and_a_step_that_is_accepted():

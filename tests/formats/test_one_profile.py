@@ -22,7 +22,7 @@ def original(tmp_path_factory):
         "signal": SIGNAL,
         "link": {"spans": [{"length_km": 40, "dispersion_ps_nm_km": 17, "gamma_per_w_km": 1.3}]},
         "capture": {"sample_rate_gsps": RATE_HZ / 1e9},
-        "ppe": {"step_km": 5},
+        "ppe": {"step_km": 5, "refine": False},
         "simulation": {"captures": 1, "samples": 70_000, "pattern_symbols": 4096, "launch_dbm": 13, "snr_db": 28},
     }
     config = parse_config(tables, tmp_path_factory.mktemp("pattern"))

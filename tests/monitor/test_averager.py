@@ -174,7 +174,7 @@ def test_block_statistics_merge_into_coarser_cells_and_refuse_finer(tmp_path):
 
 
 def test_noise_from_neighbours_is_not_taken_for_change(tmp_path):
-    wdm = ("simulation.wdm={neighbours=2,spacing_ghz=125}", "simulation.step_km=0.25", "simulation.launch_dbm=8")
+    wdm = ("simulation.wdm={neighbours=2,spacing_ghz=125}", "simulation.step_km=0.5", "simulation.launch_dbm=8")
     simulated = simulate(
         config := config_in(tmp_path, *wdm, "simulation.pattern_symbols=4096", "simulation.captures=10")
     )

@@ -14,6 +14,7 @@ from rxdsp.sim.source import simulate
 from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, measure, rms
 
 LONG_STEPS = "simulation.step_km=0.5"
+COARSE = ("ppe.step_km=4", LONG_STEPS)
 ONCE = ("signal.reference_repeats=false", "simulation.pattern_symbols=125000", "simulation.captures=1", LONG_STEPS)
 BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.launch_dbm=9")
 
@@ -24,7 +25,7 @@ BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.laun
         ["simulation.dispersion_scale=1.02"],
         ["simulation.polarisations=1"],
         ["simulation.pattern_delay_symbols=137", "signal.modulation=pcs64qam"],
-        ["simulation.pattern_symbols=131072", "ppe.step_km=4", LONG_STEPS],
+        ["simulation.pattern_symbols=65536", "simulation.samples=150000", "simulation.captures=4", *COARSE],
         ["signal.reference_rate_gsps=120"],
         ["signal.baud_gbd=120", "simulation.sample_rate_gsps=160", "simulation.scope.bandwidth_ghz=72"],
         ["link.spans.0={length_km=44,dispersion_ps_nm_km=6,gamma_per_w_km=1.6,slope_ps_nm2_km=0.08}", "ppe.step_km=3"],

@@ -21,7 +21,7 @@ from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb
 from rxdsp.receiver.references import pattern_of
-from rxdsp.sim.source import simulate
+from rxdsp.sim.source import open_bench, simulate
 from tests.links import config_in, through_stages
 
 SMALL = ("simulation.captures=1", "simulation.pattern_symbols=2048", "simulation.samples=100000", "ppe.step_km=4")
@@ -106,7 +106,7 @@ def test_a_limit_that_only_the_matrix_fits_says_that_it_chose_the_block_path(tmp
 
 def test_a_fine_step_stays_off_the_block_path_where_that_takes_more_memory(tmp_path):
     fine = ("simulation.pattern_symbols=65536", "ppe.step_km=0.084", "ppe.regularisation=tikhonov")
-    simulate(config := config_in(tmp_path, *SMALL, *fine))
+    open_bench(config := config_in(tmp_path, *SMALL, *fine))  # draws the pattern
     setup = Setup(config, pattern_of(config.signal))
     assert setup.folds and needed_gb(65536, setup.layout()) > config.ppe.memory_gb
     assert "The limit is passed" in memory_doubts(setup, FoldedSums)[0]

@@ -2,8 +2,7 @@
 
 import json
 import shutil
-import subprocess
-import sys
+from contextlib import chdir
 from dataclasses import fields, make_dataclass
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.sums import blocks
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
+from tests.commands import call
 from tests.links import through_stages
 
 KINDS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
@@ -29,7 +29,8 @@ def release(request, tmp_path):
 
 
 def rxdsp_in(folder, *words):
-    done = subprocess.run([sys.executable, "-m", "rxdsp", *words], cwd=folder, capture_output=True, text=True)
+    with chdir(folder):
+        done = call(*words)
     assert done.returncode == 0, done.stderr
 
 
