@@ -18,7 +18,7 @@ def command(
     from dataclasses import replace
 
     from rxdsp.config import parse_config
-    from rxdsp.monitor.again import solve_again
+    from rxdsp.monitor.solve_again import solve_again
     from rxdsp.runtime.store.checkpoint import read_run
 
     if (out / "profile.json").exists():

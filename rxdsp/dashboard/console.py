@@ -98,8 +98,8 @@ class StreamPrinter:
             case Health() if self._is_news(
                 message, message.state, message.dropped > 0, [stage.get("restarts") for stage in message.stages]
             ):
-                books = f"{message.used} used, {message.rejected} rejected, {message.dropped} dropped"
-                return [f"{message.state}: {books}", *_aligned(tables.stage_table(message.stages))]
+                counts = f"{message.used} used, {message.rejected} rejected, {message.dropped} dropped"
+                return [f"{message.state}: {counts}", *_aligned(tables.stage_table(message.stages))]
         return []
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rxdsp.errors import CaptureError, ConfigError
-from rxdsp.monitor.again import solve_again
 from rxdsp.monitor.averager import Averager
+from rxdsp.monitor.solve_again import solve_again
 from rxdsp.packet import Packet
 from rxdsp.sim.source import simulate
 from tests.links import assert_true_to, config_in, through_stages

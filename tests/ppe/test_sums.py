@@ -8,12 +8,12 @@ import pytest
 
 import rxdsp
 from rxdsp.errors import ConfigError
-from rxdsp.monitor.again import solve_again
 from rxdsp.monitor.average import Cumulative
 from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.doubts import memory_doubts
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
+from rxdsp.monitor.solve_again import solve_again
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Totals

@@ -126,7 +126,7 @@ function showCounts() {
   const [used, rejected] = [health?.used ?? profile?.captures_used, health?.rejected ?? profile?.captures_rejected];
   byId("used").textContent = fixed(used, 0) + (health?.total ? ` / ${health.total}` : "");
   Object.assign(byId("rejected"), { textContent: fixed(rejected, 0), className: rejected ? "attention" : "" });
-  byId("books").textContent = health ? `${health.taken} taken, ${health.in_flight} in flight, ${health.dropped} dropped` : "";
+  byId("counts").textContent = health ? `${health.taken} taken, ${health.in_flight} in flight, ${health.dropped} dropped` : "";
   fillTable("stages", health?.table, "No stages reported");
 }
 
