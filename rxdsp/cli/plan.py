@@ -46,7 +46,7 @@ def command(
         return
     typer.echo(
         f"Taking {launch_dbm:g} dBm into every span, {fibre_db_per_km:g} dB/km, {snr_db:g} dB SNR, "
-        f"{polarisations} polarisation(s) and {symbols:,} symbols a capture:"
+        f"{polarisations} polarisation(s) and {symbols:,} symbols per capture:"
     )
     given = plan.Conditions(launch_dbm, snr_db, fibre_db_per_km, symbols, polarisations)
     _show(layout, plan.forecast(layout, spectrum, given, loss_db, config.ppe.false_alarm_rate), loss_db)

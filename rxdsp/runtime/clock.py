@@ -22,7 +22,7 @@ class WakingClock:
 
 
 class Every:
-    """Says yes at once, and then at most once a period."""
+    """Says yes at once, and then at most once per period."""
 
     def __init__(self, period_s: float) -> None:
         self._period_s, self._next_s = period_s, 0.0
