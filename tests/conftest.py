@@ -1,3 +1,4 @@
+import gc
 import hashlib
 
 import pytest
@@ -6,6 +7,11 @@ from threadpoolctl import threadpool_limits
 from rxdsp.sim import bench, fibre
 
 SHARED_BYTES = 1e7
+
+
+def pytest_collection_finish():
+    """All that was imported stays, so the garbage collector need not walk it again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import rxdsp
 
 KERNEL = "from rxdsp.jit import kernel\n{imports}\n@kernel\ndef {name}(x):\n    return {value}\n"
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_a_change_in_what_it_inlines(tmp_path):
     (package := tmp_path / "optics").mkdir()
     (package / "constants.py").write_text("GAIN = 2\n")

@@ -60,6 +60,7 @@ def download(page, button):
     return pending.value.path().read_bytes()
 
 
+@pytest.mark.slow
 def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path, monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, "a token; with=odd&signs")
     trace = tmp_path / "span1.csv"

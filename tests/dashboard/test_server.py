@@ -116,6 +116,7 @@ def test_mistakes_name_their_remedy(folder, monkeypatch):
         pass
 
 
+@pytest.mark.slow
 def test_the_dashboard_of_a_run_ends_when_the_run_is_killed(folder):
     script = (
         "import sys; from rxdsp.config.publishing import Dashboard; from rxdsp.dashboard import serve\n"

@@ -117,6 +117,7 @@ def test_a_mode_that_is_changed_on_the_panel_costs_one_capture(bench):
 
 @each_dialect
 @pytest.mark.parametrize("fault", ["stall", "short", "disconnect"])
+@pytest.mark.slow
 def test_a_fault_on_the_third_channel_costs_one_capture(bench, dialect, fault):
     bench.faults.extend([None, None, fault])
     capture = faulty_outcomes(bench.servers[dialect].address)
@@ -184,6 +185,7 @@ def test_the_next_shot_is_taken_while_the_caller_holds_this_one(bench):
     shots.close()
 
 
+@pytest.mark.slow
 def test_it_backs_off_while_the_scope_is_away_and_carries_on_when_it_is_back(bench):
     server, results = bench.servers["tektronix"], []
     shots = scope_source(server.address, captures=3, retry_max_s=0.6, timeout_s=1).shots(threading.Event())

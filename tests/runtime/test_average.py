@@ -117,6 +117,7 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     assert not any(map(alive, victims))
 
 
+@pytest.mark.slow
 def test_the_hub_keeps_few_captures_however_rare_the_checkpoints(rig, start, monkeypatch):
     monkeypatch.setattr(average, "MOST_CHANGE_BYTES", 400_000)  # Two toy captures and a half.
     source = LiveSource.fed()
@@ -187,6 +188,7 @@ def test_the_stages_run_with_the_config_that_the_average_asks_for(rig, start):
     assert rig.lines()[0]["memory_gb"] == 2
 
 
+@pytest.mark.slow
 def test_the_average_is_shown_with_its_pid_and_ends_with_a_killed_hub_even_when_frozen(rig):
     rig.save([1, 2], {2: GATE})
     hub = rig.run(ONE_GROUP, "metrics_port=0")
@@ -202,6 +204,7 @@ def test_the_average_is_shown_with_its_pid_and_ends_with_a_killed_hub_even_when_
     until(lambda: not alive(pid), "the average to end")
 
 
+@pytest.mark.slow
 def test_the_hub_of_a_real_run_loads_none_of_the_maths(rig):
     """The one capture cannot be read, so no stage is needed. The real average checks the link, solves and draws."""
     symbols = np.exp(0.5j * np.pi * (np.random.default_rng(1).integers(4, size=(2, 4096)) + 0.5))

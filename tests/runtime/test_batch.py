@@ -35,6 +35,7 @@ def test_a_batch_outlives_its_workers_stops_on_ctrl_c_and_is_continued_by_a_run(
     assert len(rig.lines()) == 12
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_named(rig):
     rig.save([1])
     batch = rig.command(*BATCH, "--scheduler", f"127.0.0.1:{free_port()}", *options(["silence_s=0.5"]))

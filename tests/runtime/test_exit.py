@@ -31,6 +31,7 @@ main()
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_in_the_middle_of_a_transform_ends_well(rig):
     rig.save([1, 2], {2: GATE})
     buffered = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}

@@ -93,6 +93,7 @@ def test_a_reader_that_holds_on_is_named_as_the_cause(tmp_path, refused):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 def test_a_held_checkpoint_delays_the_saving_and_not_the_run(rig):
     rig.save(range(1, 5), {2: GATE})
     run = run_on_windows(rig, settings=["checkpoint_s=0"])
@@ -119,6 +120,7 @@ def test_a_checkpoint_that_is_held_to_the_end_is_named_and_can_be_resumed(rig):
     rig.used_exactly([1, 2])
 
 
+@pytest.mark.slow
 def test_held_results_are_reported_as_out_of_date_and_the_run_ends_well(rig):
     rig.save([1])
     run_on_windows(rig).ends(0)

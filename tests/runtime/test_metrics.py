@@ -19,6 +19,7 @@ from tests.runtime.rig import fetch, free_port, scrape
 simulates_winsock = pytest.mark.skipif(sys.platform != "linux", reason="it simulates Winsock on Linux")
 
 
+@pytest.mark.slow
 def test_counters_start_from_zero_on_a_resume_and_a_gauge_has_the_whole_run(rig):
     rig.save([1, 2, 3], {2: NOISE})
     rig.run("--in-process").ends(0)

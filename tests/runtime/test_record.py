@@ -171,6 +171,7 @@ def test_a_copy_of_a_used_capture_is_a_new_capture(rig, go):
 
 
 @pytest.mark.parametrize(("in_flight_mb", "most"), [(800, 3), (0.7, 2), (0.1, 1)])
+@pytest.mark.slow
 def test_a_fast_source_waits_for_room_by_count_and_by_bytes(rig, go, in_flight_mb, most):
     source, seen = LiveSource(range(1, 21), {1: GATE}), []
 

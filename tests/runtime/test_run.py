@@ -48,6 +48,7 @@ def test_one_process_per_stage_and_bad_captures_change_nothing(rig):
     assert not any(alive(pid) for (pid,) in pids.values())
 
 
+@pytest.mark.slow
 def test_nothing_used_ends_on_the_reasons_and_may_be_repeated(rig):
     rig.save(range(1, 7), dict.fromkeys(range(1, 7), NOISE))
     run = rig.run("--in-process").ends(1)
@@ -71,6 +72,7 @@ def test_replicas_that_overtake_each_other_give_the_same_result(rig):
     rig.used_exactly(range(1, 21))
 
 
+@pytest.mark.slow
 def test_a_stage_that_cannot_start_ends_the_run_with_the_cause(rig):
     rig.save([1])
     (rig.folder / "broken").touch()
@@ -79,6 +81,7 @@ def test_a_stage_that_cannot_start_ends_the_run_with_the_cause(rig):
 
 
 @posix
+@pytest.mark.slow
 def test_ctrl_c_leaves_the_result_so_far_and_no_process(rig):
     rig.save(range(1, 11), {4: GATE})
     run = rig.run(TWO_PROCESSES)
@@ -109,6 +112,7 @@ def test_sigterm_finishes_what_is_in_flight(rig):
     assert rig.status()["saved"] == len(rig.lines())
 
 
+@pytest.mark.slow
 def test_a_running_hub_can_be_watched_and_commanded(rig):
     rig.save([1, 2, 1000, 1001, 1002], {2: NOISE, 1001: GATE})
     run = rig.run("--in-process", "metrics_port=0", "dashboard.port=0")
@@ -132,6 +136,7 @@ def test_a_running_hub_can_be_watched_and_commanded(rig):
     assert rig.read("profile.json")["baseline_dbm"] == [toy_average([1, 1000])]
 
 
+@pytest.mark.slow
 def test_health_names_the_stage_that_is_missing(rig):
     rig.save([1])
     rig.run(TWO_PROCESSES, "remote=['resample', 'ppe']", "listen=tcp://127.0.0.1:0", "metrics_port=0")
