@@ -31,10 +31,11 @@ lint: install
 	touch $@
 
 # The product's dependencies are resolved alone, so that the test tools are new and cannot raise a floor.
+# The linters stay out: import-linter needs a newer rich than the product does.
 .venv-lowest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(LOWEST)/python -m pip install --quiet uv
 	$(LOWEST)/uv pip compile --quiet --python $(LOWEST)/python --resolution lowest-direct --only-binary :all: \
 		--extra all pyproject.toml --output-file .venv-lowest/floors.txt
-	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --constraint .venv-lowest/floors.txt -e ".[dev]"
+	$(LOWEST)/uv pip install --quiet --python $(LOWEST)/python --constraint .venv-lowest/floors.txt -e ".[test]"
 	touch $@
