@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from rxdsp.errors import RxdspError
-from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.link import Array
 from rxdsp.monitor import evidence
+from rxdsp.monitor.calibration import calibration
 from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts, watch_doubts
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.state import Frame, State
@@ -130,12 +131,12 @@ class Analyser:
             _with_grid(profile, reading.fit),
             **describe.curves(reading),
             events=describe.events(reading.search.fitted),
-            spans=describe.spans(reading.search.fitted),
+            spans=describe.spans(reading),
             warnings=profile.warnings + reading.fit.warnings + doubts,
             refined=reading.fit.refined,
             resolution_km=describe.achieved_resolution_km(reading.fit),
             false_alarm_rate=settings.false_alarm_rate,
-            calibration=self._calibration(estimator, reading.fit, sums, state.receiver),
+            calibration=calibration(self.setup, estimator, reading, sums, state.receiver),
         )
         if state.baseline is None:
             return profile
@@ -153,7 +154,7 @@ class Analyser:
         fit, settings = estimator.quick(sums, layout), estimator.settings
         if settings.step_km is None and estimator.TAKES_ANY_CELLS and _condition(fit) > MAX_CONDITION / 4:
             spectrum = replace(estimator.spectrum, band=_usable_band(estimator, fit))
-            return estimator.quick(sums, choose_layout(layout.fibre, spectrum, settings))
+            return estimator.quick(sums, choose_layout(layout.fibre, spectrum, settings).sloped())
         return fit
 
     def _settled(
@@ -190,35 +191,6 @@ class Analyser:
             f"{_condition(fit):.3g} at this step. Set ppe.step_km to {step_km:.2g} "
             "or more; `rxdsp solve` does that without the captures."
         )
-
-    def _calibration(
-        self, estimator: Estimator[Any], fit: ProfileFit, sums: Sums, receiver: dict[str, Any]
-    ) -> dict[str, Any]:
-        """`calibration` in profile.json: what was fitted beside the profile."""
-        signal, response = self.setup.config.signal, fit.solution.response
-        found: dict[str, Any] = {
-            "dispersion_ps_nm": dispersion_ps_nm(sums.beta2, signal.carrier_thz)
-            - self.setup.config.link.precompensation_ps_nm
-        }
-        if estimator.settings.method != "augmented":
-            return found
-        delay_symbols = fit.faults.get("y_delay_symbols")
-        faults = {
-            "droop_db": fit.faults.get("droop_db"),
-            "y_delay_symbols": delay_symbols and delay_symbols + estimator.launch.delay_symbols,
-            "compression": fit.faults.get("transmitter_compression"),
-        }
-        return found | {
-            "transmitter": fit.transmitter.describe(signal.baud_hz)
-            | ({} if estimator.FITS_IQ_FAULTS else receiver.get("transmitter", {}))
-            | faults,
-            "receiver_compression": fit.faults.get("receiver_compression"),
-            "response": {
-                "f_ghz": (fit.band_centres * signal.baud_gbd).tolist(),
-                "gain_db": (20 * np.log10(abs(response / response[len(response) // 2]) + 1e-9)).tolist(),
-                "phase_deg": np.degrees(np.angle(response)).tolist(),
-            },
-        }
 
 
 def _condition(fit: ProfileFit) -> float:

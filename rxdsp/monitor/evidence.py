@@ -12,7 +12,7 @@ from statistics import median_low
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
 from rxdsp.ppe.sums.base import Sums
 
 MAX_SEGMENTS = 12

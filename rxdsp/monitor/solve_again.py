@@ -11,6 +11,7 @@ from rxdsp.link import Array
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.packet import Packet
+from rxdsp.ppe.link.layout import USUAL_DB_PER_KM
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.profile import Profile
@@ -32,7 +33,8 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     setup = Setup(now, reference)
     if isinstance(state.average.parts[0], BlockSums):
         groups, notes = _merging(Setup(then, reference), setup, state.frame.band), list[str]()
-        state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups))
+        if len(groups) > groups.shape[1]:
+            state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups, USUAL_DB_PER_KM))
     else:
         notes = setup.room_for_stored_sum()[1]
     profile = Analyser(setup).analyse(state, final=True)
@@ -40,7 +42,7 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
 
 
 def _merging(then: Setup, now: Setup, band: float) -> Array:
-    """The 0/1 matrix (old cells, new cells) that merges the cells of `then` into those of `now`."""
+    """The matrix (old cells, new cells) that merges the cells of `then` into those of `now`, with their slope."""
     old, new = (np.array(setup.layout(band).cells_per_span) for setup in (then, now))
     augmented = {
         setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
@@ -50,4 +52,7 @@ def _merging(then: Setup, now: Setup, band: float) -> Array:
             f"This run was measured block by block, so it holds statistics for its own cells ({old.tolist()} in the "
             "spans), link and method. Choose a step that merges whole cells, or run the captures again."
         )
-    return np.repeat(np.eye(new.sum()), np.repeat(old // new, new), axis=0)
+    owner = np.repeat(np.arange(new.sum()), np.repeat(old // new, new))
+    return np.asarray(
+        np.eye(new.sum())[owner] * now.layout(band).sloped().shape(owner, then.layout(band).z_km)[:, None]
+    )

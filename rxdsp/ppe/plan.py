@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.linkfit import LinkFitter
-from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkModel
+from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.search import DETECTION_CHANCE, candidates, threshold_sigmas
 from rxdsp.ppe.events.shapes import Slopes
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.layout import NEPERS_PER_DB, Layout
 from rxdsp.ppe.link.stability import Spectrum
 
 

@@ -56,7 +56,7 @@ class Setup:
 
     def measured_layout(self, band: float, beta2: float) -> Layout:
         """The cells, on the fibre whose dispersion adds up to the measured `beta2`, in ps^2."""
-        return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span)
+        return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span).sloped()
 
     @cached_property
     def folding_gb(self) -> float | None:

@@ -130,11 +130,13 @@ class RecoveredCapture:
 class FoldedPerturbation:
     """The FFT (polarisations, points) of the perturbation, summed over the pattern's periods, with its dispersion back.
 
-    `counts` (points,) says how many samples fell on each of the period's.
+    `counts` (points,) says how many samples fell on each of the period's. `noise` is the spectrum of the noise alone,
+    where the capture holds more than one period.
     """
 
     spectrum: Array
     counts: Array
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from rxdsp.config import Config
 from rxdsp.dsp.reference.traffic import by_envelope, by_spectrum, has_bright_header
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.ppe.inverse.blockwise import Traffic, TrafficBlocks, accumulate
+from rxdsp.ppe.link.layout import USUAL_DB_PER_KM
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums, Totals
 from rxdsp.ppe.sums.blocks import BlockSums
@@ -33,12 +34,13 @@ def sums_of(setup: Setup, capture: ReloadedCapture) -> tuple[Sums, dict[str, str
         capture.quality.symbols, conditions.noise_ratio, conditions.beta2_ps2, carrier, refined, hidden_share
     )
     if folded := capture.folded:
-        return FoldedSums(totals, folded.spectrum * np.float32(weight), folded.counts * np.float32(weight)), {}
+        return FoldedSums.of_capture(totals, folded.spectrum, folded.counts, folded.noise), {}
     traffic = _traffic(config, capture, carrier)
     layout, spectrum = setup.measured_layout(conditions.band, conditions.beta2_ps2), setup.spectrum(conditions.band)
-    equations = accumulate(traffic, layout, spectrum, config.ppe).weighted(weight)
+    equations, stray = accumulate(traffic, layout, spectrum, config.ppe)
+    slope, stray = np.array([totals.weight * USUAL_DB_PER_KM]), stray * [totals.weight, totals.weight**2]
     biased = has_bright_header(traffic.waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles
-    return BlockSums(totals, equations), {"header": BRIGHT_HEADER} if biased else {}
+    return BlockSums(totals, equations.weighted(weight), slope, stray), {"header": BRIGHT_HEADER} if biased else {}
 
 
 def _traffic(config: Config, capture: ReloadedCapture, carrier: Carrier) -> Traffic:
@@ -50,4 +52,6 @@ def _traffic(config: Config, capture: ReloadedCapture, carrier: Carrier) -> Traf
     # The mirror image goes through the fibre too. A folded sum is fitted for it later, over all captures.
     if faults.image_share(baud_hz) > MIN_IMAGE_SHARE and config.ppe.method == "augmented":
         field, waveform = faults.as_launched(field, waveform, baud_hz)
-    return Traffic(field, waveform, capture.start, carrier, plain, config.signal.blind)
+    return Traffic(
+        field, waveform, capture.start, carrier, plain, config.signal.blind, capture.quality.dgd_ps * 1e-12 * baud_hz
+    )

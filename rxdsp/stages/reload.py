@@ -27,10 +27,10 @@ class Reload(TypedStage[RecoveredCapture, ReloadedCapture]):
         if not self.config.link.spans:
             sent = sent.without_arrays()
         elif sent.symbols is None and self._folds(reference := sent.reference(self.signal)):
-            total, counts = fold_perturbation(capture.field, capture.start, reference.waveform(sent.launch))
+            total, counts, noise = fold_perturbation(capture.field, capture.start, reference.waveform(sent.launch))
             spectrum = fft.fft(total, overwrite_x=True)
             spectrum *= reference.fibre(capture.conditions.beta2_ps2, self.beta3_ps3)
-            folded = FoldedPerturbation(spectrum, counts)
+            folded = FoldedPerturbation(spectrum, counts, noise)
         else:
             field = capture.field
         return ReloadedCapture(folded, field, capture.start, sent, capture.conditions, capture.quality, capture.plots)

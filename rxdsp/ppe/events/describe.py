@@ -13,12 +13,15 @@ from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_STEP_DB
 from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.inverse.refine import ProfileFit
+from rxdsp.ppe.link.polarisation import Pdl
 
 DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.
 MIN_NAMED_GAIN_DB = 1.0
 JUNCTION_SIGMAS = 5.0
 MAX_MISFIT = 2.0
+# The guard warns from this error on, in dB, if it outweighs the noise in the spans' mean powers.
+MIN_WARNED_DB = 0.03
 ERROR_FLOOR = 0.001
 
 
@@ -42,26 +45,51 @@ def _excess_scatter(fitted: LinkFit) -> float:
     return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
 
 
+def _misplaced(reading: FittedLink, z_km: Array) -> Array | float:
+    """The relative error of each cell's power if its true place is not `z_km`, for dispersion outside the spans."""
+    fitted, axis_km = reading.search.fitted, reading.fit.layout.z_km
+    if fitted.model.outside is None:
+        return 0.0
+    true_km, sigma_km = with_sigma(fitted, lambda model: model.link_km(axis_km))
+    slopes = fitted.model.slopes.db_per_km[fitted.model.span_of(z_km)]
+    return np.asarray(np.hypot(true_km - z_km, sigma_km) * slopes / DB_PER_NEPER)
+
+
+def _pdl_spread_db(fit: ProfileFit, z_km: Array) -> Array:
+    """How far the power at each place lies from its mean over all axes of the PDL elements, which is what is reported.
+
+    It is |M|^2 / 2 for the product M of those ahead, and differs from 1 only behind two or more.
+    """
+    matrix, spread_db = np.eye(2), np.zeros(len(z_km))
+    for part in fit.layout.fibre.parts:
+        if isinstance(part, Pdl):
+            matrix = part.matrix @ matrix
+            spread_db[z_km >= part.z_km] = 10 * np.log10(np.sum(abs(matrix) ** 2) / 2)
+    return spread_db
+
+
 def curves(reading: FittedLink) -> dict[str, Any]:
     """The curves of profile.json, one value per cell.
 
     sigma_mw^2 is the covariance's diagonal times the excess scatter, plus the square of the ringing that the link
-    model expects from steps inside cells, plus (ERROR_FLOOR power)^2.
+    model expects from steps inside cells, plus the power's square times those of ERROR_FLOOR and of `_misplaced`.
     """
     fit, model = reading.fit, reading.search.fitted.model
-    z_km, power_dbm = fit.layout.z_km, dbm(fit.power_mw)
+    z_km, power_dbm = reading.shifted.link_km(fit.layout.z_km), dbm(fit.power_mw)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
     ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
     variance = abs(np.diag(reading.covariance)) * _excess_scatter(reading.search.fitted)
-    sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR * fit.power_mw) ** 2)
+    sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR**2 + _misplaced(reading, z_km) ** 2) * fit.power_mw**2)
     line_dbm = replace(model, steps=LumpedSteps()).level_db(z_km)
     scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
     return {
+        "z_km": z_km,
+        "edges_km": reading.shifted.link_km(fit.layout.edges_km),
         "power_dbm": power_dbm,
         "power_mw": fit.power_mw,
         "sigma_mw": sigma_mw,
         "sigma_db": DB_PER_NEPER * sigma_mw / np.where(fit.power_mw > 0, fit.power_mw, np.nan),
-        "model_dbm": model.level_db(z_km),
+        "model_dbm": model.level_db(model.link_km(fit.layout.z_km)),
         "detectable_loss_db": np.interp(z_km, reading.search.places_km, reading.search.detectable_db),
         "anomaly_db": line_dbm - power_dbm,
         "anomaly_threshold_db": float(4 * np.sqrt(np.mean(scatter_db**2))) if scatter_db.size else None,
@@ -87,8 +115,9 @@ def gains_db(model: LinkModel) -> Array:
     return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
 
 
-def spans(fitted: LinkFit) -> list[dict[str, Any]]:
+def spans(reading: FittedLink) -> list[dict[str, Any]]:
     """The rows of `spans` in profile.json."""
+    fitted = reading.search.fitted
     model, sigmas = fitted.model, fitted.sigmas
     loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
     ends_km = np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)
@@ -96,11 +125,13 @@ def spans(fitted: LinkFit) -> list[dict[str, Any]]:
         "start_km": ends_km[:-1],
         "end_km": ends_km[1:],
         "launch_dbm": model.levels_db,
-        "launch_sigma_db": sigmas.levels_db,
+        "launch_sigma_db": np.hypot(sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6)),
         "loss_db_per_km": model.slopes.db_per_km,
         "loss_sigma_db_per_km": sigmas.slopes.db_per_km,
         "total_loss_db": loss_db,
         "total_loss_sigma_db": loss_sigma_db,
+        "raman_gain_db": model.pumps.by_span(len(loss_db)),
+        "raman_sigma_db": sigmas.pumps.by_span(len(loss_db)),
     }
     return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(loss_db))]
 
@@ -135,6 +166,13 @@ def achieved_resolution_km(fit: ProfileFit) -> float:
     return float(fit.layout.edges_km[-1] / independent)
 
 
+def _is_dominant(fit: ProfileFit, error_db: float) -> bool:
+    """Whether that error matters, and exceeds the noise in the median span's mean power."""
+    spans = fit.layout.groups(0)
+    noise_mw = np.sqrt(abs(np.diag(spans.T @ fit.covariance @ spans)))
+    return bool(error_db > max(MIN_WARNED_DB, DB_PER_NEPER * np.median(noise_mw / abs(fit.power_mw @ spans))))
+
+
 def doubts(reading: FittedLink) -> list[str]:
     """What should make a person hesitate before using this profile."""
     fit, fitted, found = reading.fit, reading.search.fitted, []
@@ -147,8 +185,14 @@ def doubts(reading: FittedLink) -> list[str]:
     if fitted.misfit > max(MAX_MISFIT, 1 + 5 * np.sqrt(2 / max(fitted.freedom, 1))):
         found.append(
             f"Straight spans and lumped losses fit this profile badly (chi-square {fitted.misfit:.1f} per degree of "
-            "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for Raman gain "
-            "or reflections."
+            "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for "
+            "forward Raman pumps."
+        )
+    if (misfit := fit.misfit) and _is_dominant(fit, error_db := DB_PER_NEPER * misfit.share):
+        found.append(
+            f"The captures repeat something that the model lacks, and it outweighs their noise. Powers may be off by "
+            f"{error_db:.2f} dB, which the error bars include. More captures will not help: check signal.reference "
+            "and signal.roll_off, and look for PMD, PDL or filters that move."
         )
     odd = (abs(fitted.model.slopes.db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes.db_per_km).nonzero()[0]
     found += [

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkmodel import NEPERS_PER_DB, LinkModel
+from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Slopes
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
 
 # What is left of a profile's error when the noise has been averaged away.
 SYSTEMATIC_SHARE = 0.002
@@ -80,8 +81,7 @@ class LinkFitter:
             return np.concatenate([self.design @ curve(vector) - self.data, (vector - centre) / sigma])
 
         def jacobian(vector: Array) -> Array:
-            here = curve(vector)
-            slopes = np.array([curve(vector + 1e-6 * unit) - here for unit in np.eye(len(vector))]).T * 1e6
+            slopes = model.with_vector(vector).power_slopes(self.fine_km)
             return np.vstack([self.design @ slopes, np.diag(1 / sigma)])
 
         result = least_squares(residual, model.vector, jacobian, method="lm", x_scale="jac", ftol=1e-5, max_nfev=60)
@@ -90,12 +90,24 @@ class LinkFitter:
             return LinkFit(model, residual(model.vector), jacobian(model.vector), len(self.data) - len(centre))
         return LinkFit(best, result.fun, jacobian(result.x), len(self.data) - len(centre))
 
+    def _beyond_model(self, fitted: LinkFit, effect: Array) -> Array:
+        """Whitened effects (data, any), less what the model's parameters can mimic."""
+        effect = np.pad(effect, ((0, len(fitted.residual) - len(effect)), (0, 0)))
+        basis = np.linalg.qr(fitted.jacobian)[0]
+        return np.asarray(effect - basis @ (basis.T @ effect))
+
+    def pump_directions(self, fitted: LinkFit) -> Array:
+        """The whitened effect of 1 dB of Raman gain in each span, less what the other parameters can mimic."""
+        model, centres = fitted.model, fitted.model.link_km((self.fine_km[1:] + self.fine_km[:-1]) / 2)
+        spans = np.arange(len(model.levels_db))
+        gain_db = -model.with_pumps(dict.fromkeys(spans.tolist(), 1.0)).pumps.loss_db(model.ends_km, centres)
+        change = NEPERS_PER_DB * gain_db * model.mean_power(self.fine_km)
+        return self._beyond_model(fitted, self.design @ (change[:, None] * (model.span_of(centres)[:, None] == spans)))
+
     def step_directions(self, fitted: LinkFit) -> tuple[Array, Array]:
         """Places for a new step, and the whitened effect of 1 dB at each, less what the other parameters can mimic."""
-        model, centres = fitted.model, (self.fine_km[1:] + self.fine_km[:-1]) / 2
+        model, centres = fitted.model, fitted.model.link_km((self.fine_km[1:] + self.fine_km[:-1]) / 2)
         effect, span = -NEPERS_PER_DB * self.design * model.mean_power(self.fine_km), model.span_of(centres)
         for index in np.unique(span):
             effect[:, span == index] = np.cumsum(effect[:, span == index][:, ::-1], axis=1)[:, ::-1]
-        effect = np.pad(effect[:, ::2], ((0, len(fitted.residual) - len(effect)), (0, 0)))
-        basis = np.linalg.qr(fitted.jacobian)[0]
-        return self.fine_km[:-1:2], effect - basis @ (basis.T @ effect)
+        return model.link_km(self.fine_km[:-1:2]), self._beyond_model(fitted, effect[:, ::2])

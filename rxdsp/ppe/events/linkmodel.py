@@ -1,14 +1,17 @@
 """The link model: a launch power for each span, less the losses of the span shapes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.shapes import LEVEL_SIGMA_DB, LumpedSteps, Prior, Slopes, SpanShape, span_of
+from rxdsp.ppe.events.outside import Outside
+from rxdsp.ppe.events.shapes import LEVEL_SIGMA_DB, LumpedSteps, Prior, RamanPumps, Slopes, SpanShape, span_of
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
 
-NEPERS_PER_DB = np.log(10) / 10
 END_SIGMA_SHARE, HELD_END_SIGMA_KM = 0.02, 1e-4
+APART = 5
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class LinkModel:
     """`ends_km` are the span ends, from 0. `stated_km` are the config's, and NaN for an end that was found.
 
     `levels_db` are the launch powers in dBm, or their change. Every link has `slopes` and `steps`; any other span
-    shape goes in `further`.
+    shape goes in `further`. Places are along the link. With dispersion `outside` the spans, the cells' axis differs.
     """
 
     ends_km: Array
@@ -25,6 +28,7 @@ class LinkModel:
     slopes: Slopes
     steps: LumpedSteps = field(default_factory=LumpedSteps)
     further: tuple[SpanShape, ...] = ()
+    outside: Outside | None = None
 
     @property
     def shapes(self) -> tuple[SpanShape, ...]:
@@ -40,18 +44,35 @@ class LinkModel:
             level_db = level_db - shape.loss_db(self.ends_km, z_km)
         return np.asarray(level_db)
 
-    def mean_power(self, edges_km: Array) -> Array:
-        """The linear power averaged over each interval: the midpoint rule on its pieces between jumps."""
+    def link_km(self, axis_km: Array) -> Array:
+        """The places along the link that show at these places of the cells' axis."""
+        return self.outside.link_km(axis_km) if self.outside else axis_km
+
+    def axis_km(self, link_km: Array) -> Array:
+        """The inverse of `link_km`."""
+        return self.outside.axis_km(link_km) if self.outside else link_km
+
+    def mean_power(self, axis_km: Array) -> Array:
+        """The linear power averaged over each interval of the cells' axis: the midpoint rule between its jumps."""
+        edges_km = self.link_km(axis_km)
         jumps_km = np.concatenate([self.ends_km, *(shape.jumps_km for shape in self.shapes)])
         cuts = np.sort(np.r_[edges_km, np.clip(jumps_km, edges_km[0], edges_km[-1])])
         middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
         owner = np.clip(np.searchsorted(edges_km, middles) - 1, 0, len(edges_km) - 2)
         power = np.exp(NEPERS_PER_DB * np.minimum(self.level_db(middles), 100))
-        return np.asarray(np.bincount(owner, lengths * power, len(edges_km) - 1) / np.diff(edges_km))
+        power *= (middles > self.ends_km[0]) & (middles < self.ends_km[-1])
+        return np.asarray(np.bincount(owner, lengths * power, len(edges_km) - 1) / np.diff(axis_km))
 
     def _groups(self) -> list[Array]:
-        """The parameters: levels, slopes, inner span ends, steps, and those of each further shape."""
-        return [self.levels_db, self.slopes.vector, self.ends_km[1:-1], *(shape.vector for shape in self.shapes[1:])]
+        """The parameters: levels, slopes, inner span ends, steps, those of each further shape, and what lies outside."""
+        outside = np.array([self.outside.ahead, self.outside.behind] if self.outside else [])
+        return [
+            self.levels_db,
+            self.slopes.vector,
+            self.ends_km[1:-1],
+            *(shape.vector for shape in self.shapes[1:]),
+            outside,
+        ]
 
     @property
     def vector(self) -> Array:
@@ -60,7 +81,9 @@ class LinkModel:
 
     def with_vector(self, vector: Array) -> "LinkModel":
         """The inverse of `vector`."""
-        levels, slopes, ends, steps, *further = np.split(vector, np.cumsum([len(one) for one in self._groups()[:-1]]))
+        levels, slopes, ends, steps, *further, outside = np.split(
+            vector, np.cumsum([len(one) for one in self._groups()[:-1]])
+        )
         return LinkModel(
             np.r_[self.ends_km[0], ends, self.ends_km[-1]],
             self.stated_km,
@@ -68,7 +91,31 @@ class LinkModel:
             self.slopes.with_vector(slopes),
             self.steps.with_vector(steps),
             tuple(shape.with_vector(values) for shape, values in zip(self.further, further, strict=True)),
+            self.outside and replace(self.outside, ahead=outside[0], behind=outside[1]),
         )
+
+    def power_slopes(self, edges_km: Array) -> Array:
+        """The derivative of `mean_power` by `vector`, (intervals, parameters), from forward differences.
+
+        Parameters of spans that lie APART or further are probed at the same time.
+        """
+        vector, here, spans = self.vector, self.mean_power(edges_km), np.arange(len(self.levels_db))
+        places, slopes, first = (
+            self.span_of(self.link_km((edges_km[1:] + edges_km[:-1]) / 2)),
+            np.zeros((len(here), len(vector))),
+            0,
+        )
+        owners = [spans, spans, spans[1:], *(shape.spans(self.ends_km) for shape in self.shapes[1:]), None]
+        for group, owner in zip(self._groups(), owners, strict=True):
+            turns = np.arange(len(group)) if owner is None else owner % APART
+            for turn in np.unique(turns):
+                members, probe = np.flatnonzero(turns == turn), vector.copy()
+                probe[first + members] += 1e-6
+                nearest = 0 if owner is None else np.argmin(abs(places[:, None] - owner[members]), axis=1)
+                change = (self.with_vector(probe).mean_power(edges_km) - here) * 1e6
+                slopes[np.arange(len(here)), first + members[nearest]] = change
+            first += len(group)
+        return slopes
 
     def prior(self, is_change: bool) -> Prior:
         """On `vector`. A stated end is known to 2 % of its way from the link's nearer end, and at worst to 2 km."""
@@ -78,13 +125,24 @@ class LinkModel:
         ends = Prior(np.where(found, self.ends_km[1:-1], self.stated_km[1:-1]), np.where(found, length_km, sigma_km))
         levels = Prior(np.zeros(spans), np.full(spans, LEVEL_SIGMA_DB))
         slopes, *others = (shape.prior(length_km, is_change) for shape in self.shapes)
-        return Prior(*map(np.concatenate, zip(levels, slopes, ends, *others, strict=True)))
+        spare = np.full(2, abs(self.outside.spare)) if self.outside else np.empty(0)
+        return Prior(*map(np.concatenate, zip(levels, slopes, ends, *others, Prior(0 * spare, spare), strict=True)))
 
     def with_step(self, z_km: float, size_db: float) -> "LinkModel":
         return replace(self, steps=LumpedSteps(np.r_[self.steps.km, z_km], np.r_[self.steps.db, size_db]))
 
     def without_step(self, index: int) -> "LinkModel":
         return replace(self, steps=LumpedSteps(np.delete(self.steps.km, index), np.delete(self.steps.db, index)))
+
+    @property
+    def pumps(self) -> RamanPumps:
+        return next((shape for shape in self.further if isinstance(shape, RamanPumps)), RamanPumps((), np.empty(0)))
+
+    def with_pumps(self, gains_db: Mapping[int, float]) -> "LinkModel":
+        """With a pump of that gain in each of these spans, and in no other."""
+        pumps = replace(self.pumps, pumped=tuple(gains_db), gain_db=np.array(list(gains_db.values())))
+        others = tuple(shape for shape in self.further if not isinstance(shape, RamanPumps))
+        return replace(self, further=(*others, pumps) if gains_db else others)
 
     def with_amplifier(self, z_km: float) -> "LinkModel":
         """The same curve, with a span of its own from `z_km` on."""
@@ -96,4 +154,5 @@ class LinkModel:
             self.slopes.split(span, z_km),
             self.steps.split(span, z_km),
             tuple(shape.split(span, z_km) for shape in self.further),
+            self.outside,
         )

@@ -12,13 +12,16 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.describe import gains_db
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
+from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
 
 # Errors in a span's dispersion, as shares of its own or of standard fibre's, whichever is larger.
 USUAL_ERROR, LARGEST_ERROR = 0.03, 0.08
 STANDARD_PS2_KM = 21.0
 MIN_SPAN_CELLS = 2
+# Cells take a span's slope if it is known this well and possible, and are built again if that changes their fall so much.
+SURE_DB_PER_KM, MAX_DB_PER_KM, MIN_FALL_DB = 0.02, 1.5, 0.6
 
 
 def _amplified(reading: FittedLink) -> Array:
@@ -32,6 +35,14 @@ def _seen_km(reading: FittedLink) -> Array:
     least_km = np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * reading.fit.layout.step_km)
     moved = _amplified(reading) & (abs(model.ends_km - model.stated_km) > least_km)
     return np.asarray(np.where(moved, model.ends_km, model.stated_km)[~np.isnan(model.stated_km)])
+
+
+def _sloped(layout: Layout, reading: FittedLink) -> Layout:
+    """Each cell with the link model's slope at its centre, steps apart."""
+    model = replace(reading.search.fitted.model, steps=LumpedSteps())
+    slopes = (model.level_db(layout.z_km - 0.01) - model.level_db(layout.z_km + 0.01)) / 0.02
+    sure = reading.search.fitted.sigmas.slopes.db_per_km[model.span_of(layout.z_km)] < SURE_DB_PER_KM
+    return layout.sloped(np.where(sure & (abs(slopes) < MAX_DB_PER_KM), slopes, USUAL_DB_PER_KM))
 
 
 def _errors(fibre: Fibre, beta2: Array) -> Array:
@@ -53,11 +64,13 @@ def _with_ends_at(fibre: Fibre, seen_km: Array, step_km: float) -> Fibre:
 
 
 def regridded(reading: FittedLink) -> Layout | None:
-    """Cells with edges on the amplifiers as they were found; None if they already are."""
-    layout, model, seen_km = reading.fit.layout, reading.search.fitted.model, _seen_km(reading)
+    """Cells with edges on the amplifiers as they were found, and with the spans' slopes; None if they already are."""
+    layout, model, seen_km = reading.fit.layout, reading.shifted, _seen_km(reading)
     old, found_km = layout.fibre, model.ends_km[np.isnan(model.stated_km)]
-    if not found_km.size and np.array_equal(seen_km, old.ends_km):
-        return None
+    if not found_km.size and np.array_equal(seen_km, old.ends_km) and not model.outside:
+        sloped = _sloped(layout, reading)
+        return sloped if np.max(abs(sloped.slopes - layout.slopes) * np.diff(layout.edges_km)) > MIN_FALL_DB else None
+    old = replace(old, beta2=tuple(old.beta2_at(model.axis_km(np.array(old.ends_km))).tolist()))
     if _errors(old, beta2 := old.beta2_at(seen_km)).max() > LARGEST_ERROR:
         fibre = _with_ends_at(old, seen_km, layout.step_km)
     else:
@@ -66,7 +79,16 @@ def regridded(reading: FittedLink) -> Layout | None:
     for z_km in found_km:
         fibre = fibre.split(float(z_km))
     middles = (np.array(fibre.ends_km[1:]) + fibre.ends_km[:-1]) / 2
-    return Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)])
+    return _sloped(
+        Layout.with_step(fibre, (np.diff(old.ends_km) / layout.cells_per_span)[old.span_of(middles)]), reading
+    )
+
+
+def outside_beta2(reading: FittedLink, configured: Fibre) -> tuple[float, float]:
+    """The dispersion in ps^2 that the config does not list, ahead of the first span and behind the last."""
+    fibre = reading.fit.layout.fibre
+    first, last = fibre.beta2_at(reading.shifted.axis_km(np.array([0, fibre.ends_km[-1]]))).tolist()
+    return first - configured.beta2[0], configured.beta2[-1] + fibre.spare_beta2 - last
 
 
 def doubts(reading: FittedLink, configured: Fibre) -> list[str]:
@@ -94,7 +116,7 @@ def _unlisted(reading: FittedLink, configured: Fibre) -> list[str]:
 def _stretched(reading: FittedLink, configured: Fibre) -> list[str]:
     """The span whose dispersion, by its amplifiers' places, is furthest from the config's."""
     fibre, ends_km = reading.fit.layout.fibre, np.array(configured.ends_km)
-    beta2 = fibre.beta2_at(np.interp(ends_km, fibre.ends_km, _seen_km(reading)))
+    beta2 = fibre.beta2_at(reading.shifted.axis_km(np.interp(ends_km, fibre.ends_km, _seen_km(reading))))
     # An error that all spans share has a warning of its own.
     errors = _errors(configured, beta2) * (_errors(configured.measured(beta2[-1]), beta2) > USUAL_ERROR / 3)
     if errors[k := int(errors.argmax())] < USUAL_ERROR:

@@ -1,4 +1,4 @@
-"""Finding lumped losses and amplifiers by a likelihood-ratio test with a stated false-alarm rate."""
+"""Finding lumped losses, amplifiers and pumps by a likelihood-ratio test with a stated false-alarm rate."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from rxdsp.ppe.link.theory import SUBCELLS
 
 MIN_STEP_DB = 0.05
 MIN_AMPLIFIER_DB = 3.0
+MIN_PUMP_DB, FIRST_PUMP_DB = 1.0, 5.0
 DETECTION_CHANCE = 0.9
 # A step whose size cannot be known better than this lies on a span end, where the span's own level takes it.
 MAX_STEP_SIGMA_DB = 10.0
@@ -40,26 +41,71 @@ def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
 
 
 def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Search:
-    """Add the likeliest step while it is significant, then drop those that no longer are."""
+    """Add the likeliest step or pump while it is significant, then drop those that no longer are."""
     fitted = fitter.fit(start)
     for _ in range(len(fitter.data) // 5):
-        places, directions, strength, usable = candidates(fitter, fitted)
-        threshold = threshold_sigmas(directions[:, usable], false_alarm_rate)
-        sigmas = -(fitted.residual @ directions) / strength * usable
-        best = int(np.argmax(abs(sigmas)))
-        # The linear test undersells a large loss in a dark stretch, so near misses get the full fit too.
-        if abs(sigmas[best]) < 0.8 * threshold:
+        trials = [trial for more in (_with_step, _with_pump) if (trial := more(fitter, fitted, false_alarm_rate))]
+        if not trials:
             break
-        trial = fitter.fit(fitted.model.with_step(places[best], float(np.clip(sigmas[best] / strength[best], -6, 6))))
-        if not _improvement(fitted, trial) > threshold**2:
-            break
-        fitted = _promoted(fitter, trial)
+        fitted = _promoted(fitter, max(trials, key=lambda trial: _improvement(fitted, trial)))
+    fitted = _pumps_pruned(fitter, fitted, false_alarm_rate)
     fitted = _pruned(fitter, fitted, false_alarm_rate)
     places, directions, strength, usable = candidates(fitter, fitted)
     needed = threshold_sigmas(directions[:, usable], false_alarm_rate) + ndtri(DETECTION_CHANCE)
     share = needed * math.sqrt(fitted.excess) / strength * math.log(10) / 10
     detectable_db = np.maximum(-10 * np.log10(np.where(usable & (share < 1), 1 - share, np.nan)), MIN_STEP_DB)
     return Search(fitted, places, detectable_db)
+
+
+def _with_step(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> LinkFit | None:
+    """The fit with the likeliest further step, if that is significant."""
+    places, directions, strength, usable = candidates(fitter, fitted)
+    threshold = threshold_sigmas(directions[:, usable], false_alarm_rate)
+    sigmas = -(fitted.residual @ directions) / strength * usable
+    best = int(np.argmax(abs(sigmas)))
+    # The linear test undersells a large loss in a dark stretch, so near misses get the full fit too.
+    if abs(sigmas[best]) < 0.8 * threshold:
+        return None
+    trial = fitter.fit(fitted.model.with_step(places[best], float(np.clip(sigmas[best] / strength[best], -6, 6))))
+    return trial if _improvement(fitted, trial) > threshold**2 else None
+
+
+def _pump_gains(model: LinkModel) -> dict[int, float]:
+    return dict(zip(model.pumps.pumped, model.pumps.gain_db.tolist(), strict=True))
+
+
+def _pump_sigmas(model: LinkModel, false_alarm_rate: float) -> float:
+    """The level that noise exceeds in any of the spans at that rate."""
+    return float(-ndtri(false_alarm_rate / len(model.levels_db)))
+
+
+def _with_pump(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> LinkFit | None:
+    """The fit with the likeliest further Raman pump, if that is significant."""
+    if fitter.is_change:
+        return None
+    model, directions, threshold = (
+        fitted.model,
+        fitter.pump_directions(fitted),
+        _pump_sigmas(fitted.model, false_alarm_rate),
+    )
+    sigmas = -(fitted.residual @ directions) / (np.linalg.norm(directions, axis=0) + 1e-30)
+    sigmas[list(model.pumps.pumped)] = 0
+    if sigmas[best := int(np.argmax(sigmas))] < 0.8 * threshold:
+        return None
+    trial = fitter.fit(model.with_pumps(_pump_gains(model) | {best: FIRST_PUMP_DB}))
+    return trial if _improvement(fitted, trial) > threshold**2 and trial.model.pumps.gain_db[-1] > MIN_PUMP_DB else None
+
+
+def _pumps_pruned(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> LinkFit:
+    """Each pump must still earn its place beside the steps, against the noise that the final misfit shows."""
+    needed = _pump_sigmas(fitted.model, false_alarm_rate) ** 2 * fitted.excess
+    for span in fitted.model.pumps.pumped:
+        gains = _pump_gains(fitted.model)
+        if gains[span] > max(MIN_PUMP_DB, 2 * math.sqrt(needed) * _pump_gains(fitted.sigmas)[span]):
+            continue
+        without = fitter.fit(fitted.model.with_pumps({k: db for k, db in gains.items() if k != span}))
+        fitted = without if gains[span] < MIN_PUMP_DB or _improvement(without, fitted) < needed else fitted
+    return fitted
 
 
 def candidates(fitter: LinkFitter, fitted: LinkFit) -> tuple[Array, Array, Array, Array]:

@@ -1,7 +1,7 @@
 """The Span shape interface: how the power falls from a span's launch to its end. The shapes' losses in dB add."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,8 @@ from rxdsp.link import Array
 # These only matter in a span too short or too dark to measure.
 SLOPE_DB_PER_KM, SLOPE_SIGMA, LEVEL_SIGMA_DB = 0.2, 0.3, 30.0
 HELD_SLOPE_SIGMA = 1e-5
+# Pumps lie near 1450 nm, where fibre loses more than at the signal's wavelength.
+PUMP_DB_PER_KM, PUMP_SIGMA = 0.25, 0.02
 
 
 class Prior(NamedTuple):
@@ -49,6 +51,10 @@ class SpanShape(ABC):
     def split(self, span: int, z_km: float) -> Self:
         """For the link with one more span, which starts at an amplifier at `z_km` inside `span`."""
 
+    def spans(self, ends_km: Array) -> Array | None:
+        """The one span that each parameter acts on, if it is so. The fit then probes far spans at the same time."""
+        return None
+
     @property
     def jumps_km(self) -> Array:
         """Where the loss is not continuous."""
@@ -57,9 +63,10 @@ class SpanShape(ABC):
 
 @dataclass(frozen=True)
 class Slopes(SpanShape):
-    """The fibre's attenuation in each span."""
+    """The fibre's attenuation in each span. `expected` is what the link's other spans say of it, if anything."""
 
     db_per_km: Array
+    expected: Prior | None = None
 
     def loss_db(self, ends_km: Array, z_km: Array) -> Array:
         span = span_of(ends_km, z_km)
@@ -70,15 +77,20 @@ class Slopes(SpanShape):
         return self.db_per_km
 
     def with_vector(self, vector: Array) -> Self:
-        return type(self)(vector)
+        return replace(self, db_per_km=vector)
 
     def prior(self, length_km: float, is_change: bool) -> Prior:
         """A change is held to no slope."""
+        if self.expected is not None:
+            return self.expected
         centre, sigma = (0, HELD_SLOPE_SIGMA) if is_change else (SLOPE_DB_PER_KM, SLOPE_SIGMA)
         return Prior(np.full(len(self.db_per_km), centre), np.full(len(self.db_per_km), sigma))
 
     def split(self, span: int, z_km: float) -> Self:
-        return type(self)(np.insert(self.db_per_km, span + 1, self.db_per_km[span]))
+        def doubled(values: Array) -> Array:
+            return np.insert(values, span + 1, values[span])
+
+        return type(self)(doubled(self.db_per_km), self.expected and Prior(*map(doubled, self.expected)))
 
 
 @dataclass(frozen=True)
@@ -110,3 +122,40 @@ class LumpedSteps(SpanShape):
     @property
     def jumps_km(self) -> Array:
         return self.km
+
+
+@dataclass(frozen=True)
+class RamanPumps(SpanShape):
+    """A backward pump in each of the spans `pumped`, with the on-off gain `gain_db`. All fade by `db_per_km`.
+
+    The gain grows with the pump's power, exp(-a (L - z)), if the signal does not deplete it (Bromage, J. Lightwave
+    Technol. 22, 2004).
+    """
+
+    pumped: tuple[int, ...]
+    gain_db: Array
+    db_per_km: float = PUMP_DB_PER_KM
+
+    def by_span(self, spans: int) -> Array:
+        """The on-off gain of every span."""
+        return np.bincount(np.array(self.pumped, int), self.gain_db, spans)
+
+    def loss_db(self, ends_km: Array, z_km: Array) -> Array:
+        span, fade = span_of(ends_km, z_km), np.log(10) / 10 * max(self.db_per_km, 0.01)
+        here, start = (np.exp(-fade * np.maximum(ends_km[span + 1] - z, -10)) for z in (z_km, ends_km[span]))
+        return np.asarray(-self.by_span(len(ends_km) - 1)[span] * (here - start) / (1 - start + 1e-12))
+
+    @property
+    def vector(self) -> Array:
+        return np.r_[self.gain_db, self.db_per_km]
+
+    def with_vector(self, vector: Array) -> Self:
+        return type(self)(self.pumped, vector[:-1], float(vector[-1]))
+
+    def prior(self, length_km: float, is_change: bool) -> Prior:
+        count = len(self.pumped)
+        return Prior(np.r_[np.zeros(count), PUMP_DB_PER_KM], np.r_[np.full(count, LEVEL_SIGMA_DB), PUMP_SIGMA])
+
+    def split(self, span: int, z_km: float) -> Self:
+        """A pump stays at the end of the fibre that it lights."""
+        return replace(self, pumped=tuple(k + (k >= span) for k in self.pumped))

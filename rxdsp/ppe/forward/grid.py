@@ -50,6 +50,11 @@ class Grid:
         return np.asarray(self.band_bins.mean(axis=1) / self.symbols)
 
     @property
+    def band_edges(self) -> Array:
+        """In symbol rates."""
+        return np.linspace(-self.band, self.band, BANDS + 1)
+
+    @property
     def f_hz(self) -> Array:
         """The frequency at each place of a spectrum on this grid."""
         return np.asarray(self.bins * (self.baud_hz / self.symbols))

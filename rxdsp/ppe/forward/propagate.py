@@ -19,7 +19,7 @@ from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import BANDS, BOX, Grid
 from rxdsp.ppe.link.layout import Nodes
-from rxdsp.ppe.link.parts import as_received, carried
+from rxdsp.ppe.link.parts import carried, mixed, ways_to_receiver
 
 SLOW_BOXES = 21  # about 250 symbols
 
@@ -48,7 +48,7 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array, Array]
     matrix = np.empty((BANDS, cells, polarisations, chunks * grid.width), np.complex64)
     phases = np.empty((cells, chunks, grid.points // BOX), np.float32)
     fibre, f_hz = np.ones(grid.points, np.complex64), grid.f_hz
-    last_of_cell = np.diff(nodes.cell, append=cells) > 0
+    last_of_cell, ways = np.diff(nodes.cell, append=cells) > 0, ways_to_receiver(nodes.parts, polarisations, f_hz)
     for k, step in enumerate(_dispersion_steps(grid, nodes)):
         fibre *= step
         wide, total = (carried(nodes.parts_at(k), spectrum, f_hz) for spectrum in (wide, total))
@@ -56,7 +56,7 @@ def columns(grid: Grid, nodes: Nodes, sent: Array) -> tuple[Array, Array, Array]
         _cubic(work.view(np.float32), np.float32(mean_phase(polarisations)))
         _add_back(grid.to_spectrum(work), fibre, np.complex64(1j * nodes.phase_per_mw[k] / grid.points), total)
         if last_of_cell[k]:
-            total = as_received(nodes.parts, nodes.parts_passed(k), total, f_hz)
+            total = np.ascontiguousarray(mixed(ways[nodes.parts_passed(k)], total)) if nodes.parts else total
             matrix[:, nodes.cell[k]] = grid.banded(total, wide=True)
             _box_phase(field, grid.to_time(total), phases[nodes.cell[k]])
             total[:] = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,21 +10,25 @@ from scipy import fft
 
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.inverse.block_faults import PRIORS
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.field_model import Observed
+from rxdsp.ppe.inverse.joint_solve import solve_holding
+from rxdsp.ppe.inverse.misfit import Misfit, Siblings
+from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
-from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.sums.base import Sums
-from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.sums.blocks import FURTHER, BlockSums
 from rxdsp.ppe.sums.columns import Columns
 from rxdsp.ppe.sums.equations import NormalEquations
 from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.memory import ColumnCache, needed_gb
 
 Result = TypeVar("Result")
+STRAY_SIGMAS = 3.0
 
 
 class FoldedEstimator(Estimator[FoldedSums]):
@@ -51,21 +56,45 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return self._fit(sums, layout, FoldedFitter.plain)
 
     def refined(self, sums: FoldedSums, quick: ProfileFit) -> ProfileFit | None:
-        return self._fit(sums, quick.layout, lambda fitter: fitter.converged(quick)) if self._refines else None
+        if not self._refines:
+            return None
+        return self._with_parts(sums, self._fit(sums, quick.layout, lambda fitter: fitter.converged(quick)))
 
     def followed(self, sums: FoldedSums, last: ProfileFit) -> ProfileFit:
+        """Link parts are looked for again each time that the captures have doubled, or the average has restarted."""
         if not self._refines:
             return self.quick(sums, last.layout)
-        return self._fit(sums, last.layout, lambda fitter: fitter.followed(last))
+        fit = self._fit(sums, last.layout, lambda fitter: fitter.followed(last))
+        if fit.model is None or last.searched_captures <= sums.captures < 2 * last.searched_captures:
+            return replace(fit, searched_captures=last.searched_captures)
+        return self._with_parts(sums, fit)
+
+    def _with_parts(self, sums: FoldedSums, fit: ProfileFit) -> ProfileFit:
+        """The fit with all link parts that the data call for. A kind that makes it worse is not asked again."""
+        kinds = list(FINDERS) if self.settings.method == "augmented" else []
+        for _ in range(MAX_TURNS):
+            start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds))
+            if not taken:
+                break
+            trial = self._fit(sums, start.layout, lambda fitter, start=start: fitter.converged(fitter.restarted(start)))
+            if is_better(trial, fit):
+                fit = trial
+            else:
+                kinds = [kind for kind in kinds if kind not in taken]
+        return replace(fit, searched_captures=sums.captures)
 
     @property
     def _refines(self) -> bool:
         return self.settings.refine and self.settings.method != "correlation"
 
     def _fit(self, sums: FoldedSums, layout: Layout, how: Callable[[FoldedFitter], ProfileFit]) -> ProfileFit:
+        """What `how` fits, with its misfit."""
+        return self._use(sums, layout, lambda fitter: fitter.guarded(how(fitter)))
+
+    def _use(self, sums: FoldedSums, layout: Layout, how: Callable[[FoldedFitter], Result]) -> Result:
         """G is lent to `how`, which must not keep the fitter or ask for another."""
 
-        def work(columns: Columns) -> ProfileFit:
+        def work(columns: Columns) -> Result:
             return how(FoldedFitter(columns, layout, self._observed(sums, layout, columns.sent), self.settings))
 
         return self._with_columns(layout, work)
@@ -75,7 +104,8 @@ class FoldedEstimator(Estimator[FoldedSums]):
         counts = (sums.counts / sums.counts.mean()).astype(np.float32)
         perturbation = sums.mean_perturbation(self._pattern, layout.fibre.beta3[-1])
         total = fft.ifft(perturbation, norm="forward") + counts * fft.ifft(sent, norm="forward")
-        return Observed(total, counts, sums.carrier, sums.symbols / self._pattern.count)
+        noise = sums.mean_noise(self._grid.band_edges)
+        return Observed(total, counts, sums.carrier, sums.symbols / self._pattern.count, noise=noise)
 
     def _build_columns(self, layout: Layout) -> Columns:
         """For the pattern's Fourier coefficients, at unit power in all."""
@@ -99,15 +129,30 @@ class BlockEstimator(Estimator[BlockSums]):
     TAKES_ANY_CELLS = FITS_IQ_FAULTS = False
 
     def screen_equations(self, sums: BlockSums, layout: Layout) -> NormalEquations:
-        return sums.for_solving().merged(layout.screen_groups)
+        return sums.for_solving().merged(np.pad(layout.screen_groups, ((0, len(FURTHER)), (0, 0))))
 
     def quick(self, sums: BlockSums, layout: Layout) -> ProfileFit:
-        solution = solve(equations := sums.for_solving(), self.settings)
+        equations, layout = sums.for_solving(), layout.sloped(float(sums.slope[0]) / sums.weight)
+        solution, faults = solve_holding(equations, self.settings, PRIORS)
         centres = traffic_grid(layout, self.spectrum)[0].band_centres
-        transmitter = TransmitterFaults.ideal(len(self.launch.conjugate)).updated(solution, centres)
-        fit = ProfileFit(layout, solution, centres, transmitter, correlation_profile(equations, solution.response))
-        refined, hidden_share = sums.totals.refined / sums.weight, sums.totals.hidden_share / sums.weight
-        return replace(fit, refined=refined > 0.999, hidden_share=hidden_share)
+        unexplained = equations.cross - solution.response[:, None] * (equations.gram @ solution.values)
+        stray, sigma = sums.stray[0] / sums.weight, np.sqrt(sums.stray[1]) / sums.weight
+        siblings = Siblings.of(layout, equations.gram, solution, unexplained, centres)
+        return ProfileFit(
+            layout,
+            solution,
+            centres,
+            TransmitterFaults.ideal(len(self.launch.conjugate)).updated(solution, centres),
+            correlation_profile(equations, solution.response)[: layout.size],
+            refined=sums.totals.refined / sums.weight > 0.999,
+            faults={
+                name: faults[name]
+                for k, name in enumerate(FURTHER, layout.size)
+                if name in faults and equations.gram[:, k, k].any()
+            },
+            hidden_share=sums.totals.hidden_share / sums.weight,
+            misfit=Misfit(siblings, stray=float(stray) if stray > STRAY_SIGMAS * sigma else 0.0),
+        )
 
 
 ESTIMATORS: dict[type[Sums], type[Estimator[Any]]] = {FoldedSums: FoldedEstimator, BlockSums: BlockEstimator}

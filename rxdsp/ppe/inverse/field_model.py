@@ -1,6 +1,6 @@
 """The field that a profile predicts, and the data as a first-order fibre would have given them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -8,11 +8,11 @@ from scipy import fft
 from rxdsp.dsp.recovery.phase import smoother_response
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
-from rxdsp.ppe.forward.periodic import PeriodicFibre
+from rxdsp.ppe.forward.periodic import PeriodicFibre, period_f_hz
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.parts import LinkPart, carried
+from rxdsp.ppe.link.parts import LinkPart, as_received, carried
 from rxdsp.ppe.sums.carrier import Carrier
 from rxdsp.ppe.sums.columns import Columns, LinearTerms
 
@@ -24,7 +24,8 @@ class Observed:
     """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
 
     Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
-    the sent field is only what was received, and so tells nothing of the carrier.
+    the sent field is only what was received, and so tells nothing of the carrier. `noise` is the power of noise alone
+    in one Fourier coefficient of each band, where that was measured.
     """
 
     total: Array
@@ -32,6 +33,7 @@ class Observed:
     carrier: Carrier
     repeats: float
     plain: Array | float = 1.0
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -56,31 +58,31 @@ def linear_model(columns: Columns, parts: tuple[LinkPart, ...], power_mw: Array 
     """A + G p, the paper's (5) and (7), behind an ideal transmitter. G was built with the link's `parts`."""
     power_mw = np.zeros(columns.matrix.shape[1]) if power_mw is None else power_mw
     first_order = columns.first_order(power_mw)
-    spectrum = columns.sent + columns.grid.unbanded(first_order)
+    spectrum = columns.linear + columns.grid.unbanded(first_order)
     return FieldModel(power_mw, TransmitterFaults.ideal(columns.sent.shape[1]), spectrum, first_order, parts)
 
 
-def _launched(columns: Columns, transmitter: TransmitterFaults, parts: tuple[LinkPart, ...]) -> tuple[Array, Array]:
+def as_launched(
+    columns: LinearTerms, transmitter: TransmitterFaults, parts: tuple[LinkPart, ...]
+) -> tuple[Array, Array]:
     """The launched spectrum at unit power, and the response (polarisations, bins) of the transmitter's parts."""
     sent, grid = columns.sent, columns.grid
-    faulty, f_hz = transmitter.with_image(sent), fft_bins(sent.shape[-1]) * (grid.baud_hz / grid.symbols)
+    faulty, f_hz = transmitter.sent_for(columns), period_f_hz(grid)
     response = carried([part for part in parts if part.in_transmitter], np.ones(sent.shape[1:], complex), f_hz)
     response = (response * np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * response) ** 2))).astype(np.complex64)
     return faulty * response, response
-
-
-def _with_parts(layout: Layout, parts: tuple[LinkPart, ...]) -> Layout:
-    """The same cells, with those of the `parts` that lie along the fibre."""
-    return replace(layout, fibre=replace(layout.fibre, parts=tuple(part for part in parts if not part.in_transmitter)))
 
 
 def nonlinear_model(
     columns: Columns, layout: Layout, power_mw: Array, transmitter: TransmitterFaults, parts: tuple[LinkPart, ...]
 ) -> FieldModel:
     """By split-step. The transmitter's response is divided out: in the linear field it looks like the receiver's."""
-    launched, response = _launched(columns, transmitter, parts)
-    fibre = PeriodicFibre(columns.grid, _with_parts(layout, parts), launched.shape[1])
-    spectrum, linear = fibre.split_step(launched, power_mw) / response, launched / response
+    launched, response = as_launched(columns, transmitter, parts)
+    fibre = PeriodicFibre(columns.grid, layout.with_parts(parts), launched.shape[1])
+    spectrum, linear = (
+        fibre.split_step(launched, power_mw) / response,
+        as_received(columns.parts, 0, launched / response, period_f_hz(columns.grid)),
+    )
     coherence = float(abs(np.vdot(linear, spectrum)) / np.sum(abs(linear) ** 2)) ** 2
     return FieldModel(power_mw, transmitter, spectrum, columns.first_order(power_mw), parts, coherence=coherence)
 
@@ -92,7 +94,7 @@ def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array | f
     """
     if model.coherence > STRONG_COHERENCE:
         return 0.0
-    launched, layout = _launched(columns, model.transmitter, model.parts)[0], _with_parts(layout, model.parts)
+    launched, layout = as_launched(columns, model.transmitter, model.parts)[0], layout.with_parts(model.parts)
     fibres = (PeriodicFibre(columns.grid, layout, launched.shape[1], finer) for finer in (np.sqrt(2), 1))
     fine, coarse = (fibre.higher_orders(launched, model.power_mw) for fibre in fibres)
     return np.asarray(fine - coarse)
@@ -115,4 +117,5 @@ def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, resp
         if not columns.augmented:
             expected /= np.mean(abs(carrier))
     residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
-    return grid.banded(residual if model.first_order is None else residual + grid.unbanded(model.first_order) * gain)
+    explained = 0 if model.first_order is None else response.astype(np.complex64)[:, None, None] * model.first_order
+    return np.asarray(grid.banded(residual) + explained)

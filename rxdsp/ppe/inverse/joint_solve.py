@@ -1,13 +1,13 @@
 """Solving for the cells together with further unknowns, each of which is one more column of G."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
-from rxdsp.ppe.inverse.solve import Solution, solve
+from rxdsp.ppe.inverse.solve import NO_EXTRAS, Solution, solve
 from rxdsp.ppe.sums.carrier import CarrierTerms
 from rxdsp.ppe.sums.columns import Columns, Projected
 from rxdsp.ppe.sums.equations import LinearFit, NormalEquations, each_array
@@ -43,13 +43,26 @@ def solve_with(
     """The solution, and the unknowns that were fitted. `equations` are those of `data`."""
     if not unknowns:
         return solve(equations, settings), {}
-    count, sigmas = len(unknowns), np.array([unknown.sigma for unknown in unknowns])
-    solution = solve(equations := _widened(unknowns, columns, equations, data), settings, sigmas)
-    weak = abs(solution.values[-count:]) < EVIDENCE_SIGMAS * solution.sigma[-count:]
-    held = weak & np.array([unknown.optional for unknown in unknowns])
+    priors = {unknown.name: (unknown.sigma, unknown.optional) for unknown in unknowns}
+    return solve_holding(_widened(unknowns, columns, equations, data), settings, priors)
+
+
+def solve_holding(
+    equations: NormalEquations,
+    settings: PpeSettings,
+    priors: Mapping[str, tuple[float, bool]],
+    cell_sigmas: Array = NO_EXTRAS,
+) -> tuple[Solution, dict[str, float]]:
+    """For equations that end with the columns of `priors`: by name, a sigma and whether the unknown is optional.
+
+    An optional one is held to 0 unless it is significant. The cells may have a prior too.
+    """
+    sigmas, optional = (np.array(column) for column in zip(*priors.values(), strict=True))
+    count, solution = len(priors), solve(equations, settings, np.r_[cell_sigmas, sigmas])
+    held = optional & (abs(solution.values[-count:]) < EVIDENCE_SIGMAS * solution.sigma[-count:])
     if held.any():
-        solution = solve(equations, settings, np.where(held, HELD_SIGMA, sigmas))
-    return solution, {unknowns[k].name: float(solution.values[k - count]) for k in range(count) if not held[k]}
+        solution = solve(equations, settings, np.r_[cell_sigmas, np.where(held, HELD_SIGMA, sigmas)])
+    return solution, {name: float(solution.values[k - count]) for k, name in enumerate(priors) if not held[k]}
 
 
 def _widened(

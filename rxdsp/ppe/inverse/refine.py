@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import fft
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.field_model import FieldModel, Observed, linear_model, linearised, nonlinear_model, step_error
 from rxdsp.ppe.inverse.joint_solve import solve_with
+from rxdsp.ppe.inverse.misfit import Misfit, Siblings, locked_power, stray_light
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.inverse.unknowns import KINDS, Parts, first_parts
@@ -27,6 +29,7 @@ class ProfileFit:
     `band_centres`, in symbol rates, are where the solution's response and noise were measured.
     `transmitter` and `parts` are as the last round left them.
     `hidden_share` is the share of the perturbation that wrong decisions hid in blind mode, and that was put back.
+    `misfit` is what the guard saw. `searched_captures` were in the sums when link parts were last looked for.
     """
 
     layout: Layout
@@ -40,6 +43,8 @@ class ProfileFit:
     warnings: list[str] = field(default_factory=list)
     hidden_share: float = 0.0
     parts: Parts = ()
+    misfit: Misfit | None = None
+    searched_captures: int = 0
 
     @property
     def power_mw(self) -> Array:
@@ -87,13 +92,43 @@ class FoldedFitter:
             fit = self.round(linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response)
         return replace(fit, model=None)
 
+    def _data(self, model: FieldModel, response: Array) -> Array:
+        """The banded data of a round. They hold the unknowns' whole values, to which the priors apply."""
+        data = linearised(self.columns, self.observed, model, response)
+        held = {name: value for family in self.families for name, value in family.held(model).items()}
+        for unknown in (*model.probed, *self.fixed):
+            if value := held.get(unknown.name):
+                data += (response * value).astype(np.complex64)[:, None, None] * unknown.column
+        return data
+
+    def residual(self, fit: ProfileFit) -> Array:
+        """What `fit` leaves of the data, banded, with the linear terms projected out."""
+        model, response = fit.model or linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response
+        explained = self.columns.first_order(fit.power_mw)
+        for unknown in (*model.probed, *self.fixed):
+            explained += np.float32(fit.faults.get(unknown.name, 0)) * unknown.column
+        explained *= response.astype(np.complex64)[:, None, None]
+        return self.columns.project(self._data(model, response) - explained).rest
+
+    def guarded(self, fit: ProfileFit) -> ProfileFit:
+        """`fit` with its misfit."""
+        columns, residual, noise = self.columns, self.residual(fit), self.observed.noise
+        siblings = Siblings.of(fit.layout, columns.gram, fit.solution, columns.correlate(residual), fit.band_centres)
+        if noise is None:
+            return replace(fit, misfit=Misfit(siblings))
+        if not (locked := locked_power(columns, residual, noise)):
+            return replace(fit, misfit=Misfit(siblings, 0.0))
+        light = columns.project(
+            columns.first_order(fit.power_mw) * fit.solution.response[:, None, None].astype("c8")
+        ).rest
+        most = (np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used)) / np.sum(abs(light) ** 2)
+        return replace(
+            fit, misfit=Misfit(siblings, locked, float(np.clip(most, 0, stray_light(columns, residual, light))))
+        )
+
     def round(self, model: FieldModel, response: Array) -> ProfileFit:
         """One Gauss-Newton step from `model`, behind the receiver's `response` in each band."""
-        data = linearised(self.columns, self.observed, model, response)
-        held = {name: value for family in self.families for name, value in family.held(model.parts).items()}
-        for unknown in model.probed:  # so that the solve gives the whole value, to which the prior applies
-            data += (response * held[unknown.name]).astype(np.complex64)[:, None, None] * unknown.column
-        projected = self.columns.project(data)
+        projected = self.columns.project(self._data(model, response))
         equations = self.columns.equations(projected, self.carrier, response, model.power_mw)
         correlation = correlation_profile(equations, response)
         solution, faults = solve_with(model.probed + self.fixed, self.columns, equations, projected, self.settings)
@@ -101,7 +136,20 @@ class FoldedFitter:
         for family in self.families:
             parts = family.moved(parts, faults)
         transmitter = model.transmitter.updated(solution, centres)
+        transmitter = replace(
+            transmitter,
+            compression=faults.get("transmitter_compression", 0.0),
+            leak=self._leak(model, solution.response),
+        )
         return ProfileFit(self.layout, solution, centres, transmitter, correlation, model, faults=faults, parts=parts)
+
+    def _leak(self, model: FieldModel, response: Array) -> Array | float:
+        """The model's leak of the carrier, with what the data show beyond it. No band holds that frequency."""
+        if not self.columns.augmented:
+            return 0.0
+        expected = fft.ifft(model.spectrum[0], norm="forward") * self.observed.counts
+        left = np.mean(self.observed.total[0], axis=1) / response[len(response) // 2] - np.mean(expected, axis=1)
+        return np.asarray(model.transmitter.leak + left, np.complex64)
 
     def followed(self, last: ProfileFit) -> ProfileFit:
         """Refinement that goes on from the fit of fewer captures, by at most one split-step."""
@@ -118,6 +166,11 @@ class FoldedFitter:
             model = replace(model, step_error=step_error(self.columns, self.layout, model))
             model = replace(model, probed=tuple(one for family in self.families for one in family.probed(model)))
         return self.judged(self.round(model, fit.solution.response))
+
+    def restarted(self, fit: ProfileFit) -> ProfileFit:
+        """One round from a fit whose link had other parts. The response is found first: it held what they now do."""
+        model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter, fit.parts)
+        return replace(self.round(model, self.round(model, fit.solution.response).solution.response), model=None)
 
     def judged(self, fit: ProfileFit) -> ProfileFit:
         """Refined, if the round moved the profile by less than its noise."""

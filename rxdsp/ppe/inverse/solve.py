@@ -54,7 +54,7 @@ def solve(
     calibrated, values, prior = bool(measured.any()), np.zeros(size), np.zeros(size)
     cells = size - len(extra_sigmas)
     prior[cells:] = 0.5 / extra_sigmas**2
-    response, noise = np.ones(len(s.gram), complex), _floored(s.energy / s.freedom, calibrated)
+    response, noise = np.ones(len(s.gram), complex), floored(s.energy / s.freedom, calibrated)
     for turn in range(rounds):
         pushed = (s.gram @ values.astype(np.float32)).astype(float)
         if turn:
@@ -75,7 +75,7 @@ def solve(
     return Solution(values, covariance, blur, response, noise, image, image_weight, full)
 
 
-def _floored(noise: Array, calibrated: bool) -> Array:
+def floored(noise: Array, calibrated: bool = True) -> Array:
     """A band that the scope cut off has no noise either, and must not get an endless weight."""
     if not calibrated:
         return np.full(len(noise), max(noise.mean(), 1e-30))
@@ -86,7 +86,7 @@ def _floored(noise: Array, calibrated: bool) -> Array:
 def _noise(s: NormalEquations, values: Array, pushed: Array, response: Array, calibrated: bool) -> Array:
     """|y - R G p|^2 per complex value in each band. `pushed` is Re[G'G] p, (bands, cells)."""
     left = s.energy - 2 * (response.conj() * (s.cross @ values)).real + abs(response) ** 2 * (pushed @ values)
-    return _floored(np.maximum(left, 1e-6 * s.energy) / s.freedom, calibrated)
+    return floored(np.maximum(left, 1e-6 * s.energy) / s.freedom, calibrated)
 
 
 def _response(s: NormalEquations, values: Array, pushed: Array, noise: Array) -> tuple[Array, Array]:

@@ -6,18 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from rxdsp.link import Array
+from rxdsp.ppe.forward.periodic import period_f_hz
 from rxdsp.ppe.inverse.field_model import FieldModel, nonlinear_model
 from rxdsp.ppe.inverse.joint_solve import Unknown
+from rxdsp.ppe.inverse.transmitter import modulator_cubic
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.parts import IN_TRANSMITTER_KM, Birefringence, LinkPart, Parameter, RollOff, carried, undone
-from rxdsp.ppe.sums.columns import Columns
+from rxdsp.ppe.link.parts import (
+    IN_TRANSMITTER_KM,
+    Birefringence,
+    LinkPart,
+    Parameter,
+    RollOff,
+    as_received,
+    carried,
+    undone,
+)
+from rxdsp.ppe.sums.columns import Columns, LinearTerms
 
 COMPRESSION_SIGMA = 0.2
 
 Parts = tuple[LinkPart, ...]
 
 
-def first_parts(columns: Columns, layout: Layout) -> Parts:
+def first_parts(columns: LinearTerms, layout: Layout) -> Parts:
     """Where a fit begins: a transmitter with no roll-off or delay, and the parts along the fibre."""
     ideal = (
         kind(IN_TRANSMITTER_KM, columns.grid.baud_hz) for kind in (RollOff, Birefringence)[: columns.sent.shape[1]]
@@ -40,8 +52,8 @@ class Unknowns:
         """Those whose columns are changes of the split-step `model`. They join once refinement begins."""
         return ()
 
-    def held(self, parts: Parts) -> dict[str, float]:
-        """The values that a model with these `parts` has in its field already."""
+    def held(self, model: FieldModel) -> dict[str, float]:
+        """The values that the `model` has in its field already."""
         return {}
 
     def moved(self, parts: Parts, values: Mapping[str, float]) -> Parts:
@@ -61,19 +73,23 @@ class Compressions(Unknowns):
     """
 
     def fixed(self) -> Iterator[Unknown]:
-        grid, fibre = self.columns.grid, self.layout.fibre
-        wide, link = grid.widen(self.columns.sent), fibre.ahead_of(fibre.ends_km[-1])
-        lanes, sent = 2 * wide.shape[1], grid.to_time(wide.copy()).view(np.float32)
-        received = grid.to_time(carried(link, wide, grid.f_hz))
-        received *= np.sum(abs(received) ** 2, axis=1, keepdims=True) * np.float32(3 * lanes / (lanes + 2))
-        spectra = {
-            "transmitter_compression": grid.to_spectrum((lanes * sent**3).view(np.complex64)),
-            "receiver_compression": undone(link, grid.to_spectrum(received), grid.f_hz),
-        }
-        for name, spectrum in spectra.items():
-            # The part that only lowers the gain is already in the data's scale.
-            cubic = grid.banded(3 * wide - spectrum / np.float32(grid.points), wide=True)
-            yield Unknown.of(self.columns, name, cubic, COMPRESSION_SIGMA, optional=True)
+        for name, column in cubic_columns(self.columns, self.layout).items():
+            yield Unknown.of(self.columns, name, column, COMPRESSION_SIGMA, optional=True)
+
+    def held(self, model: FieldModel) -> dict[str, float]:
+        return {"transmitter_compression": model.transmitter.compression}
+
+
+def cubic_columns(terms: LinearTerms, layout: Layout) -> dict[str, Array]:
+    """The banded columns of `Compressions`, by name."""
+    grid, link = terms.grid, layout.fibre.ahead_of(layout.fibre.ends_km[-1])
+    wide = carried(link, grid.widen(terms.sent), grid.f_hz)
+    lanes, received = 2 * wide.shape[1], grid.to_time(wide.copy())
+    received *= np.sum(abs(received) ** 2, axis=1, keepdims=True) * np.float32(3 * lanes / (lanes + 2) / grid.points)
+    return {
+        "transmitter_compression": grid.banded(as_received(terms.parts, 0, modulator_cubic(terms), period_f_hz(grid))),
+        "receiver_compression": grid.banded(undone(link, 3 * wide - grid.to_spectrum(received), grid.f_hz), wide=True),
+    }
 
 
 class PartParameters(Unknowns):
@@ -94,7 +110,10 @@ class PartParameters(Unknowns):
             column = self.columns.grid.banded(probe.spectrum - model.spectrum) / np.float32(parameter.step)
             yield Unknown.of(self.columns, name, column, parameter.sigma)
 
-    def held(self, parts: Parts) -> dict[str, float]:
+    def held(self, model: FieldModel) -> dict[str, float]:
+        return self._values(model.parts)
+
+    def _values(self, parts: Parts) -> dict[str, float]:
         return {name: getattr(parts[index], field) - first for name, index, field, first, _ in self._fields()}
 
     def moved(self, parts: Parts, values: Mapping[str, float]) -> Parts:
@@ -104,7 +123,7 @@ class PartParameters(Unknowns):
         return parts
 
     def is_settled(self, before: Parts, after: Parts) -> bool:
-        old, new = self.held(before), self.held(after)
+        old, new = self._values(before), self._values(after)
         return all(abs(new[name] - old[name]) < parameter.settled for name, *_, parameter in self._fields())
 
 

@@ -16,7 +16,8 @@ class Fibre:
     """Spans. `beta2` (ps^2) and `beta3` (ps^3) are accumulated up to each of `ends_km`, which starts with 0.
 
     `beta2` starts with any pre-compensation. `parts` are lumped, in order of distance. Dispersion commutes with
-    them, so it is kept as this table, which the kernels fuse with their FFTs.
+    them, so it is kept as this table, which the kernels fuse with their FFTs. `spare_beta2` is what was measured
+    beyond the config's sum.
     """
 
     ends_km: tuple[float, ...]
@@ -24,6 +25,7 @@ class Fibre:
     beta3: tuple[float, ...]
     gamma_per_w_km: tuple[float, ...]
     parts: tuple[LinkPart, ...] = ()
+    spare_beta2: float = 0.0
 
     @classmethod
     def from_link(cls, link: Link, carrier_thz: float) -> "Fibre":
@@ -37,7 +39,8 @@ class Fibre:
     def measured(self, total_beta2: float) -> "Fibre":
         """Trust the lengths, and share the datasheets' error among the spans by their dispersion."""
         share = np.r_[0, np.cumsum(abs(np.diff(self.beta2)))]
-        return replace(self, beta2=tuple((self.beta2 + (total_beta2 - self.beta2[-1]) * share / share[-1]).tolist()))
+        spare = total_beta2 - self.beta2[-1]
+        return replace(self, beta2=tuple((self.beta2 + spare * share / share[-1]).tolist()), spare_beta2=spare)
 
     def split(self, z_km: float) -> "Fibre":
         """The same fibre with one more span end."""
@@ -46,14 +49,16 @@ class Fibre:
             (*values[:k], float(np.interp(z_km, self.ends_km, values)), *values[k:])
             for values in (self.ends_km, self.beta2, self.beta3)
         )
-        return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:k] + self.gamma_per_w_km[k - 1 :], self.parts)
+        gammas = self.gamma_per_w_km[:k] + self.gamma_per_w_km[k - 1 :]
+        return replace(self, ends_km=ends, beta2=beta2, beta3=beta3, gamma_per_w_km=gammas)
 
     def joined(self, end_km: float) -> "Fibre":
         """The fibre without this span end. The longer of its two spans gives gamma."""
         k = self.ends_km.index(end_km)
         ends, beta2, beta3 = ((*values[:k], *values[k + 1 :]) for values in (self.ends_km, self.beta2, self.beta3))
         shorter = k - 1 + int(np.argmin(np.diff(self.ends_km[k - 1 : k + 2])))
-        return Fibre(ends, beta2, beta3, self.gamma_per_w_km[:shorter] + self.gamma_per_w_km[shorter + 1 :], self.parts)
+        gammas = self.gamma_per_w_km[:shorter] + self.gamma_per_w_km[shorter + 1 :]
+        return replace(self, ends_km=ends, beta2=beta2, beta3=beta3, gamma_per_w_km=gammas)
 
     def ahead_of(self, z_km: float) -> list[LinkPart]:
         """All that the light has passed at `z_km`: D(0, z) in the paper's (9)."""
@@ -68,8 +73,11 @@ class Fibre:
         return [FibreSection(z_km, beta2, beta3), *(part for part in self.parts if part.z_km > z_km)]
 
     def beta2_at(self, z_km: Array) -> Array:
-        """The accumulated dispersion at each place, in ps^2."""
-        return np.asarray(np.interp(z_km, self.ends_km, self.beta2))
+        """The accumulated dispersion at each place, in ps^2. The first and the last span go on beyond the link."""
+        beyond = (
+            np.minimum(z_km, 0) * self.beta2_per_km[0] + np.maximum(z_km - self.ends_km[-1], 0) * self.beta2_per_km[-1]
+        )
+        return np.asarray(np.interp(z_km, self.ends_km, self.beta2) + beyond)
 
     def span_of(self, z_km: Array) -> Array:
         """The index of the span that holds each place."""

@@ -1,7 +1,7 @@
 """The link cut into cells, and the points at which each cell's column is integrated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,11 @@ from rxdsp.link import Array
 from rxdsp.ppe.link.fibre import MANAKOV, Fibre
 from rxdsp.ppe.link.parts import LinkPart
 
-MAX_NODE_PHASE_RAD = 5.5
+MAX_NODE_PHASE_RAD, MAX_NODE_FALL_DB = 5.5, 1.5
 SCREEN_CELLS = 24
+NEPERS_PER_DB = math.log(10) / 10
+# The slope that cells are given until a span's own is known, and the longest cell that does as well without one.
+USUAL_DB_PER_KM, FLAT_KM = 0.2, 3.0
 
 
 @dataclass(frozen=True)
@@ -37,18 +40,45 @@ class Nodes:
         """How many lie ahead of this node."""
         return sum(first <= node for first in self.part_nodes)
 
+    def between(self, first: int, last: int) -> "Nodes":
+        """Those from `first` up to `last`, without the parts."""
+        return Nodes(*(values[first:last] for values in (self.cell, self.beta2, self.beta3, self.phase_per_mw)))
+
 
 @dataclass(frozen=True)
 class Layout:
-    """Cells with edges on the span ends, since an amplifier inside a cell rings into its neighbours."""
+    """Cells with edges on the span ends, since an amplifier inside a cell rings into its neighbours.
+
+    A cell's unknown is the power at its centre. Within it the power falls by `db_per_km`, which has one value per
+    cell, or none for flat cells.
+    """
 
     fibre: Fibre
     cells_per_span: tuple[int, ...]
+    db_per_km: tuple[float, ...] = ()
 
     @classmethod
     def with_step(cls, fibre: Fibre, step_km: Array | float) -> "Layout":
         """The whole number of cells in each span that comes nearest to `step_km`, which may differ by span."""
         return cls(fibre, tuple(np.maximum(np.rint(np.diff(fibre.ends_km) / step_km), 1).astype(int).tolist()))
+
+    def sloped(self, db_per_km: Array | float = USUAL_DB_PER_KM) -> "Layout":
+        """With that slope in each cell that is longer than FLAT_KM."""
+        slopes = np.where(np.diff(self.edges_km) > FLAT_KM, db_per_km, 0.0)
+        return replace(self, db_per_km=tuple(slopes.tolist()) if slopes.any() else ())
+
+    def with_parts(self, parts: tuple[LinkPart, ...]) -> "Layout":
+        """The same cells, with those of the `parts` that lie along the fibre."""
+        return replace(self, fibre=replace(self.fibre, parts=tuple(part for part in parts if not part.in_transmitter)))
+
+    @property
+    def slopes(self) -> Array:
+        """Of every cell, in dB/km."""
+        return np.array(self.db_per_km) if self.db_per_km else np.zeros(self.size)
+
+    def shape(self, cell: Array, z_km: Array) -> Array:
+        """The power at each of `z_km`, over that at the centre of its `cell`."""
+        return np.asarray(np.exp(-NEPERS_PER_DB * self.slopes[cell] * (z_km - self.z_km[cell])))
 
     @cached_property
     def edges_km(self) -> Array:
@@ -87,13 +117,15 @@ class Layout:
         for span, cells in enumerate(self.cells_per_span):
             length_km = fibre.ends_km[span + 1] - fibre.ends_km[span]
             phase_rad = math.pi**2 * abs(fibre.beta2[span + 1] - fibre.beta2[span]) * (reach_hz * 1e-12) ** 2
-            each = max(math.ceil(phase_rad / cells / MAX_NODE_PHASE_RAD), 1)
+            fall_db = abs(self.slopes[first : first + cells]).max() * length_km
+            each = max(math.ceil(max(phase_rad / MAX_NODE_PHASE_RAD, fall_db / MAX_NODE_FALL_DB) / cells), 1)
             count = each * cells
             place, weights = _midpoint_rule(count, phase_rad / count)
             cell = first + np.clip(place * cells, 0, cells - 1).astype(int)
             beta2, beta3 = (b[span] + place * (b[span + 1] - b[span]) for b in (fibre.beta2, fibre.beta3))
             # The nodes astride a span's ends count as inside it.
             z_km = fibre.ends_km[span] + np.clip(place, 1e-9, 1 - 1e-9) * length_km
+            weights = weights * self.shape(cell, fibre.ends_km[span] + place * length_km)
             spans.append((cell, beta2, beta3, weights * length_km, z_km))
             first += cells
         cell, beta2, beta3, weights_km, z_km = (np.concatenate(column) for column in zip(*spans, strict=True))

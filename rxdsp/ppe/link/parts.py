@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -49,6 +49,10 @@ class LinkPart(ABC):
     @abstractmethod
     def undo(self, spectrum: Array, f_hz: Array) -> Array:
         """What the receiver does about the part: the inverse of `apply`, as far as the receiver takes it out."""
+
+    def at_unit_power(self, spectrum: Array, f_hz: Array) -> Self:
+        """This part, scaled so that it leaves the power of `spectrum` as it is. Most kinds do that anyway."""
+        return self
 
     @property
     def in_transmitter(self) -> bool:
@@ -119,6 +123,15 @@ def carried(parts: Sequence[LinkPart], spectrum: Array, f_hz: Array) -> Array:
     return spectrum
 
 
+def at_unit_power(parts: Sequence[LinkPart], spectrum: Array, f_hz: Array) -> tuple[LinkPart, ...]:
+    """The `parts`, each scaled so that it leaves the power of `spectrum` on its way as it is."""
+    scaled = []
+    for part in parts:
+        scaled.append(part.at_unit_power(spectrum, f_hz))
+        spectrum = carried(scaled[-1:], spectrum, f_hz)
+    return tuple(scaled)
+
+
 def undone(parts: Sequence[LinkPart], spectrum: Array, f_hz: Array) -> Array:
     """The spectrum with all `parts` undone, the last one first."""
     for part in reversed(parts):
@@ -131,7 +144,18 @@ def as_received(parts: Sequence[LinkPart], passed: int, spectrum: Array, f_hz: A
     return undone(parts, carried(parts[passed:], spectrum, f_hz), f_hz)
 
 
-def as_received_adjoint(parts: Sequence[LinkPart], passed: int, spectrum: Array, f_hz: Array) -> Array:
-    """M' y, where M is the Jones matrix of `as_received` at each frequency."""
-    units = np.eye(spectrum.shape[-2], dtype=spectrum.dtype)[..., None].repeat(len(f_hz), axis=-1)
-    return np.asarray(np.einsum("ijf,...jf->...if", as_received(parts, passed, units, f_hz).conj(), spectrum))
+def mixed(matrices: Array, spectrum: Array) -> Array:
+    """M A, for Jones matrices (polarisations, polarisations, bins or 1) and spectra (..., polarisations, bins)."""
+    result = matrices[:, 0] * spectrum[..., :1, :]
+    if len(matrices) == 2:
+        result += matrices[:, 1] * spectrum[..., 1:, :]
+    return np.asarray(result)
+
+
+def ways_to_receiver(parts: Sequence[LinkPart], polarisations: int, f_hz: Array) -> list[Array]:
+    """The Jones matrices of `as_received` for `mixed`, with 0, 1, ... and all of the parts passed."""
+    units = np.eye(polarisations, dtype=np.complex64)[..., None].repeat(len(f_hz) if parts else 1, axis=-1)
+    ways = [undone(parts, units, f_hz).swapaxes(0, 1)]
+    for part in reversed(parts):
+        ways.append(mixed(ways[-1], carried([part], units, f_hz)).swapaxes(0, 1))
+    return ways[::-1]

@@ -25,7 +25,10 @@ KNOWN_SHARES = (np.arange(1, 97) / 96) ** 3
 
 
 class Theory:
-    """For frequencies up to `band` symbol rates, each weighted by `weight`, on the cells of `layout`."""
+    """For frequencies up to `band` symbol rates, each weighted by `weight`, on the cells of `layout`.
+
+    `margin` is the number of cells beyond each end of the link from which light may come.
+    """
 
     def __init__(
         self,
@@ -34,10 +37,13 @@ class Theory:
         roll_off: float,
         band: float,
         weight: Callable[[Array], Array] | None = None,
+        margin: int = 0,
     ) -> None:
-        self.layout, self.to_rad = layout, (2e-12 * math.pi * baud_hz) ** 2
+        self.layout, self.margin, self.to_rad = layout, margin, (2e-12 * math.pi * baud_hz) ** 2
         self.top = max((band + (1 + roll_off) / 2) ** 2 / 4, (1 + roll_off) ** 2 / 4)
-        extent = np.ptp(layout.fibre.beta2) * self.to_rad + 12 / self.top
+        edges_km, beyond = layout.edges_km, np.arange(1, margin + 1)
+        self._edges_km = np.r_[-edges_km[1] * beyond[::-1], edges_km, edges_km[-1] + np.diff(edges_km)[-1] * beyond]
+        extent = np.ptp(layout.fibre.beta2_at(self._edges_km)) * self.to_rad + 12 / self.top
         count = fft.next_fast_len(int(2 * self.top * extent / math.pi) + 256)
         x = (np.arange(count) + 0.5) * (self.top / count)
         known = self.top * KNOWN_SHARES
@@ -65,15 +71,16 @@ class Theory:
 
         It is nearly the mean over each cell. The rest is the ringing from a step that lies inside a cell.
         """
-        size = self.layout.size
-        fine_km = np.interp(np.arange(size * SUBCELLS + 1) / SUBCELLS, np.arange(size + 1), self.layout.edges_km)
+        size, count = self.layout.size, len(self._edges_km) - 1
+        fine_km = np.interp(np.arange(count * SUBCELLS + 1) / SUBCELLS, np.arange(count + 1), self._edges_km)
+        inside = self.margin * SUBCELLS + np.arange(size * SUBCELLS)
         fine = self.layout.fibre.beta2_at(fine_km) * self.to_rad
         # A span with no dispersion has cells of no width, which the division below cannot take.
         fine += np.arange(len(fine)) * 1e-7 * (np.diff(fine) == 0).any()
         gram, cross = self.gram(1), self._cross(fine)
-        cross -= gram.repeat(SUBCELLS, axis=1) / SUBCELLS
+        cross[:, inside] -= gram.repeat(SUBCELLS, axis=1) / SUBCELLS
         smearing = np.linalg.solve(gram + 1e-7 * np.diag(np.diag(gram)), cross)
-        smearing[np.arange(size).repeat(SUBCELLS), np.arange(size * SUBCELLS)] += 1 / SUBCELLS
+        smearing[np.arange(size).repeat(SUBCELLS), inside] += 1 / SUBCELLS
         return fine_km, smearing
 
     def _cross(self, fine: Array) -> Array:
@@ -81,7 +88,12 @@ class Theory:
         primitive, b = self._kernel.antiderivative(), self.nodes.beta2[:, None] * self.to_rad
         parts = np.array_split(fine, 2 * SUBCELLS)
         cross = np.diff(np.hstack([self._by_cell(np.sign(part - b) * primitive(abs(part - b))) for part in parts]))
-        cross *= 2 / np.diff(fine) * self.layout.phase_per_mw(1).repeat(SUBCELLS) / SUBCELLS
+        cross *= (
+            2
+            / np.diff(fine)
+            * np.pad(self.layout.phase_per_mw(1), self.margin, mode="edge").repeat(SUBCELLS)
+            / SUBCELLS
+        )
         return cross
 
 

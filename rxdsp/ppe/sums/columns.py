@@ -1,5 +1,6 @@
 """G for one sent field beside the linear terms of Remark 1, and the normal equations that they make with data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from rxdsp.link import Array
 from rxdsp.modulation import mirrored
 from rxdsp.ppe.forward import propagate
 from rxdsp.ppe.forward.grid import BANDS, Grid
+from rxdsp.ppe.forward.periodic import period_f_hz
 from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.parts import LinkPart, as_received
 from rxdsp.ppe.sums.carrier import Carrier, CarrierTerms, carrier_terms
 from rxdsp.ppe.sums.equations import LinearFit, NormalEquations
 
@@ -30,12 +33,14 @@ class LinearTerms:
     """What a transceiver adds that is linear in one sent field: Remark 1 of the paper, in each band.
 
     `sent` is (chunks, polarisations, bins) at two samples per symbol, of unit power in all. With `augmented` off there
-    are no such terms, which is the paper's equation (11).
+    are no such terms, which is the paper's equation (11). They are made of the `linear` field: `sent` as it is
+    received behind the link's `parts`.
     """
 
-    def __init__(self, grid: Grid, sent: Array, augmented: bool) -> None:
-        self.grid, self.sent, self.augmented = grid, sent, augmented
-        self.terms = _linear_terms(grid, sent) * np.float32(augmented)
+    def __init__(self, grid: Grid, sent: Array, augmented: bool, parts: Sequence[LinkPart] = ()) -> None:
+        self.grid, self.sent, self.augmented, self.parts = grid, sent, augmented, parts
+        self.linear = as_received(parts, 0, sent, period_f_hz(grid))
+        self.terms = _linear_terms(grid, self.linear) * np.float32(augmented)
         overlap = (self.terms.conj() @ self.terms.swapaxes(2, 3)).astype(complex)
         self.power, terms = overlap[..., DIRECT, DIRECT].real, overlap.shape[-1]
         self.ridge = RIDGE * max(self.power.max(), 1e-3 / BANDS)
@@ -61,8 +66,10 @@ class LinearTerms:
 class Columns(LinearTerms):
     """`matrix` is G per mW, (bands, cells, polarisations, bins). `phases` are as `carrier_terms` takes them."""
 
-    def __init__(self, grid: Grid, sent: Array, matrix: Array, phases: Array, augmented: bool) -> None:
-        super().__init__(grid, sent, augmented)
+    def __init__(
+        self, grid: Grid, sent: Array, matrix: Array, phases: Array, augmented: bool, parts: Sequence[LinkPart] = ()
+    ) -> None:
+        super().__init__(grid, sent, augmented, parts)
         self.matrix, self.phases = matrix, phases
         shared = (matrix.swapaxes(1, 2) @ self.terms.conj().swapaxes(2, 3)).swapaxes(2, 3)
         self.coefficients = self.inverse @ shared
@@ -78,18 +85,24 @@ class Columns(LinearTerms):
         if augmented:  # the linear terms have taken the mean phase
             phases -= power * (phases.sum(axis=2, keepdims=True) / power.sum(axis=1, keepdims=True))
         phases /= np.sqrt(power)
-        return cls(grid, sent, matrix, np.ascontiguousarray(fft.rfft(phases, norm="forward")), augmented)
+        phases = np.ascontiguousarray(fft.rfft(phases, norm="forward"))
+        return cls(grid, sent, matrix, phases, augmented, layout.fibre.parts)
 
     def merged(self, groups: Array) -> "Columns":
         """G M, for the 0/1 matrix M (cells, coarser cells) of neighbours to merge."""
         starts = groups.argmax(axis=0)
         matrix, phases = np.add.reduceat(self.matrix, starts, axis=1), np.add.reduceat(self.phases, starts)
-        return Columns(self.grid, self.sent, matrix, phases, self.augmented)
+        return Columns(self.grid, self.sent, matrix, phases, self.augmented, self.parts)
 
     def first_order(self, power_mw: Array) -> Array:
         """The banded G p, the paper's (7)."""
         flat = self.matrix.reshape(*self.matrix.shape[:2], -1).view(np.float32)
         return np.asarray(power_mw.astype(np.float32) @ flat).view(np.complex64).reshape(self.matrix[:, 0].shape)
+
+    def correlate(self, data: Array) -> Array:
+        """G'y per mW, as (bands, cells), for the banded `data` y."""
+        flat = self.matrix.reshape(*self.matrix.shape[:2], -1)
+        return np.asarray((flat @ data.reshape(BANDS, -1, 1).conj())[..., 0].conj(), complex)
 
     def equations(
         self,
@@ -104,10 +117,9 @@ class Columns(LinearTerms):
         whose tracked phase is back in the data.
         """
         rest, coefficients = projected.rest.reshape(BANDS, -1), projected.coefficients[..., 0]
-        cross = (self.matrix.reshape(*self.matrix.shape[:2], -1) @ rest.conj()[..., None])[..., 0].conj()
         return NormalEquations(
             gram=self.gram,
-            cross=cross.astype(complex),
+            cross=self.correlate(projected.rest),
             energy=self.inner(projected, projected).real,
             freedom=rest.shape[1] - self.used,
             direct=self._linear_fit(DIRECT, coefficients[..., DIRECT] + np.reshape(removed, (-1, 1))),

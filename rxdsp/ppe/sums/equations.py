@@ -62,8 +62,24 @@ class NormalEquations:
         carrier = replace(scaled.carrier, phase_noise=scaled.carrier.phase_noise * weight)
         return replace(scaled, freedom=self.freedom, carrier=carrier)
 
+    def padded(self, count: int) -> "NormalEquations":
+        """With that many further columns, of which nothing is known."""
+
+        def wider(array: Array, axes: int = 1) -> Array:
+            return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, count)] * axes)
+
+        return replace(
+            self,
+            gram=wider(self.gram, 2),
+            cross=wider(self.cross),
+            direct=replace(self.direct, columns=wider(self.direct.columns)),
+            image=replace(self.image, columns=wider(self.image.columns)),
+            carrier=each_array(lambda term: wider(term, 2), self.carrier),
+            restored=wider(self.restored),
+        )
+
     def merged(self, groups: Array) -> "NormalEquations":
-        """For the columns G M, where the 0/1 matrix M = `groups` (cells, coarser cells) marks the cells to merge."""
+        """For the columns G M, where M = `groups` (cells, coarser cells) weights the cells to merge."""
 
         def square(matrix: Array) -> Array:
             return np.asarray(groups.T.astype(matrix.dtype) @ matrix @ groups.astype(matrix.dtype))

@@ -1,0 +1,54 @@
+"""Dispersion outside the spans, as from a patch fibre. It shifts the cells along the link; a datasheet's error stretches."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.link.layout import Layout
+
+# Spare dispersion below this share of a cell's moves nothing that matters.
+MIN_CELLS = 0.03
+
+
+def _extended(x: Array, known_x: Array, known_y: Array) -> Array:
+    """Linear interpolation that goes straight on beyond both ends."""
+    k = np.clip(np.searchsorted(known_x, x), 1, len(known_x) - 1)
+    return np.asarray(known_y[k - 1] + (x - known_x[k - 1]) * (np.diff(known_y) / np.diff(known_x))[k - 1])
+
+
+@dataclass(frozen=True)
+class Outside:
+    """`ahead` and `behind` are the shares of the cells' dispersion that lie outside the spans, each 0 +- `spare`.
+
+    The cells' axis has the share `shares` of its dispersion behind it at each of `ends_km`.
+    """
+
+    ends_km: Array
+    shares: Array
+    spare: float
+    ahead: float = 0.0
+    behind: float = 0.0
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Outside | None":
+        """None if the configured spans have all the measured dispersion, or if its sign changes along them."""
+        fibre = layout.fibre
+        steps, total = np.diff(fibre.beta2), fibre.beta2[-1] - fibre.beta2[0]
+        if not np.all(steps * total > 0) or abs(fibre.spare_beta2 / total) < MIN_CELLS / layout.size:
+            return None
+        return cls(np.array(fibre.ends_km), np.r_[0, np.cumsum(steps)] / total, fibre.spare_beta2 / total)
+
+    def guesses(self) -> list["Outside"]:
+        """Where a fit may begin: with the spare dispersion in the spans, ahead of them, or behind them."""
+        return [self, replace(self, ahead=self.spare), replace(self, behind=self.spare)]
+
+    def link_km(self, axis_km: Array) -> Array:
+        """The places along the link that show at these places of the cells' axis."""
+        shares = (_extended(axis_km, self.ends_km, self.shares) - self.ahead) / (1 - self.ahead - self.behind)
+        return _extended(shares, self.shares, self.ends_km)
+
+    def axis_km(self, link_km: Array) -> Array:
+        """The inverse of `link_km`."""
+        shares = self.ahead + _extended(link_km, self.ends_km, self.shares) * (1 - self.ahead - self.behind)
+        return _extended(shares, self.shares, self.ends_km)

@@ -1,0 +1,49 @@
+"""Finding the transmitter's share of the measured response. A linear receiver cannot tell it from its own."""
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Residual
+from rxdsp.ppe.link.filters import MeasuredResponse
+
+NEPERS_PER_DB = np.log(10) / 20
+# A response that is flatter than this, in RMS nepers or rad, has nothing to share out.
+FLAT = 0.008
+# Up to this, the fitted roll-off alone is a good model. Beyond it, G should be built on the true spectrum.
+MAX_DROOP_DB = 1.5
+PROBE, SMOOTH_SIGMA_DB = 0.02, 3.0
+
+
+def _shapes(f_baud: Array, measured: Array) -> Array:
+    """Logarithms that the transmitter may have any share of: the measured gain and phase, and roll-offs of 1 dB."""
+    smooth = [-NEPERS_PER_DB * abs(2 * f_baud) ** power for power in (2, 1, 4)]
+    return np.array([measured.real, 1j * measured.imag, *smooth])
+
+
+def find_response(residual: Residual) -> Proposal:
+    """A filter at 0 km. It takes over the fitted roll-off too."""
+    lit, grid = residual.is_lit, residual.columns.grid
+    f_baud, response = grid.band_centres[lit], residual.response[lit]
+    measured = np.log(abs(response)) + 1j * np.unwrap(np.angle(response))
+    measured -= measured.mean()
+    if lit.sum() < 4 or (np.std(measured) < FLAT and abs(residual.droop_db) < MAX_DROOP_DB):
+        return NOTHING
+    f_hz, shapes = tuple((f_baud * grid.baud_hz).tolist()), _shapes(f_baud, measured)
+    steps = PROBE / (np.std(shapes, axis=1) + 1e-6)
+    probes = [_probe(residual, MeasuredResponse(0.0, f_hz, tuple(shape))) for shape in shapes * steps[:, None]]
+    lights = residual.lights(
+        [(probe.apply, lambda x, f, p=probe: x / p.apply(np.ones(len(f), "c8"), f)) for probe in probes]
+    )
+    slopes = (lights.sum(axis=1) - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
+    change = residual.quadratic(slopes)
+    values = change.best(np.r_[1, 1, np.full(3, SMOOTH_SIGMA_DB)])
+    logarithm = values @ shapes + residual.droop_db * shapes[2]
+    for part in residual.layout.fibre.parts:
+        if isinstance(part, MeasuredResponse):
+            logarithm += np.log(part.response(np.array(f_hz)))
+    gain = change.gain(values) + MIN_GAIN * (abs(residual.droop_db) >= MAX_DROOP_DB)
+    return Proposal((MeasuredResponse(0.0, f_hz, tuple(logarithm.tolist())),), gain)
+
+
+def _probe(residual: Residual, part: MeasuredResponse) -> MeasuredResponse:
+    return part.at_unit_power(residual.launched, residual.f_hz)

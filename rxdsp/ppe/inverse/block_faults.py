@@ -1,0 +1,80 @@
+"""The transceiver's faults on the block path: the columns that follow those of the cells."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.forward.batch import BatchFibre
+from rxdsp.ppe.inverse.field_model import as_launched
+from rxdsp.ppe.inverse.transmitter import TransmitterFaults
+from rxdsp.ppe.inverse.unknowns import COMPRESSION_SIGMA, cubic_columns
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.parts import IN_TRANSMITTER_KM, Birefringence, RollOff
+from rxdsp.ppe.sums.blocks import FURTHER
+from rxdsp.ppe.sums.columns import DIRECT, IMAGE, LinearTerms, Projected
+from rxdsp.ppe.sums.equations import NormalEquations
+
+PROBED = {**RollOff.FITTED, **Birefringence.FITTED}
+PRIORS = {name: (PROBED[name].sigma, False) if name in PROBED else (COMPRESSION_SIGMA, True) for name in FURTHER}
+
+
+@dataclass(frozen=True)
+class BlockModel:
+    """What a batch is linearised about: a profile, the receiver's `response`, and the `faults` of FURTHER by name."""
+
+    power_mw: Array
+    response: Array
+    faults: Mapping[str, float]
+
+    @property
+    def values(self) -> Array:
+        """Those that the model's field holds, one for each column. The receiver's compression is not among them."""
+        return np.r_[self.power_mw, [self.faults.get(name, 0) * (name != "receiver_compression") for name in FURTHER]]
+
+    def spectrum(self, terms: LinearTerms, propagate: Callable[[Array, Array], Array]) -> Array:
+        """As `nonlinear_model` gives it for a pattern."""
+        if not self.power_mw.any():
+            return terms.sent
+        droop_db, delay_symbols, compression, _ = self.values[-len(FURTHER) :].tolist()
+        if not (droop_db or delay_symbols or compression):
+            return propagate(terms.sent, self.power_mw)
+        rows, baud_hz = terms.sent.shape[1], terms.grid.baud_hz
+        parts = RollOff(IN_TRANSMITTER_KM, baud_hz, droop_db), Birefringence(IN_TRANSMITTER_KM, baud_hz, delay_symbols)
+        launched, response = as_launched(
+            terms, replace(TransmitterFaults.ideal(rows), compression=compression), parts[:rows]
+        )
+        return np.asarray(propagate(launched, self.power_mw) / response)
+
+    def columns(
+        self,
+        terms: LinearTerms,
+        layout: Layout,
+        names: Collection[str],
+        spectrum: Array,
+        propagate: Callable[[Array, Array], Array],
+    ) -> dict[str, Projected]:
+        """Those of FURTHER that are among the `names`. Each of PROBED costs a propagation beside the model's `spectrum`."""
+        found = cubic_columns(terms, layout) if set(names) - set(PROBED) else {}
+        for name in set(names) & set(PROBED):
+            probe = replace(self, faults={**self.faults, name: self.faults.get(name, 0) + PROBED[name].step})
+            found[name] = terms.grid.banded(probe.spectrum(terms, propagate) - spectrum) / np.float32(PROBED[name].step)
+        return {name: terms.project(column) for name, column in found.items()}
+
+
+def add_columns(
+    typical: NormalEquations, terms: LinearTerms, fibre: BatchFibre, columns: Mapping[str, Projected], share: float
+) -> None:
+    """Add, in place, `share` times the inner products of one batch's `columns` with G, each other and the linear terms."""
+    cells = typical.cross.shape[1] - len(FURTHER)
+    for name, column in columns.items():
+        k = cells + FURTHER.index(name)
+        typical.gram[:, k, :cells] += (
+            share * fibre.correlate(terms.sent, terms.grid.unbanded(column.rest)).sum(axis=0).real
+        )
+        typical.gram[:, :cells, k] = typical.gram[:, k, :cells]
+        for other_name, other in columns.items():
+            typical.gram[:, k, cells + FURTHER.index(other_name)] += share * terms.inner(column, other).real
+        for fit, term in ((typical.direct, DIRECT), (typical.image, IMAGE)):
+            fit.columns[..., k] += share * len(terms.sent) * fit.weight * column.coefficients[:, :, term, 0]

@@ -1,0 +1,147 @@
+"""The general guard: what is locked to the pattern and not in the model, measured without knowing its cause.
+
+Misfit that looks like no Kerr light is as harmless as noise, and the solve counts it as noise. The rest harms twice:
+
+- Along the columns of G it goes into the profile, and leaves no residual. But it lies as much along their siblings:
+  the same columns in quadrature, or with opposite signs in two halves of the spectrum.
+- Kerr light that the link has turned away from the columns is missing from the profile, and shows in the residual.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import eigh
+
+from rxdsp.link import Array
+from rxdsp.ppe.inverse.solve import Solution, floored
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.sums.columns import Columns
+
+GROUPS = 32
+ERROR_KM = 10.0
+SHARES = np.r_[0, np.geomspace(1e-4, 3, 120)]
+# Twice the logarithm of the likelihood ratio that a sibling's share must reach. Noise passes it once in 2,000 times.
+EVIDENCE = 11.0
+SIGMAS, MIN_LOCKED = 4.0, 0.015
+SLOW_SAMPLES = 32
+
+
+def error_shape(z_km: Array, power_mw: Array) -> Array:
+    """The covariance in mW^2 of an error that is as large as the power, and alike over ERROR_KM."""
+    size = np.sqrt((power_mw**2 + np.mean(power_mw) ** 2) / 2)
+    return np.asarray(np.outer(size, size) * (np.exp(-abs(z_km[:, None] - z_km) / ERROR_KM) + 0.1 * np.eye(len(z_km))))
+
+
+def _inverse(normal: Array, scale: Array) -> Array:
+    """With no eigenvalue below the rounding of single precision, in the units that `scale` gives each cell."""
+    strengths, modes = np.linalg.eigh(normal * np.outer(scale, scale))
+    modes = modes * scale[:, None]
+    return np.asarray(modes / np.maximum(strengths, 1e-5) @ modes.T)
+
+
+@dataclass(frozen=True)
+class Siblings:
+    """Profiles in mW on long cells at `z_km` that should be 0, (siblings, cells), with the covariance of each."""
+
+    z_km: Array
+    power_mw: Array
+    values: Array
+    covariances: Array
+
+    @classmethod
+    def of(cls, layout: Layout, gram: Array, solution: Solution, unexplained: Array, f_baud: Array) -> "Siblings":
+        """From Re[G'G] and `unexplained` = G'r for the residual r, in each of the bands at `f_baud`.
+
+        With the bands' signs s, a sibling is inv(N) sum Re[conj(s R) / noise G'r]. N is the weighted sum of Re[G'G],
+        less the part that the profile itself has taken.
+        """
+        groups, cells = layout.groups(GROUPS).astype(np.float32), layout.size
+        weight = abs(solution.response) ** 2 / solution.noise
+        gram = groups.T @ gram[:, :cells, :cells] @ groups * weight[:, None, None]
+        gradient = (solution.response.conj() / solution.noise)[:, None] * unexplained[:, :cells] @ groups
+        whole, values, covariances = gram.sum(axis=0), [], []
+        scale = 1 / np.sqrt(np.diag(whole))
+        for signs in _signs(f_baud, np.einsum("bii->b", gram)):
+            shared = np.tensordot(signs.real, gram, 1)
+            taken = shared @ _inverse(whole, scale)
+            inverse = _inverse(whole - taken @ shared, scale)
+            values.append(inverse @ ((signs.conj() @ gradient).real - taken @ gradient.sum(axis=0).real))
+            covariances.append(inverse / 2)
+        means = groups / groups.sum(axis=0)
+        return cls(layout.z_km @ means, solution.values[:cells] @ means, np.array(values), np.array(covariances))
+
+    def __sub__(self, other: "Siblings") -> "Siblings":
+        """Those of the change from another profile on the same cells. What is wrong with both alike drops out."""
+        return replace(self, values=self.values - other.values, covariances=self.covariances + other.covariances)
+
+    def shares(self) -> Array:
+        """For each sibling, the likeliest a if it has the covariance C + a^2 `error_shape`; or 0 without EVIDENCE."""
+        shape, found = error_shape(self.z_km, self.power_mw), []
+        for values, covariance in zip(self.values, self.covariances, strict=True):
+            strengths, modes = eigh(shape, covariance)
+            variances = 1 + np.outer(SHARES**2, np.maximum(strengths, 0))
+            deviance = np.sum((values @ modes) ** 2 / variances + np.log(variances), axis=1)
+            found.append(SHARES[deviance.argmin()] * (deviance[0] - deviance.min() > EVIDENCE))
+        return np.array(found)
+
+
+def _signs(f_baud: Array, strength: Array) -> list[Array]:
+    """Quadrature; upper against lower; and outer against inner, split where each has half of the `strength`."""
+    order = np.argsort(abs(f_baud))
+    middle = abs(f_baud)[order][np.searchsorted(np.cumsum(strength[order]), strength.sum() / 2)]
+    return [np.full(len(f_baud), 1j), np.sign(f_baud), np.where(abs(f_baud) >= middle, 1.0, -1.0)]
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """`locked` is the power that repeats with the pattern and is not in the model, over that of the noise alone.
+
+    It is 0 unless significant, and None where the noise alone was not measured. `stray` is the Kerr light in the
+    residual over that in the model.
+    """
+
+    siblings: Siblings
+    locked: float | None = None
+    stray: float = 0.0
+
+    @property
+    def share(self) -> float:
+        """The profile's error over its power: the a of `Siblings.shares`, with the stray light."""
+        return float(np.hypot(self.siblings.shares().max(), self.stray))
+
+    def since(self, earlier: "Misfit") -> float:
+        """The `share` for the difference from an `earlier` profile on the same cells."""
+        return float(np.hypot((self.siblings - earlier.siblings).shares().max(), self.stray - earlier.stray))
+
+
+def locked_power(columns: Columns, residual: Array, noise: Array) -> float:
+    """The mean over bands of |r|^2 / `noise` - 1, for the banded `residual` r. 0 if chance or rounding may give it."""
+    freedom = residual[0].size - columns.used
+    locked = float(np.mean(np.sum(abs(residual) ** 2, axis=(1, 2)) / freedom / floored(noise) - noise / floored(noise)))
+    return locked if locked > max(SIGMAS * np.sqrt(2 / freedom.sum()), MIN_LOCKED) else 0.0
+
+
+def stray_light(columns: Columns, residual: Array, light: Array) -> float:
+    """The Kerr light in the banded `residual`, as a share of the model's `light`. 0 if chance may give it.
+
+    Part of all Kerr light is a slow turn of the signal's polarisation and phase. Noise that is added has none,
+    even if it repeats with the pattern.
+    """
+    sent = fft.ifft(columns.linear[0])
+    (left, sigma), (whole, _) = (_slow_excess(fft.ifft(columns.grid.unbanded(x)[0]), sent) for x in (residual, light))
+    return min(left / whole, 1.0) if left > SIGMAS * sigma and whole > 0 else 0.0
+
+
+def _slow_excess(field: Array, sent: Array) -> tuple[float, float]:
+    """The power of the local Jones matrix sum(field sent'), less that against another stretch of `sent`; its sigma.
+
+    With two polarisations the common phase is left out, since the lasers turn that too.
+    """
+    boxes, powers = field.shape[1] // SLOW_SAMPLES, []
+    for shift in (0, round(0.382 * field.shape[1])):
+        x, a = (v[:, : boxes * SLOW_SAMPLES].reshape(len(v), boxes, -1) for v in (field, np.roll(sent, shift, axis=1)))
+        jones = np.einsum("ibk,jbk->bij", x, a.conj()).astype(complex)
+        common = np.einsum("bii->b", jones).imag ** 2 / 2 * (len(field) == 2)
+        powers.append(np.sum(abs(jones) ** 2, axis=(1, 2)) - common)
+    return float(np.mean(powers[0] - powers[1])), float(np.std(powers[0] - powers[1]) / np.sqrt(boxes))

@@ -1,0 +1,81 @@
+"""Letting link parts into the model, each only when the data call for it."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from rxdsp.ppe.finders.echoes import find_echoes
+from rxdsp.ppe.finders.passbands import find_passbands
+from rxdsp.ppe.finders.polarisation import find_pdl, find_pmd
+from rxdsp.ppe.finders.residual import MIN_GAIN, Proposal, Residual
+from rxdsp.ppe.finders.response import find_response
+from rxdsp.ppe.finders.rounding import find_rounding
+from rxdsp.ppe.inverse.field_model import as_launched
+from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit
+from rxdsp.ppe.inverse.transmitter import TransmitterFaults
+from rxdsp.ppe.link.filters import Echo, MeasuredResponse, Passband
+from rxdsp.ppe.link.parts import LinkPart, RollOff, at_unit_power
+from rxdsp.ppe.link.polarisation import Pdl, Waveplate
+
+Kind = type[LinkPart | TransmitterFaults]
+
+# Parts at one place act in this order.
+FINDERS: Mapping[Kind, Callable[[Residual], Proposal]] = {
+    TransmitterFaults: find_rounding,
+    MeasuredResponse: find_response,
+    Passband: find_passbands,
+    Echo: find_echoes,
+    Pdl: find_pdl,
+    Waveplate: find_pmd,
+}
+MAX_TURNS = 8
+# One kind's light leaks into the others' columns. So a new kind waits while another promises this much more.
+LEAD = 20.0
+
+
+def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
+    assert fit.misfit is not None
+    response, (launched, roll_off) = fit.solution.response, as_launched(fitter.columns, fit.transmitter, fit.parts)
+    return Residual(
+        columns=fitter.columns,
+        layout=fit.layout,
+        power_mw=fit.power_mw,
+        launched=launched,
+        roll_off=roll_off,
+        droop_db=sum(part.droop_db for part in fit.parts if isinstance(part, RollOff)),
+        rest=fitter.residual(fit) / (response + 1e-9).astype(np.complex64)[:, None, None],
+        response=response,
+        weight=abs(response) ** 2 / fit.solution.noise,
+        free=[unknown.column for unknown in (fit.model.probed if fit.model else ()) if unknown.name == "droop_db"],
+        has_rounding=fit.transmitter.rounding is not None,
+        locked=fit.misfit.locked,
+        error_share=fit.misfit.share,
+    )
+
+
+def proposed(fitter: FoldedFitter, fit: ProfileFit, kinds: Collection[Kind]) -> tuple[ProfileFit, list[Kind]]:
+    """Where the next fit should start, and those of the `kinds` whose parts differ there."""
+    residual, old = _residual(fitter, fit), fit.layout.fibre.parts
+    found = {kind: FINDERS[kind](residual) for kind in kinds}
+    best = max((proposal.gain for proposal in found.values()), default=0.0)
+    taken = [kind for kind, proposal in found.items() if proposal.gain >= max(MIN_GAIN, best / LEAD)]
+    if {MeasuredResponse, Passband} <= set(taken):  # a filter that is not yet placed looks like the transmitter's
+        taken.remove(MeasuredResponse)
+    along = [part for part in old if type(part) not in taken] + [part for kind in taken for part in found[kind].parts]
+    along.sort(key=lambda part: (part.z_km, [*FINDERS, type(part)].index(type(part))))
+    ahead = [part for part in fit.parts if part.in_transmitter]
+    if MeasuredResponse in taken:
+        ahead = [replace(part, droop_db=0.0) if isinstance(part, RollOff) else part for part in ahead]
+    parts = (
+        *ahead,
+        *at_unit_power(along, as_launched(fitter.columns, fit.transmitter, tuple(ahead))[0], residual.f_hz),
+    )
+    if TransmitterFaults in taken:
+        fit = replace(fit, transmitter=replace(fit.transmitter, rounding=found[TransmitterFaults].rounding))
+    return replace(fit, layout=fit.layout.with_parts(parts), parts=parts, model=None, warnings=[]), taken
+
+
+def is_better(fit: ProfileFit, other: ProfileFit) -> bool:
+    """Whether `fit` leaves no more noise than the other, in the geometric mean over bands, beyond chance."""
+    return bool(np.mean(np.log(fit.solution.noise / other.solution.noise)) < 2e-4)
