@@ -8,6 +8,7 @@ from rxdsp.config.base import OneOrMore, Section
 
 LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
 LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
+RamanDb = Annotated[float, Field(ge=0, le=40)]
 
 
 class Loss(Section):
@@ -28,13 +29,55 @@ class Loss(Section):
         return self.appears_after <= number and (self.clears_after is None or number < self.clears_after)
 
 
+class PdlElement(Section):
+    """On a random axis. `pdl_db` is its largest over its smallest transmission."""
+
+    z_km: float = Field(ge=0)
+    pdl_db: float = Field(gt=0, le=20)
+
+
+class RoadmFilter(Section):
+    """A slot of `width_ghz`, whose edges are blurred by a Gaussian that is `edge_ghz` wide at half its height."""
+
+    z_km: float = Field(ge=0)
+    width_ghz: float = Field(gt=0)
+    offset_ghz: float = 0
+    edge_ghz: float = Field(12, gt=0)
+
+
+class Reflection(Section):
+    """A copy that joins the signal at `z_km`, with a new phase in each capture."""
+
+    z_km: float = Field(ge=0)
+    level_db: float = Field(lt=0)
+    delay_ns: float = Field(gt=0)
+
+
+class Frame(Section):
+    """Every `symbols` symbols begin with `tone_symbols` that are all alike."""
+
+    symbols: int = Field(ge=2)
+    tone_symbols: int = Field(ge=1)
+
+
 class TransmitterSettings(Section):
-    """Q against I, for X and Y. A positive skew delays Q. The droop is the fall at half the symbol rate."""
+    """Q against I, for X and Y. A positive skew delays Q. The droop and the tilt are falls at half the symbol rate.
+
+    `clip_rms` is in units of a lane's RMS, and so is the lane x in the modulator's x (1 - `compression` x^2).
+    """
 
     gain_db: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
     skew_ps: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
     quadrature_deg: tuple[float, ...] = Field((0, 0), min_length=1, max_length=2)
     droop_db: float = Field(0, ge=-20, le=20)
+    tilt_db: float = Field(0, ge=-20, le=20)
+    ripple: float = Field(0, ge=0, lt=1)
+    ripple_ps: float = Field(50, gt=0)
+    bits: int | None = Field(None, ge=2, le=16)
+    clip_rms: float = Field(3.2, gt=0)
+    samples_per_symbol: float = Field(2, ge=1.2, le=8)
+    compression: float = Field(0, ge=0, le=0.1)
+    leak_db: float | None = Field(None, lt=0)
 
 
 class Wdm(Section):
@@ -50,6 +93,8 @@ class Frontend(Section):
 
     bandwidth_ghz: float | None = Field(None, gt=0)
     clock_ppm: float = Field(0, ge=-1000, le=1000)
+    wander_ppm: float = Field(0, ge=0, le=100)
+    interleave_error: float = Field(0, ge=0, le=0.5)
     wiring: tuple[int, ...] | None = None
     gain_db: tuple[float, ...] | None = None
     skew_ps: tuple[float, ...] | None = None
@@ -70,12 +115,20 @@ class Simulation(Section):
     pattern_symbols: int | None = Field(None, ge=16, le=1 << 25)
     pattern_delay_symbols: int | None = None
     shaping_nu: float = Field(0.025, ge=0, le=1)
+    subcarriers: int = Field(1, ge=1, le=64)
+    frame: Frame | None = None
     transmitter: TransmitterSettings = TransmitterSettings()
 
     launch_dbm: Annotated[tuple[LaunchDbm, ...], OneOrMore] = (10.0,)
     loss_db_per_km: Annotated[tuple[LossDbPerKm, ...], OneOrMore] = (0.2,)
     dispersion_scale: float = Field(1, ge=0, le=10)
+    lead_ps_nm: float = 0
+    pmd_ps_sqrt_km: float = Field(0, ge=0, le=10)
+    raman_gain_db: Annotated[tuple[RamanDb, ...], OneOrMore] = (0.0,)
     losses: tuple[Loss, ...] = ()
+    pdl: tuple[PdlElement, ...] = ()
+    filters: tuple[RoadmFilter, ...] = ()
+    echoes: tuple[Reflection, ...] = ()
     wdm: Wdm | None = None
     step_km: float | None = Field(None, ge=1e-3)
 
@@ -83,6 +136,7 @@ class Simulation(Section):
     noise_figure_db: float | None = Field(None, ge=0)
     linewidth_hz: float = Field(0, ge=0)
     offset_ghz: float = 0
+    wander_mhz: float = Field(0, ge=0)
     dgd_ps: float = Field(0, ge=0)
     scramble: bool = True
     rotation_rad_s: float = 0
@@ -97,4 +151,6 @@ class Simulation(Section):
                 raise ValueError(f"scope.{key} needs {wanted} values, and has {len(given)}")
         if self.scope.wiring and sorted(map(abs, self.scope.wiring)) != list(range(1, channels + 1)):
             raise ValueError("scope.wiring must name each lane once (1 XI, 2 XQ, 3 YI, 4 YQ; negative if inverted)")
+        if self.polarisations == 1 and (self.pdl or self.pmd_ps_sqrt_km):
+            raise ValueError("pdl and pmd_ps_sqrt_km need polarisations = 2")
         return self

@@ -12,7 +12,7 @@ from rxdsp.errors import RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor import evidence
 from rxdsp.monitor.calibration import calibration
-from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts, watch_doubts
+from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts, step_doubts, watch_doubts
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events import describe, placing
@@ -57,7 +57,7 @@ class Analyser:
         self.setup, self._lock = setup, threading.Lock()
         self._estimators: dict[type[Sums], Estimator[Any]] = {}
         self._live: tuple[Layout, ProfileFit] | None = None
-        self._baseline: tuple[Sums, ProfileFit] | None = None
+        self._baseline: tuple[Sums, Layout, Array] | None = None
 
     def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
         """The one for this kind of sums."""
@@ -126,7 +126,7 @@ class Analyser:
         self._live = layout, reading.fit
         doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
         doubts += setting_doubts(self.setup.config, state.receiver, bool(doubts))
-        doubts += memory_doubts(self.setup, type(sums))
+        doubts += step_doubts(settings, reading.fit.layout) + memory_doubts(self.setup, type(sums))
         profile = replace(
             _with_grid(profile, reading.fit),
             **describe.curves(reading),
@@ -178,9 +178,10 @@ class Analyser:
 
     def _baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
         """The baseline's power on the profile's own cells."""
-        if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1].layout != layout:
-            self._baseline = baseline, estimator.best(baseline, layout)
-        return describe.dbm(self._baseline[1].power_mw)
+        if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1] != layout:
+            fit = estimator.best(baseline, layout)  # Filters that only the baseline shows may lengthen its cells.
+            self._baseline = baseline, layout, describe.dbm(np.interp(layout.z_km, fit.layout.z_km, fit.power_mw))
+        return self._baseline[2]
 
     def _too_fine(self, estimator: Estimator[Any], fit: ProfileFit) -> str:
         band = _usable_band(estimator, fit)

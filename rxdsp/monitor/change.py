@@ -9,7 +9,7 @@ from rxdsp.ppe.events.describe import end_levels_db, with_sigma
 from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import candidates, search
-from rxdsp.ppe.inverse.misfit import error_shape
+from rxdsp.ppe.inverse.misfit import guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
 
 LEVEL_SIGMAS = 5.0
@@ -48,7 +48,7 @@ def locate(before: FittedLink, now: ProfileFit, noise_excess: float) -> Changes:
     power_mw = before.smearing @ base + now.power_mw - before.fit.power_mw
     covariance = noise_excess * (now.covariance + before.fit.covariance)
     if now.misfit and before.fit.misfit:
-        covariance += now.misfit.since(before.fit.misfit) ** 2 * error_shape(now.layout.z_km, before.fit.power_mw)
+        covariance += now.misfit.since(before.fit.misfit) ** 2 * guard_shape(now.layout.z_km, before.fit.power_mw)
     fitter = LinkFitter(power_mw, covariance, before.fine_km, before.smearing, base)
     ends_km = before.search.fitted.model.ends_km
     fitted = search(fitter, fitter.start(ends_km, np.zeros(len(ends_km) - 1)), ALARM_RATE).fitted

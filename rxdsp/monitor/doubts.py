@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 from rxdsp.config import Config
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.monitor.state import State
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
 
@@ -29,6 +31,17 @@ def setting_doubts(config: Config, receiver: dict[str, Any], fits_badly: bool) -
             "Use the default ppe.method and ppe.refine."
         )
     return found
+
+
+def step_doubts(settings: PpeSettings, layout: Layout) -> list[str]:
+    """Where filters made the cells longer than was asked for."""
+    asked = settings.step_km and Layout.with_step(layout.fibre, settings.step_km)
+    if not asked or not layout.fibre.parts or layout.size > 0.9 * asked.size:
+        return []
+    return [
+        f"The link's filters cut the light that tells cells of {settings.step_km:g} km apart, so these are "
+        f"{layout.step_km:.2g} km long. Set ppe.step_km to that, or remove it."
+    ]
 
 
 def memory_doubts(setup: Setup, kind: type[Sums]) -> list[str]:

@@ -14,12 +14,13 @@ from rxdsp.errors import ConfigError
 from rxdsp.link import Array, beta2_ps2, dispersion_phase_rad, phasor, spread_s
 from rxdsp.modulation import pulse_spectrum
 from rxdsp.sim import frontend, transmitter
+from rxdsp.sim.elements import elements_of
 from rxdsp.sim.fibre import propagate
 from rxdsp.sim.truth import Truth, true_link
 
 DEFAULT_PATTERN_SYMBOLS = 16384
 DEFAULT_SAMPLES_PER_SYMBOL = 2.5
-PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE = range(4)  # independent random streams
+PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE, AXES, ECHOES = range(6)  # independent random streams
 
 
 class Bench:
@@ -52,15 +53,18 @@ class Bench:
     def capture(self, number: int = 0, samples: int | None = None, losses: Iterable[Loss] = ()) -> Capture:
         """Capture `number`, counting from 0: (channels, samples), as volts or codes. `losses` add to the config's."""
         settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, losses)
-        redrawn = self.pattern is None or (settings.wdm is not None and settings.wdm.redraw)
+        redrawn = self.pattern is None or settings.echoes or (settings.wdm is not None and settings.wdm.redraw)
         period, period_s = self._received(truth, number if redrawn else 0, samples if self.pattern is None else 0)
         rng = self._rng(CAPTURE, number)
         start_s = self._start_s(period_s, samples, rng)
         ticks = np.arange(fft.next_fast_len(samples + 2 * frontend.GUARD_SAMPLES, real=True)) - frontend.GUARD_SAMPLES
         true_rate_hz = self.sample_rate_hz * (1 + 1e-6 * settings.scope.clock_ppm)
-        field = frontend.beat(period, period_s, start_s + ticks / true_rate_hz, settings, rng)
+        times_s = start_s + ticks / true_rate_hz
+        if settings.scope.wander_ppm:
+            times_s += 1e-6 * settings.scope.wander_ppm * frontend.wander_s(times_s, rng)
+        field = frontend.beat(period, period_s, times_s, settings, rng)
         frontend.add_noise(field, self.noise_ratio(truth) * true_rate_hz / self.signal.baud_hz, rng)
-        lanes, gain_v = frontend.digitise(field, true_rate_hz, samples, settings.scope)
+        lanes, gain_v = frontend.digitise(field, true_rate_hz, samples, settings.scope, settings.seed)
         gains_v = None if gain_v is None else (gain_v,) * len(lanes)
         return Capture(lanes, self.sample_rate_hz, f"simulated-{number + 1}", gain_v=gains_v)
 
@@ -153,8 +157,10 @@ class Bench:
         # The cubic term reaches 1.5 bands from the centre. Its aliases must miss the band that the scope takes.
         points = fft.next_fast_len(math.ceil(period_s * max(3 * signal.baud_hz, 1.5 * band_hz + 1.25 * signal.baud_hz)))
         spectrum = self._launch(pattern, period_s, points, draw)
-        spectrum = propagate(spectrum, points / period_s, truth.stretches, band_hz, settings.step_km)
         f_hz = fft.fftfreq(points, period_s / points)
+        spectrum *= phasor(dispersion_phase_rad(f_hz, beta2_ps2(settings.lead_ps_nm, signal.carrier_thz)))
+        elements = elements_of(settings, truth, signal.baud_hz, self._rng(AXES), self._rng(ECHOES, draw))
+        spectrum = propagate(spectrum, points / period_s, truth.stretches, band_hz, settings.step_km, elements)
         demultiplexer_hz = settings.wdm.spacing_ghz * 5e8 if settings.wdm else math.inf
         spectrum *= (abs(f_hz + settings.offset_ghz * 1e9) < self.sample_rate_hz / 2) & (abs(f_hz) < demultiplexer_hz)
         spectrum = frontend.birefringence(spectrum, f_hz, settings, self._rng(BIREFRINGENCE))

@@ -1,12 +1,14 @@
 """Split-step propagation of one period of a field."""
 
 import math
+from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
 from scipy import fft
 
 from rxdsp.link import Array, dispersion_phase_rad, phasor
+from rxdsp.sim.elements import Element
 from rxdsp.sim.truth import Stretch
 
 MISMATCH_PER_STEP_RAD = 0.5
@@ -34,19 +36,27 @@ def _kerr(spectrum: Array, phase_rad: float) -> Array:
 
 
 def propagate(
-    spectrum: Array, rate_hz: float, stretches: Iterable[Stretch], band_hz: float, step_km: float | None = None
+    spectrum: Array,
+    rate_hz: float,
+    stretches: Iterable[Stretch],
+    band_hz: float,
+    step_km: float | None = None,
+    elements: Iterable[Element] = (),
 ) -> Array:
     """The spectrum (polarisations, points) after the link, by the symmetric split-step method.
 
     Solves du/dz = -j (b2 / 2) u'' + (b3 / 6) u''' + j g P(z) |u|^2 u (Agrawal, Nonlinear Fiber Optics, ch. 2),
     with g = gamma for one polarisation and 8/9 gamma for two (Manakov). Losses and gains are all in P(z), so u
-    keeps its power: 1 for each WDM channel.
+    keeps its power: 1 for each WDM channel. Each of the `elements` lies on an end of a stretch.
     """
     spectrum = np.array(spectrum, np.complex64)
     f_hz = fft.fftfreq(spectrum.shape[-1], 1 / rate_hz)
     channels = float(np.sum(abs(spectrum) ** 2, dtype=float)) / spectrum.shape[-1] ** 2
     manakov = 8 / 9 if len(spectrum) == 2 else 1.0
+    waiting = deque(elements)
     for part in stretches:
+        while waiting and waiting[0].z_km <= part.start_km + 1e-9:
+            spectrum = waiting.popleft().act(spectrum, f_hz)
         length_km = part.end_km - part.start_km
         steps = math.ceil(length_km / (step_km or automatic_step_km(part, band_hz, channels)))
         phase_rad = dispersion_phase_rad(f_hz, part.beta2_ps2_km, part.beta3_ps3_km) * (length_km / steps)
@@ -56,4 +66,6 @@ def propagate(
             spectrum *= whole if index else half
             spectrum = _kerr(spectrum, manakov * part.gamma_per_w_km * energy)
         spectrum *= half
+    for element in waiting:
+        spectrum = element.act(spectrum, f_hz)
     return spectrum

@@ -13,6 +13,7 @@ DEFAULT_RANGE_RMS = 4.5
 GUARD_SAMPLES = 512  # cut from each end, where the scope's filter wraps around
 NODES = range(-2, 4)
 CHUNK = 1 << 14
+WANDER_HZ, CONVERTERS = 1e5, 8
 
 
 def random_jones(rng: np.random.Generator) -> Array:
@@ -50,6 +51,11 @@ def _turned(field: Array, angle_rad: Array) -> Array:
     return np.stack([turn.real * field[0] - turn.imag * field[1], turn.imag * field[0] + turn.real * field[1]])
 
 
+def wander_s(times_s: Array, rng: np.random.Generator) -> Array:
+    """The integral over time of a swing between -1 and 1 at WANDER_HZ, which starts anywhere in its cycle."""
+    return np.asarray(np.sin(2 * np.pi * (WANDER_HZ * times_s + rng.random())) / (2 * np.pi * WANDER_HZ))
+
+
 def beat(period: Array, period_s: float, times_s: Array, settings: Simulation, rng: np.random.Generator) -> Array:
     """The field against the local oscillator at evenly spaced times: offset, Wiener phase noise and turning.
 
@@ -57,6 +63,7 @@ def beat(period: Array, period_s: float, times_s: Array, settings: Simulation, r
     """
     wander_rad = math.sqrt(2 * math.pi * settings.linewidth_hz * (times_s[1] - times_s[0]))
     carrier_rad, angle_rad = rng.uniform(0, 2 * math.pi, 2) * settings.scramble
+    swing_rad = 2e6 * np.pi * settings.wander_mhz * wander_s(times_s, rng) if settings.wander_mhz else None
     field = np.empty((len(period), len(times_s)), np.complex64)
     for start in range(0, len(times_s), CHUNK):
         t_s = times_s[start : start + CHUNK]
@@ -65,6 +72,7 @@ def beat(period: Array, period_s: float, times_s: Array, settings: Simulation, r
             piece = _turned(piece, angle_rad + settings.rotation_rad_s * t_s)
         walk_rad = carrier_rad + np.cumsum(wander_rad * rng.standard_normal(len(t_s) if wander_rad else 1))
         carrier_rad = walk_rad[-1]
+        walk_rad = walk_rad if swing_rad is None else walk_rad + swing_rad[start : start + CHUNK]
         field[:, start : start + CHUNK] = piece * phasor(walk_rad + 2e9 * np.pi * settings.offset_ghz * t_s)
     return field
 
@@ -104,12 +112,22 @@ def _filtered(lanes: Array, rate_hz: float, scope: Frontend) -> Array:
     return np.asarray(fft.irfft(spectrum, lanes.shape[-1], overwrite_x=True))
 
 
-def digitise(field: Array, rate_hz: float, samples: int, scope: Frontend) -> tuple[Array, float | None]:
+def _interleaved(lanes: Array, error: float, rng: np.random.Generator) -> Array:
+    """As sampled by CONVERTERS in turn, whose gains and offsets differ by `error` RMS."""
+    gains, offsets = rng.normal(0, error, (2, len(lanes), CONVERTERS)).astype(np.float32)[
+        ..., np.arange(lanes.shape[1]) % CONVERTERS
+    ]
+    return np.asarray(lanes * (1 + gains) + offsets)
+
+
+def digitise(field: Array, rate_hz: float, samples: int, scope: Frontend, seed: int = 0) -> tuple[Array, float | None]:
     """The scope's record (channels, samples): volts as float32, or integer codes and the volts per code.
 
-    `field` (polarisations, points) starts GUARD_SAMPLES early.
+    `field` (polarisations, points) starts GUARD_SAMPLES early. `seed` fixes the converters' errors.
     """
     lanes = _filtered(_lanes(field, scope), rate_hz, scope)[:, GUARD_SAMPLES : GUARD_SAMPLES + samples]
+    if scope.interleave_error:
+        lanes = _interleaved(lanes, scope.interleave_error, np.random.default_rng(seed))
     lanes = lanes * 10 ** (np.array(scope.gain_db or [0], np.float32)[:, None] / 20)
     lanes += np.array(scope.dc_rms or [0], np.float32)[:, None]
     if scope.bits is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rxdsp.capture import Capture
 from rxdsp.config import Config
+from rxdsp.config.simulation import Simulation
 from rxdsp.errors import ConfigError
 from rxdsp.files import atomic_file
 from rxdsp.formats.reference import load_reference
@@ -14,6 +15,7 @@ from rxdsp.formats.reference_files import file_to_write, reference_files
 from rxdsp.link import Array
 from rxdsp.modulation import shape_pulses
 from rxdsp.sim.bench import Bench
+from rxdsp.sim.transmitter import on_subcarriers
 from rxdsp.sim.truth import Truth
 
 
@@ -30,7 +32,10 @@ def draw_reference(config: Config) -> Array:
     """New content for the file that signal.reference names: symbols, or a waveform if it has a sample rate."""
     symbols, signal = Bench(config).pattern, config.signal
     assert symbols is not None, "blind mode has no reference"
+    subcarriers = (config.simulation or Simulation()).subcarriers
     if signal.reference_rate_gsps is None:
+        if subcarriers > 1:
+            raise ConfigError("simulation.subcarriers makes a waveform. Give its rate as signal.reference_rate_gsps.")
         return symbols
     points = symbols.shape[-1] * signal.reference_rate_gsps / signal.baud_gbd
     if abs(points - round(points)) > 1e-6:
@@ -38,6 +43,8 @@ def draw_reference(config: Config) -> Array:
             f"{symbols.shape[-1]} symbols are {points:.2f} samples at signal.reference_rate_gsps. "
             "Choose simulation.pattern_symbols so that this is a whole number."
         )
+    if subcarriers > 1:
+        return on_subcarriers(symbols, subcarriers, signal.roll_off, round(points))
     return shape_pulses(symbols, signal.roll_off, round(points))
 
 
@@ -45,6 +52,10 @@ def open_bench(config: Config) -> Bench:
     """The bench that sends the file signal.reference names. A missing file is drawn and saved."""
     signal = config.signal
     if signal.blind:
+        if (config.simulation or Simulation()).subcarriers > 1:
+            raise ConfigError(
+                "Blind mode decides a single carrier. Remove simulation.subcarriers, or name a reference."
+            )
         return Bench(config)
     rate_hz = signal.reference_rate_gsps and signal.reference_rate_gsps * 1e9
     if files := reference_files(signal):

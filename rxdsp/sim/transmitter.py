@@ -1,5 +1,8 @@
 """Symbols, the modulator's faults and WDM neighbours. Spectra are FFTs of one period."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
 
@@ -18,9 +21,24 @@ def draw_symbols(signal: Signal, settings: Simulation, count: int, rng: np.rando
             "or point signal.reference at a file of your own symbols."
         )
     symbols = random_symbols(signal.modulation, (settings.polarisations, count), rng, settings.shaping_nu)
+    if frame := settings.frame:
+        symbols[:, np.arange(count) % frame.symbols < frame.tone_symbols] = np.std(symbols) * np.exp(0.25j * np.pi)
     if settings.pattern_delay_symbols is not None:
         symbols[1:] = np.roll(symbols[0], settings.pattern_delay_symbols)
     return symbols
+
+
+def on_subcarriers(symbols: Array, count: int, roll_off: float, points: int) -> Array:
+    """One period (polarisations, points) of the symbols, dealt in runs to `count` subcarriers whose skirts touch."""
+    if symbols.shape[1] % count:
+        raise ConfigError(f"simulation.pattern_symbols must be a multiple of the {count} subcarriers.")
+    spacing = math.ceil((1 + roll_off) * symbols.shape[1] / count)
+    runs = np.split(symbols, count, axis=1)
+    shifted = (
+        np.roll(pulse_spectrum(run, roll_off, points), (2 * k + 1 - count) * spacing // 2, axis=1)
+        for k, run in enumerate(runs)
+    )
+    return np.asarray(fft.ifft(sum(shifted)), np.complex64)
 
 
 def resize_spectrum(spectrum: Array, points: int) -> Array:
@@ -36,19 +54,42 @@ def unit_power(spectrum: Array) -> Array:
     return np.asarray(spectrum * np.float32(spectrum.shape[-1] / np.sqrt(np.sum(abs(spectrum) ** 2, dtype=float))))
 
 
+def _lane_by_lane(spectrum: Array, change: Callable[[Array], Array]) -> Array:
+    """The FFT (polarisations, points) with `change` applied to the samples of I and Q, at unit RMS."""
+    lanes = np.ascontiguousarray(fft.ifft(spectrum), np.complex64).view(np.float32)
+    return np.asarray(fft.fft(change(lanes / lanes.std()).astype(np.float32).view(np.complex64)))
+
+
+def _converted(spectrum: Array, symbols: float, faults: TransmitterSettings) -> Array:
+    """Through converters of `bits` that reach to +-`clip_rms`, and an ideal filter at half their rate."""
+    if faults.bits is None:
+        return spectrum
+    top, samples = 1 << (faults.bits - 1), resize_spectrum(spectrum, round(faults.samples_per_symbol * symbols))
+    codes = _lane_by_lane(samples, lambda x: np.clip(np.floor(x * top / faults.clip_rms), -top, top - 1) + 0.5)
+    return resize_spectrum(codes, spectrum.shape[-1])
+
+
 def modulate(spectrum: Array, rate_hz: float, baud_hz: float, faults: TransmitterSettings) -> Array:
     """The FFT (polarisations, points) of I(t) + j g exp(j quadrature) Q(t - skew), drooped and at unit power.
 
-    The droop is Gaussian: `droop_db` at half the symbol rate, and level beyond the symbol rate.
+    The droop is Gaussian and the tilt straight in dB; both are level beyond the symbol rate. Ripple is a reflection in
+    the cables. The converters come ahead of all these, and the modulator's compression and leak behind them.
     """
     f_hz = fft.fftfreq(spectrum.shape[-1], 1 / rate_hz)
+    spectrum = _converted(spectrum, spectrum.shape[-1] * baud_hz / rate_hz, faults)
     gain_db, skew_ps, quadrature_deg = (
         np.resize(values, (len(spectrum), 1)) for values in (faults.gain_db, faults.skew_ps, faults.quadrature_deg)
     )
     in_phase = (spectrum + np.roll(spectrum[:, ::-1], 1, axis=-1).conj()) / 2
     arm = 10 ** (gain_db / 20) * phasor(np.radians(quadrature_deg) - 2e-12 * np.pi * f_hz * skew_ps)
-    droop = 10 ** (-faults.droop_db / 20 * np.minimum((2 * f_hz / baud_hz) ** 2, 4))
-    return unit_power(((in_phase + (spectrum - in_phase) * arm) * droop).astype(np.complex64))
+    half_rates = np.minimum(abs(2 * f_hz / baud_hz), 2)
+    response = 10 ** (-(faults.droop_db * half_rates**2 + faults.tilt_db * half_rates) / 20)
+    response = response * (1 + faults.ripple * phasor(-2e-12 * np.pi * faults.ripple_ps * f_hz))
+    spectrum = ((in_phase + (spectrum - in_phase) * arm) * response).astype(np.complex64)
+    if faults.compression or faults.leak_db is not None:
+        leak = 0.0 if faults.leak_db is None else 10 ** (faults.leak_db / 20)
+        spectrum = _lane_by_lane(spectrum, lambda x: x * (1 - faults.compression * x * x) + leak)
+    return unit_power(spectrum)
 
 
 def neighbour_offsets_hz(wdm: Wdm | None) -> list[float]:

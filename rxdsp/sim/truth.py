@@ -15,6 +15,9 @@ from rxdsp.link import Array
 
 NEPER_PER_DB = math.log(10) / 10
 PLANCK_J_S = 6.62607015e-34
+# PMD is one waveplate in each piece of about this length, and a pump's gain is even along each.
+PIECE_KM = 2.5
+PUMP_DB_PER_KM = 0.24
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Truth:
         return power
 
     def cell_power_dbm(self, edges_km: Array) -> Array:
-        """The mean power in each cell, which is what `Profile.power_dbm` estimates."""
+        """The mean power in each cell, which `Profile.power_dbm` estimates in cells of up to 3 km."""
         integral = np.sum([part.integral_mw_km(edges_km) for part in self.stretches], axis=0)
         return np.asarray(10 * np.log10(np.diff(integral) / np.diff(edges_km)))
 
@@ -98,23 +101,46 @@ def _by_span(settings: Simulation, key: str, spans: int) -> tuple[float, ...]:
     return value
 
 
+def plates_km(settings: Simulation, length_km: float) -> list[float]:
+    """Where the waveplates lie."""
+    count = math.ceil(length_km / PIECE_KM) if settings.pmd_ps_sqrt_km else 0
+    return [(k + 0.5) * length_km / count for k in range(count)]
+
+
+def _pumped_db(gain_db: float, length_km: float, z_km: float) -> float:
+    """What a backward pump with that on-off gain has added `z_km` into its span. The gain follows the pump's power."""
+    fade = PUMP_DB_PER_KM * NEPER_PER_DB
+    return gain_db * math.expm1(fade * z_km) / math.expm1(fade * length_km) if gain_db else 0.0
+
+
+def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float, float]]) -> list[float]:
+    """Of all that lies along the link. Raises ConfigError for what lies beyond it."""
+    tables = {key: [one.z_km for one in getattr(settings, key)] for key in ("pdl", "filters", "echoes")}
+    tables["losses"] = [z_km for z_km, _ in lumps]
+    for key, places_km in tables.items():
+        if places_km and max(places_km) >= config.link.length_km + 1e-9 * (key != "losses"):
+            raise ConfigError(
+                f"simulation.{key}: z_km = {max(places_km):g} is not inside the link, which is "
+                f"{config.link.length_km:g} km long. Give it in km from the transmitter."
+            )
+    return [z_km for places_km in tables.values() for z_km in places_km] + plates_km(settings, config.link.length_km)
+
+
 def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
-    """The config's spans, cut at each of these losses."""
+    """The config's spans, cut at each of these losses and at all else that lies along them."""
     settings, spans, carrier_thz = config.simulation or Simulation(), config.link.spans, config.signal.carrier_thz
-    launches, slopes = (_by_span(settings, key, len(spans)) for key in ("launch_dbm", "loss_db_per_km"))
+    by_span = (_by_span(settings, key, len(spans)) for key in ("launch_dbm", "loss_db_per_km", "raman_gain_db"))
     lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in losses))
-    if lumps and lumps[-1][0] >= config.link.length_km:
-        raise ConfigError(
-            f"simulation.losses: z_km = {lumps[-1][0]:g} is not inside the link, which is "
-            f"{config.link.length_km:g} km long. Give it in km from the transmitter."
-        )
-    stretches, start_km = [], 0.0
-    for index, (span, launch_dbm, slope) in enumerate(zip(spans, launches, slopes, strict=True)):
+    places_km, stretches, start_km = _places_km(config, settings, lumps), [], 0.0
+    for index, (span, launch_dbm, slope, pump_db) in enumerate(zip(spans, *by_span, strict=True)):
         end_km = start_km + span.length_km
-        inside = [(z_km, loss_db) for z_km, loss_db in lumps if start_km <= z_km < end_km]
+        pieces_km = np.arange(start_km, end_km - 0.1, PIECE_KM).tolist() if pump_db else []
+        cuts_km = sorted({start_km, end_km, *pieces_km, *(z_km for z_km in places_km if start_km <= z_km < end_km)})
         beta2, beta3 = span.beta2_ps2_km(carrier_thz) * settings.dispersion_scale, span.beta3_ps3_km(carrier_thz)
-        for near, far in pairwise(sorted({start_km, end_km, *(z_km for z_km, _ in inside)})):
-            dbm = launch_dbm - slope * (near - start_km) - sum(loss_db for z_km, loss_db in inside if z_km <= near)
-            stretches.append(Stretch(index, near, far, dbm, slope, beta2, beta3, span.gamma_per_w_km))
+        for near, far in pairwise(cuts_km):
+            first_db, last_db = (_pumped_db(pump_db, span.length_km, z_km - start_km) for z_km in (near, far))
+            lost_db = slope * (near - start_km) + sum(loss_db for z_km, loss_db in lumps if start_km <= z_km <= near)
+            dbm, db_per_km = launch_dbm - lost_db + first_db, slope - (last_db - first_db) / (far - near)
+            stretches.append(Stretch(index, near, far, dbm, db_per_km, beta2, beta3, span.gamma_per_w_km))
         start_km = end_km
     return Truth(tuple(stretches), lumps)

@@ -46,13 +46,20 @@ def _excess_scatter(fitted: LinkFit) -> float:
 
 
 def _misplaced(reading: FittedLink, z_km: Array) -> Array | float:
-    """The relative error of each cell's power if its true place is not `z_km`, for dispersion outside the spans."""
+    """The relative error of each cell's power if it lies otherwise in its span than `z_km` says."""
     fitted, axis_km = reading.search.fitted, reading.fit.layout.z_km
     if fitted.model.outside is None:
         return 0.0
-    true_km, sigma_km = with_sigma(fitted, lambda model: model.link_km(axis_km))
-    slopes = fitted.model.slopes.db_per_km[fitted.model.span_of(z_km)]
-    return np.asarray(np.hypot(true_km - z_km, sigma_km) * slopes / DB_PER_NEPER)
+    model, span = fitted.model, fitted.model.span_of(z_km)
+    into_km, sigma_km = with_sigma(fitted, lambda one: one.link_km(axis_km) - one.ends_km[span])
+    stated_km = z_km - np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)[span]
+    shift_km = np.where(_amplified_start(model)[span], np.hypot(into_km - stated_km, sigma_km), 0)
+    return np.asarray(shift_km * model.slopes.db_per_km[span] / DB_PER_NEPER)
+
+
+def _amplified_start(model: LinkModel) -> Array:
+    """For each span, whether a launch or an amplifier marks its start."""
+    return np.append(True, gains_db(model) > MIN_NAMED_GAIN_DB)
 
 
 def _pdl_spread_db(fit: ProfileFit, z_km: Array) -> Array:
@@ -147,7 +154,10 @@ def events(fitted: LinkFit) -> list[dict[str, Any]]:
     ]
     gains = with_sigma(fitted, gains_db)
     for z_km, z_sigma_km, gain_db, sigma_db in zip(model.ends_km[1:-1], sigmas.ends_km[1:-1], *gains, strict=True):
-        is_loss = -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB)
+        # A pump may leave more power than the next span is given.
+        is_loss = (
+            -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB) and model.span_of(z_km) not in model.pumps.pumped
+        )
         kind = "amplifier" if gain_db > MIN_NAMED_GAIN_DB else "loss" if is_loss else "junction"
         found.append(_event(kind, z_km, z_sigma_km, gain_db, sigma_db))
     return sorted(found, key=lambda event: event["z_km"])

@@ -64,7 +64,7 @@ class LinkModel:
         return np.asarray(np.bincount(owner, lengths * power, len(edges_km) - 1) / np.diff(axis_km))
 
     def _groups(self) -> list[Array]:
-        """The parameters: levels, slopes, inner span ends, steps, those of each further shape, and what lies outside."""
+        """The parameters: levels, slopes, inner span ends, steps, each further shape's, and what lies outside."""
         outside = np.array([self.outside.ahead, self.outside.behind] if self.outside else [])
         return [
             self.levels_db,
@@ -125,7 +125,7 @@ class LinkModel:
         ends = Prior(np.where(found, self.ends_km[1:-1], self.stated_km[1:-1]), np.where(found, length_km, sigma_km))
         levels = Prior(np.zeros(spans), np.full(spans, LEVEL_SIGMA_DB))
         slopes, *others = (shape.prior(length_km, is_change) for shape in self.shapes)
-        spare = np.full(2, abs(self.outside.spare)) if self.outside else np.empty(0)
+        spare = self.outside.sigmas if self.outside else np.empty(0)
         return Prior(*map(np.concatenate, zip(levels, slopes, ends, *others, Prior(0 * spare, spare), strict=True)))
 
     def with_step(self, z_km: float, size_db: float) -> "LinkModel":

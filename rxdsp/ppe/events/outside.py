@@ -1,4 +1,4 @@
-"""Dispersion outside the spans, as from a patch fibre. It shifts the cells along the link; a datasheet's error stretches."""
+"""Dispersion outside the spans, as from a patch fibre. It shifts the cells, where a datasheet's error stretches."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from rxdsp.ppe.link.layout import Layout
 
 # Spare dispersion below this share of a cell's moves nothing that matters.
 MIN_CELLS = 0.03
+HELD_SIGMA = 1e-7
 
 
 def _extended(x: Array, known_x: Array, known_y: Array) -> Array:
@@ -21,7 +22,8 @@ def _extended(x: Array, known_x: Array, known_y: Array) -> Array:
 class Outside:
     """`ahead` and `behind` are the shares of the cells' dispersion that lie outside the spans, each 0 +- `spare`.
 
-    The cells' axis has the share `shares` of its dispersion behind it at each of `ends_km`.
+    The cells' axis has the share `shares` of its dispersion behind it at each of `ends_km`. Unless it `may_trail`,
+    `behind` is held to 0.
     """
 
     ends_km: Array
@@ -29,6 +31,7 @@ class Outside:
     spare: float
     ahead: float = 0.0
     behind: float = 0.0
+    may_trail: bool = True
 
     @classmethod
     def of(cls, layout: Layout) -> "Outside | None":
@@ -38,6 +41,11 @@ class Outside:
         if not np.all(steps * total > 0) or abs(fibre.spare_beta2 / total) < MIN_CELLS / layout.size:
             return None
         return cls(np.array(fibre.ends_km), np.r_[0, np.cumsum(steps)] / total, fibre.spare_beta2 / total)
+
+    @property
+    def sigmas(self) -> Array:
+        """Of the priors on `ahead` and `behind`."""
+        return np.array([abs(self.spare), abs(self.spare) if self.may_trail else HELD_SIGMA])
 
     def guesses(self) -> list["Outside"]:
         """Where a fit may begin: with the spare dispersion in the spans, ahead of them, or behind them."""

@@ -20,7 +20,7 @@ from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
 USUAL_ERROR, LARGEST_ERROR = 0.03, 0.08
 STANDARD_PS2_KM = 21.0
 MIN_SPAN_CELLS = 2
-# Cells take a span's slope if it is known this well and possible, and are built again if that changes their fall so much.
+# Cells take a slope that is this well known and possible. They are built again if it changes their fall so much.
 SURE_DB_PER_KM, MAX_DB_PER_KM, MIN_FALL_DB = 0.02, 1.5, 0.6
 
 

@@ -13,7 +13,7 @@ from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.outside import MIN_CELLS, Outside
 from rxdsp.ppe.events.search import Search, search
 from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.misfit import error_shape
+from rxdsp.ppe.inverse.misfit import error_shape, guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.theory import Theory
@@ -47,26 +47,43 @@ class FittedLink:
 
 def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
     """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
-    weight = abs(fit.solution.response) ** 2 / fit.solution.noise
-    spectrum, centres = estimator.spectrum, fit.band_centres
-    outside = Outside.of(fit.layout)
-    margin = math.ceil(abs(outside.spare) * fit.layout.size) if outside else 0
-    theory = Theory(
-        fit.layout, spectrum.baud_hz, spectrum.roll_off, spectrum.band, lambda f: np.interp(f, centres, weight), margin
-    )
-    fine_km, smearing = theory.smearing()
-    if fit.solution.blur is not None:
-        smearing = fit.solution.blur @ smearing
-    covariance = fit.covariance + _systematic_error(estimator, fit)
-    fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
-    start = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit))
+    outside, rate = Outside.of(fit.layout), estimator.settings.false_alarm_rate
+    fine_km, smearing = _smearing(estimator, fit, math.ceil(abs(outside.spare) * fit.layout.size) if outside else 0)
+    fitter = LinkFitter(fit.power_mw, noise_excess * fit.covariance, fine_km, smearing)
+    start, covariance = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit)), fit.covariance
+    if any(shares := _error_shares(estimator, fit)):
+        # An error in proportion to the noisy cells would pull the model down (Peelle's puzzle), so take straight spans.
+        z_km, power_mw = fit.layout.z_km, start.mean_power(fit.layout.edges_km)
+        covariance = (
+            covariance + shares[0] ** 2 * error_shape(z_km, power_mw) + shares[1] ** 2 * guard_shape(z_km, power_mw)
+        )
+        fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
     if outside:
         guesses = (fitter.fit(replace(start, outside=guess)) for guess in outside.guesses())
         start = min(guesses, key=lambda fitted: fitted.misfit).model
-    found = search(fitter, start, rate := estimator.settings.false_alarm_rate)
+    found = search(fitter, start, rate)
+    if (seen := found.fitted.model.outside) and (errors := found.fitted.sigmas.outside):
+        # The link's dim end says little of what lies behind it, and that doubt would spread to every place.
+        if abs(seen.behind) < OUTSIDE_SIGMAS * errors.behind:
+            found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
     if shared := with_shared_slopes(found.fitted, _kinds(fit.layout.fibre, found.fitted.model.ends_km)):
         found = search(fitter, shared, rate)
     return FittedLink(fit, covariance, fine_km, smearing, found)
+
+
+def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[Array, Array]:
+    """`Theory.smearing`, with the bands weighted as they were measured, and with any regularisation's blur."""
+    weight, spectrum = abs(fit.solution.response) ** 2 / fit.solution.noise, estimator.spectrum
+    theory = Theory(
+        fit.layout,
+        spectrum.baud_hz,
+        spectrum.roll_off,
+        spectrum.band,
+        lambda f: np.interp(f, fit.band_centres, weight),
+        margin,
+    )
+    fine_km, smearing = theory.smearing()
+    return fine_km, smearing if fit.solution.blur is None else fit.solution.blur @ smearing
 
 
 def _kinds(fibre: Fibre, ends_km: Array) -> Array:
@@ -76,17 +93,16 @@ def _kinds(fibre: Fibre, ends_km: Array) -> Array:
     return np.asarray(np.isclose(figures[:, None], figures, rtol=0.1).all(axis=2).argmax(axis=1))
 
 
-def _systematic_error(estimator: Estimator[Any], fit: ProfileFit) -> Array:
-    """The covariance in mW^2, (cells, cells), of the errors that no averaging removes.
+def _error_shares(estimator: Estimator[Any], fit: ProfileFit) -> tuple[float, float]:
+    """The errors that no averaging removes, as shares of the power: those that are known, and what the guard adds.
 
-    They are a share of the power. The guard measures it, and a first-order fit's is at least that which its nonlinear
-    power p' Re[G'G] p gives.
+    A first-order fit's share grows with the nonlinear power p' Re[G'G] p.
     """
-    power, z_km, share = fit.power_mw, fit.layout.z_km, CORRECTION_ERROR * fit.hidden_share
+    power, share = fit.power_mw, CORRECTION_ERROR * fit.hidden_share
     if not fit.refined:
         strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power
-        share = np.hypot(share, FIRST_ORDER_ERROR * strength)
-    return np.asarray(max(share, fit.misfit.share if fit.misfit else 0.0) ** 2 * error_shape(z_km, power))
+        share = math.hypot(share, FIRST_ORDER_ERROR * strength)
+    return share, math.sqrt(max(fit.misfit.share**2 - share**2, 0)) if fit.misfit else 0.0
 
 
 def _first_levels(fit: ProfileFit) -> Array:

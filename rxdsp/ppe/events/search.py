@@ -1,7 +1,7 @@
 """Finding lumped losses, amplifiers and pumps by a likelihood-ratio test with a stated false-alarm rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -43,7 +43,9 @@ def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
 def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Search:
     """Add the likeliest step or pump while it is significant, then drop those that no longer are."""
     fitted = fitter.fit(start)
-    for _ in range(len(fitter.data) // 5):
+    for _ in range(len(fitter.data) // 5 + len(start.levels_db)):
+        if fitted.freedom < 3:
+            break
         trials = [trial for more in (_with_step, _with_pump) if (trial := more(fitter, fitted, false_alarm_rate))]
         if not trials:
             break
@@ -92,7 +94,10 @@ def _with_pump(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> 
     sigmas[list(model.pumps.pumped)] = 0
     if sigmas[best := int(np.argmax(sigmas))] < 0.8 * threshold:
         return None
-    trial = fitter.fit(model.with_pumps(_pump_gains(model) | {best: FIRST_PUMP_DB}))
+    pumped = model.with_pumps(_pump_gains(model) | {best: FIRST_PUMP_DB})
+    # Span ends may have slid to stand in for the pump.
+    at_rest = replace(pumped, ends_km=np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km))
+    trial = min(map(fitter.fit, (pumped, at_rest)), key=lambda one: one.misfit)
     return trial if _improvement(fitted, trial) > threshold**2 and trial.model.pumps.gain_db[-1] > MIN_PUMP_DB else None
 
 

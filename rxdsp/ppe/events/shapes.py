@@ -147,7 +147,7 @@ class RamanPumps(SpanShape):
 
     @property
     def vector(self) -> Array:
-        return np.r_[self.gain_db, self.db_per_km]
+        return np.append(self.gain_db, self.db_per_km)
 
     def with_vector(self, vector: Array) -> Self:
         return type(self)(self.pumped, vector[:-1], float(vector[-1]))

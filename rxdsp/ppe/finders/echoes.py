@@ -1,4 +1,4 @@
-"""Finding echoes: a second peak where the residual is correlated with the signal. Its Kerr terms tell where it joins."""
+"""Finding echoes: a second peak in the residual's correlation with the signal. Its Kerr terms tell where it joins."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from rxdsp.link import Array, phasor
 from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Residual
 from rxdsp.ppe.link.filters import Echo
 
-MAX_ECHOES = 4
+MAX_ECHOES, MIN_LEFT = 4, 0.3
 # An echo that gains less is too faint for its Kerr terms to show.
 PLACEABLE_GAIN = 2000.0
 # A copy below this is the model's own rounding.
@@ -33,11 +33,15 @@ class _Correlation:
     def at(self, delay_ns: float) -> tuple[float, Array]:
         """The fall in chi-square from a copy that late, and its least-squares Jones matrix.
 
-        The linear terms have taken part of a short echo, which counts neither way.
+        The linear terms have taken part of a short echo, which counts neither way. A copy that they hold nearly
+        whole, as where Y is a late X, is none.
         """
         columns, overlap = self.residual.columns, self._overlap(delay_ns)
-        late = columns.project(columns.grid.banded(self.field * phasor(-2e-9 * np.pi * delay_ns * self.f_hz))).rest
-        power = 2 * self.residual.weight @ np.sum(abs(late) ** 2, axis=2)
+        late = columns.grid.banded(self.field * phasor(-2e-9 * np.pi * delay_ns * self.f_hz))
+        whole, left = (
+            2 * self.residual.weight @ np.sum(abs(x) ** 2, axis=2) for x in (late, columns.project(late).rest)
+        )
+        power = np.where(left > MIN_LEFT * whole, left, np.inf)
         return float(np.sum(abs(overlap) ** 2 / power)), overlap / power
 
     def peak_ns(self) -> float:

@@ -1,25 +1,27 @@
-"""Finding ROADM filters at span ends. Light that was made ahead of one is cut by it, and light made behind it is not."""
+"""Finding ROADM filters at span ends.
+
+Light that was made ahead of a filter is cut by it. Light that is made behind it is not, but comes from a narrower
+signal. The product of all responses is measured wherever the signal is, so there the receiver's makes up for a change.
+"""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
-from scipy.optimize import minimize
 
 from rxdsp.link import Array
-from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Residual, unchanged
+from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Quadratic, Residual, unchanged
 from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.link.filters import Passband
-from rxdsp.ppe.link.parts import as_received, at_unit_power, ways_to_receiver
+from rxdsp.ppe.link.parts import LinkPart, as_received, at_unit_power
 
-SLICES = 4
-# In symbol rates: where the search begins. The priors are weak, and keep an edge that no light reaches in its place.
-WIDTHS, OFFSETS = np.arange(0.95, 1.9, 0.08), (-0.12, -0.06, 0.0, 0.06, 0.12)
-ORDER, SIGMAS = 4.0, np.array([0.5, 0.1, 0.4])
-PROBES, MAX_STEPS = np.array([0.004, 0.002, 0.02]), np.array([0.1, 0.05, 0.5])
+# In symbol rates: where the search begins.
+WIDTHS, ORDER = (1.05, 1.25, 1.55), 4.0
+# For each of `_vector`. The priors are weak, and keep an edge that no light reaches in its place.
+SIGMAS, PROBES, MAX_STEPS = np.array([0.5, 0.1, 0.4]), np.array([0.004, 0.002, 0.02]), np.array([0.1, 0.05, 0.5])
 # A response that stays above this share of its middle shows no filter.
-DIMMED = 0.7
+DIMMED = 0.85
+MIN_SHARE = 0.2
 
 
 def _vector(filters: Sequence[Passband], baud_ghz: float) -> Array:
@@ -30,115 +32,97 @@ def _vector(filters: Sequence[Passband], baud_ghz: float) -> Array:
 
 def _with_vector(filters: Sequence[Passband], vector: Array, baud_ghz: float) -> list[Passband]:
     """The inverse of `_vector`."""
-    rows = np.clip(vector, -2, 2).reshape(-1, 3)
+    rows = np.clip(vector, -1.5, 1.5).reshape(-1, 3)
     values = np.c_[baud_ghz * np.exp(rows[:, 0]), baud_ghz * rows[:, 1], ORDER * np.exp(rows[:, 2])].tolist()
     return [Passband(one.z_km, *row) for one, row in zip(filters, values, strict=True)]
 
 
-class _Lights:
-    """The inner products of each section's light ahead of all filters, in SLICES of each band.
-
-    They show where a filter is, but only roughly its shape: it also changes the light that is made behind it.
-    """
-
-    def __init__(self, residual: Residual, held: Sequence[Passband]) -> None:
-        grid, parts = residual.columns.grid, residual.layout.fibre.parts
-        self.residual, self.baud_ghz = residual, grid.baud_hz / 1e9
-        open_parts = [Passband(p.z_km, np.inf, 0.0, 1.0, gain=p.gain) if isinstance(p, Passband) else p for p in parts]
-        ways = ways_to_receiver(open_parts, residual.launched.shape[1], residual.f_hz)
-        lights = residual.lights([(unchanged, unchanged)], ways)[0] if held else residual.light
-        slices = np.array_split(np.arange(grid.width), min(SLICES, grid.width))
-        self.f_hz = np.stack([grid.band_bins[:, k].mean(axis=1) for k in slices], axis=1) * (
-            grid.baud_hz / grid.symbols
-        )
-        self.gram = np.zeros((*self.f_hz.shape, len(lights), len(lights)))
-        self.cross = np.zeros(self.gram.shape[:-1], complex)
-        lights = np.array([residual.columns.project(light).rest for light in lights])
-        for k, bins in enumerate(slices):
-            rows = lights[..., bins].reshape(len(lights), BANDS, -1).swapaxes(0, 1)
-            self.gram[:, k] = (rows.conj() @ rows.swapaxes(1, 2)).real
-            self.cross[:, k] = (rows.conj() @ residual.rest[..., bins].reshape(BANDS, -1, 1))[..., 0]
-        self.cross += (self.gram @ self._passed(held)[..., None])[..., 0]
-
-    def _passed(self, filters: Sequence[Passband]) -> Array:
-        """The amplitude with which each section's light reaches the receiver: (bands, slices, sections)."""
-        passed = np.ones(self.cross.shape)
-        for one in filters:
-            passed[..., self.residual.starts_km < one.z_km - 1e-6] *= one.response(self.f_hz)[..., None]
-        return passed
-
-    def score(self, filters: Sequence[Passband]) -> float:
-        """The chi-square that the light explains behind these filters, with any gain in each band; less the priors'."""
-        passed = self._passed(filters)
-        power = np.sum((self.gram @ passed[..., None])[..., 0] * passed, axis=(1, 2))
-        explained = 2 * self.residual.weight @ (abs(np.sum(passed * self.cross, axis=(1, 2))) ** 2 / (power + 1e-30))
-        return float(explained - np.sum((_vector(filters, self.baud_ghz) / SIGMAS) ** 2))
-
-    def _fitted(self, kept: Sequence[Passband], new: Passband) -> Passband:
-        first = self.score([*kept, new])
-
-        def cost(percent: Array) -> float:
-            return first - self.score([*kept, *_with_vector([new], percent / 100, self.baud_ghz)])
-
-        start = 100 * _vector([new], self.baud_ghz)[0]
-        found = minimize(cost, start, method="L-BFGS-B", options={"eps": 1e-4, "maxiter": 30})
-        return _with_vector([new], found.x / 100, self.baud_ghz)[0]
-
-    def with_best(self, filters: Sequence[Passband]) -> list[Passband]:
-        """The `filters` and the best further one, if a span end is left for it."""
-        ends_km = np.intersect1d(self.residual.starts_km[1:], self.residual.layout.fibre.ends_km).tolist()
-        free_km = [z_km for z_km in ends_km if all(abs(z_km - one.z_km) > 1e-6 for one in filters)]
-        trials = [
-            Passband(z_km, width * self.baud_ghz, offset * self.baud_ghz, ORDER)
-            for z_km, width, offset in product(free_km, WIDTHS.tolist(), OFFSETS)
-        ]
-        best = max(trials, key=lambda trial: self.score([*filters, trial]), default=None)
-        return [*filters, self._fitted(filters, best)] if best else list(filters)
+def _passed(residual: Residual, parts: Sequence[LinkPart]) -> Array:
+    """The response of all filters among the `parts`, banded."""
+    grid = residual.columns.grid
+    f_hz = grid.band_bins[:, None] * (grid.baud_hz / grid.symbols)
+    return np.asarray(np.prod([p.gain * p.response(f_hz) for p in parts if isinstance(p, Passband)], axis=0))
 
 
 def _light_with(residual: Residual, filters: Sequence[Passband]) -> Array:
-    """The model's banded light with these filters in place of its own, if the receiver's response makes up for them.
-
-    The product of all responses is measured, wherever the signal is.
-    """
-    grid, f_hz, sent, places = residual.columns.grid, residual.f_hz, residual.launched, {f.z_km: f for f in filters}
-    held = residual.layout.fibre.parts
+    """The model's banded light with these filters in place of its own."""
+    grid, f_hz, sent, held = residual.columns.grid, residual.f_hz, residual.launched, residual.layout.fibre.parts
+    places = {one.z_km: one for one in filters}
     parts = at_unit_power([places[p.z_km] if isinstance(p, Passband) else p for p in held], sent, f_hz)
     field = PeriodicFibre(grid, residual.layout.with_parts(parts), sent.shape[1]).first_order(sent, residual.power_mw)
-    light = grid.banded((field - as_received(parts, 0, sent, f_hz)) / residual.roll_off)
-    old, new = (
-        np.prod(
-            [
-                p.gain * p.response(grid.band_bins * (grid.baud_hz / grid.symbols))
-                for p in ps
-                if isinstance(p, Passband)
-            ],
-            axis=0,
-        )
-        for ps in (held, parts)
+    made_up = np.where(residual.is_lit[:, None, None], _passed(residual, held) / _passed(residual, parts), 1)
+    return np.asarray(
+        grid.banded((field - as_received(parts, 0, sent, f_hz)) / residual.roll_off) * made_up.astype("f4")
     )
-    return np.asarray(light * np.where(residual.is_lit[:, None], old / new, 1).astype(np.float32)[:, None])
 
 
-def _corrected(residual: Residual, held: Sequence[Passband]) -> Proposal:
-    """One Gauss-Newton step on the shapes of all filters."""
-    baud_ghz = residual.columns.grid.baud_hz / 1e9
-    vector, steps, light = _vector(held, baud_ghz).ravel(), np.tile(PROBES, len(held)), _light_with(residual, held)
-    probes = (_light_with(residual, _with_vector(held, vector + step, baud_ghz)) - light for step in np.diag(steps))
-    change = residual.quadratic(np.array(list(probes)) / steps.astype(np.float32)[:, None, None, None], with_free=True)
-    step = change.from_zero(vector).best(np.tile(SIGMAS, len(held))) - vector
-    step /= max(np.max(abs(step) / np.tile(MAX_STEPS, len(held))), 1)
-    return Proposal(tuple(_with_vector(held, vector + step, baud_ghz)), change.gain(step))
+def _shape_columns(residual: Residual, held: Sequence[Passband], baud_ghz: float) -> list[Array]:
+    """One for each value in the `_vector` of the model's filters."""
+    vector, steps = _vector(held, baud_ghz).ravel(), np.tile(PROBES, len(held))
+    light = _light_with(residual, held) if held else 0
+    probes = (_with_vector(held, vector + step, baud_ghz) for step in np.diag(steps))
+    return [
+        (_light_with(residual, probe) - light) / np.float32(step) for probe, step in zip(probes, steps, strict=True)
+    ]
+
+
+def _new_columns(residual: Residual, sections: Sequence[int], baud_ghz: float) -> list[Array]:
+    """What a further filter changes: for each of WIDTHS, at the start of each of the `sections`."""
+    trials = [Passband(0.0, w * baud_ghz, 0.0, ORDER).at_unit_power(residual.launched, residual.f_hz) for w in WIDTHS]
+    lit, columns = residual.is_lit[:, None, None], []
+    for trial, lights in zip(trials, residual.lights([(trial.apply, unchanged) for trial in trials]), strict=True):
+        passed = _passed(residual, [trial])
+        for first in sections:
+            light = residual.light[:first].sum(axis=0) * passed + lights[first:].sum(axis=0)
+            columns.append((light / np.where(lit, passed, 1) - residual.light.sum(axis=0)).astype(np.complex64))
+    return columns
+
+
+def _selected(whole: Quadratic, sigmas: Array, always: list[int], places: list[list[int]]) -> tuple[list[int], Array]:
+    """The unknowns, at most one from each of `places`, that earn their place beside the `always`; and all values."""
+
+    def solved(chosen: list[int]) -> tuple[float, Array]:
+        taken = np.eye(len(sigmas))[:, always + chosen]
+        values = taken @ whole.through(taken).best(sigmas[always + chosen])
+        return float(whole.gradient @ values) if np.all(values[chosen] > MIN_SHARE) else -np.inf, values
+
+    chosen = list[int]()
+    while trials := [[*chosen, k] for place in places if not set(place) & set(chosen) for k in place]:
+        best = max(trials, key=lambda trial: solved(trial)[0])
+        if solved(best)[0] < solved(chosen)[0] + MIN_GAIN / 2:
+            break
+        chosen = best
+    return chosen, solved(chosen)[1]
 
 
 def find_passbands(residual: Residual) -> Proposal:
-    """The model's filters with better shapes; or, once those are right, with all further ones that earn their place."""
+    """One Gauss-Newton step on the shapes of the model's filters, with all further ones that earn their place.
+
+    A filter at 0 km is free meanwhile: it stands for the transmitter's response.
+    """
     gain, held = abs(residual.response), [part for part in residual.layout.fibre.parts if isinstance(part, Passband)]
-    if not residual.is_misfit and gain.min() > DIMMED * gain[BANDS // 2]:
+    is_shaped = bool(residual.layout.fibre.parts) or gain.min() < DIMMED * gain[BANDS // 2]
+    ends = np.flatnonzero(np.isin(residual.starts_km, residual.layout.fibre.ends_km[1:])).tolist()
+    free = [k for k in ends if all(abs(residual.starts_km[k] - one.z_km) > 1e-6 for one in held)]
+    if not (is_shaped and residual.is_misfit and (free or held)):
         return NOTHING
-    if held and (corrected := _corrected(residual, held)).gain >= MIN_GAIN:
-        return corrected
-    lights, filters = _Lights(residual, held), held
-    while lights.score(trial := lights.with_best(filters)) > lights.score(filters) + MIN_GAIN:
-        filters = trial
-    return Proposal(tuple(filters), lights.score(filters) - lights.score(held))
+    baud_ghz, count = residual.columns.grid.baud_hz / 1e9, 3 * len(held)
+    columns = _shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)
+    change, new = (
+        residual.quadratic(np.array(columns), with_free=True),
+        np.arange(count, len(columns)).reshape(len(WIDTHS), -1),
+    )
+    vector, sigmas = (
+        np.r_[_vector(held, baud_ghz).ravel(), np.zeros(new.size)],
+        np.r_[np.tile(SIGMAS, len(held)), np.ones(new.size)],
+    )
+    chosen, values = _selected(change.from_zero(vector), sigmas, [*range(count), *new[:, 0]], new[:, 1:].T.tolist())
+    step = (values - vector)[:count]
+    step /= max(np.max(abs(step) / np.tile(MAX_STEPS, len(held)), initial=1), 1)
+    filters = _with_vector(held, vector[:count] + step, baud_ghz)
+    for width, place in (divmod(k - count, new.shape[1]) for k in chosen):
+        # The filter whose logarithm is that many times the trial's.
+        width_ghz = WIDTHS[width] * baud_ghz * min(values[new[width, place]], 2) ** (-0.5 / ORDER)
+        filters.append(Passband(float(residual.starts_km[free[place - 1]]), float(width_ghz), 0.0, ORDER))
+    alone = change.through(np.eye(len(vector))[:, new[:, 0]])
+    return Proposal(tuple(filters), change.gain(values - vector) - alone.gain(alone.best(1.0)))

@@ -10,7 +10,7 @@ from rxdsp.ppe.link.parts import LinkPart
 from rxdsp.ppe.link.polarisation import Pdl, Vector, Waveplate
 
 PROBE_SYMBOLS, PROBE_DB = 0.01, 0.1
-PDL_SIGMA_DB = 3.0
+PDL_SIGMA_DB, ONE_AXIS = 3.0, 0.7
 # The mean DGD of the whole link, in symbols, from which the likeliest is taken.
 DGD_SYMBOLS = np.geomspace(0.003, 3, 31)
 
@@ -80,5 +80,20 @@ def find_pdl(residual: Residual) -> Proposal:
             trial = _with_best(whole, trial[1:])
         places = trial
     values = _elements(whole, places)[1]
-    elements = (Pdl(float(residual.starts_km[k]), _vector(values[3 * k : 3 * k + 3])) for k in places)
+    elements = _merged(residual, sorted(places), values.reshape(-1, 3))
+    if all(element.z_km in residual.starts_km for element in elements):
+        values = _held(residual, [(element.z_km, element.pdl_db) for element in elements])
     return Proposal(tuple(elements), change.gain(values - held))
+
+
+def _merged(residual: Residual, places: Sequence[int], vectors_db: Array) -> list[Pdl]:
+    """Two on one axis at the two ends of a section are one element inside it, which gets the nearest cell edge."""
+    edges_km, elements = residual.layout.edges_km, list[Pdl]()
+    for before, place in zip([-2, *places], places, strict=False):
+        z_km, vector = residual.starts_km[place], vectors_db[place]
+        last = np.array(elements[-1].pdl_db) if place == before + 1 else np.zeros(3)
+        sizes = np.linalg.norm([last, vector], axis=1)
+        if last @ vector > ONE_AXIS * sizes.prod():
+            z_km, vector = np.average([elements.pop().z_km, z_km], weights=sizes), last + vector
+        elements.append(Pdl(float(edges_km[np.argmin(abs(edges_km - z_km))]), _vector(vector)))
+    return elements

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,7 @@ class Residual:
             starts = spans[np.arange(SECTIONS) * (len(spans) - 1) // SECTIONS].tolist()
         else:
             each, starts = SECTIONS // (len(spans) - 1), []
-            for first, last in zip(spans, spans[1:], strict=False):
+            for first, last in pairwise(spans):
                 share = np.cumsum(np.maximum(self.power_mw[first:last], 1e-9))
                 starts += (first + np.searchsorted(share, share[-1] * np.arange(each) / each)).tolist()
         return np.setdiff1d([*starts, *cells], [layout.size])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Residual
+from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Change, Proposal, Residual
 from rxdsp.ppe.link.filters import MeasuredResponse
 
 NEPERS_PER_DB = np.log(10) / 20
@@ -30,9 +30,9 @@ def find_response(residual: Residual) -> Proposal:
         return NOTHING
     f_hz, shapes = tuple((f_baud * grid.baud_hz).tolist()), _shapes(f_baud, measured)
     steps = PROBE / (np.std(shapes, axis=1) + 1e-6)
-    probes = [_probe(residual, MeasuredResponse(0.0, f_hz, tuple(shape))) for shape in shapes * steps[:, None]]
+    probes = (MeasuredResponse(0.0, f_hz, tuple(shape)) for shape in shapes * steps[:, None])
     lights = residual.lights(
-        [(probe.apply, lambda x, f, p=probe: x / p.apply(np.ones(len(f), "c8"), f)) for probe in probes]
+        [_around(probe.at_unit_power(residual.launched, residual.f_hz), residual.f_hz) for probe in probes]
     )
     slopes = (lights.sum(axis=1) - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
     change = residual.quadratic(slopes)
@@ -45,5 +45,7 @@ def find_response(residual: Residual) -> Proposal:
     return Proposal((MeasuredResponse(0.0, f_hz, tuple(logarithm.tolist())),), gain)
 
 
-def _probe(residual: Residual, part: MeasuredResponse) -> MeasuredResponse:
-    return part.at_unit_power(residual.launched, residual.f_hz)
+def _around(probe: MeasuredResponse, f_hz: Array) -> tuple[Change, Change]:
+    """The probe ahead of the fibre, and its inverse behind, where the receiver's response makes up for it."""
+    gain = probe.apply(np.ones(len(f_hz), np.complex64), f_hz)
+    return lambda field, _: field * gain, lambda light, _: light / gain

@@ -75,7 +75,7 @@ class BatchFibre:
         return self._unpacked(total, sent.shape)
 
     def correlate(self, sent: Array, data: Array) -> Array:
-        """G'y per mW in each block and band, as (blocks, BANDS, cells), for spectra y = `data` that are shaped like `sent`."""
+        """G'y per mW as (blocks, BANDS, cells), for spectra y = `data` that are shaped like `sent`."""
         nodes, sums, seen = self.nodes, vectors.zeros(int(self.nodes.cell[-1]) + 1, BANDS), self._packed(data)
         for node, (term, fibre, factor) in enumerate(self._cubic_terms(sent)):
             self._kernels.add_overlap(term, fibre * factor.conjugate(), seen, self._band, sums[nodes.cell[node]])

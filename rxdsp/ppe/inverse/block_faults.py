@@ -31,7 +31,8 @@ class BlockModel:
     @property
     def values(self) -> Array:
         """Those that the model's field holds, one for each column. The receiver's compression is not among them."""
-        return np.r_[self.power_mw, [self.faults.get(name, 0) * (name != "receiver_compression") for name in FURTHER]]
+        held = [self.faults.get(name, 0) * (name != "receiver_compression") for name in FURTHER]
+        return np.append(self.power_mw, held)
 
     def spectrum(self, terms: LinearTerms, propagate: Callable[[Array, Array], Array]) -> Array:
         """As `nonlinear_model` gives it for a pattern."""
@@ -55,7 +56,7 @@ class BlockModel:
         spectrum: Array,
         propagate: Callable[[Array, Array], Array],
     ) -> dict[str, Projected]:
-        """Those of FURTHER that are among the `names`. Each of PROBED costs a propagation beside the model's `spectrum`."""
+        """Those of the `names`. Each of PROBED costs a propagation beside that of the model's `spectrum`."""
         found = cubic_columns(terms, layout) if set(names) - set(PROBED) else {}
         for name in set(names) & set(PROBED):
             probe = replace(self, faults={**self.faults, name: self.faults.get(name, 0) + PROBED[name].step})
@@ -66,7 +67,7 @@ class BlockModel:
 def add_columns(
     typical: NormalEquations, terms: LinearTerms, fibre: BatchFibre, columns: Mapping[str, Projected], share: float
 ) -> None:
-    """Add, in place, `share` times the inner products of one batch's `columns` with G, each other and the linear terms."""
+    """Add, in place, `share` times the products of a batch's `columns` with G, each other and the linear terms."""
     cells = typical.cross.shape[1] - len(FURTHER)
     for name, column in columns.items():
         k = cells + FURTHER.index(name)

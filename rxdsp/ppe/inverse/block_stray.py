@@ -18,6 +18,8 @@ from rxdsp.ppe.sums.columns import LinearTerms
 
 SECTIONS = 9
 PROBE_SYMBOLS, PROBE_DB = 0.02, 0.2
+# A link's PMD vector turns with frequency, so plates of a fixed axis see only about this much of its stray light.
+SEEN_PMD = 0.5
 
 
 def _pmd_strength(terms: LinearTerms, fibre: BatchFibre, probe: Waveplate, power_mw: Array, weight: Array) -> float:
@@ -63,7 +65,7 @@ def stray_light(
     if with_pmd:
         ps = PROBE_SYMBOLS * 1e12 / grid.baud_hz
         plates = [Waveplate(0.0, (ps * x, ps * y, ps * z)) for x, y, z in axes]
-        strength = _pmd_strength(terms, fibre, plates[0], power_mw, weight)
+        strength = SEEN_PMD * _pmd_strength(terms, fibre, plates[0], power_mw, weight)
         gradients += [gradient(one.apply(sent, f_hz), one.apply(data, f_hz), strength) for one in plates]
     stray, variance = _agreement(gradients, normal + 1e-6 * np.trace(normal) * np.eye(len(normal)))
     return stray / normal.sum(), variance / normal.sum() ** 2

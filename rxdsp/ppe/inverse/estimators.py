@@ -16,10 +16,11 @@ from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.field_model import Observed
 from rxdsp.ppe.inverse.joint_solve import solve_holding
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
-from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed
+from rxdsp.ppe.inverse.part_search import FINDERS, LEAD, MAX_TURNS, is_better, proposed
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.stability import coarsened
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import FURTHER, BlockSums
 from rxdsp.ppe.sums.columns import Columns
@@ -70,18 +71,32 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return self._with_parts(sums, fit)
 
     def _with_parts(self, sums: FoldedSums, fit: ProfileFit) -> ProfileFit:
-        """The fit with all link parts that the data call for. A kind that makes it worse is not asked again."""
-        kinds = list(FINDERS) if self.settings.method == "augmented" else []
+        """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""
+        kinds, lead = list(FINDERS) if self.settings.method == "augmented" else [], LEAD
         for _ in range(MAX_TURNS):
-            start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds))
+            start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds, lead=lead))
             if not taken:
                 break
-            trial = self._fit(sums, start.layout, lambda fitter, start=start: fitter.converged(fitter.restarted(start)))
-            if is_better(trial, fit):
-                fit = trial
+            if (trial := self._tried(sums, start)) and is_better(trial, fit):
+                fit, lead = trial, LEAD
+            elif len(taken) > 1:
+                lead = 1.0
             else:
-                kinds = [kind for kind in kinds if kind not in taken]
+                kinds.remove(taken[0])
         return replace(fit, searched_captures=sums.captures)
+
+    def _tried(self, sums: FoldedSums, start: ProfileFit) -> ProfileFit | None:
+        """The fit from a `start` with new parts, on longer cells if filters call for them. None if it breaks down."""
+        try:
+            with np.errstate(invalid="raise", over="raise"):
+                first = self._use(sums, start.layout, lambda fitter: fitter.restarted(start))
+                cells = first.layout.size
+                if layout := coarsened(first.layout, first.solution.information[:cells, :cells], self.settings):
+                    start = replace(self.quick(sums, layout), transmitter=start.transmitter, parts=start.parts)
+                    first = self._use(sums, layout, lambda fitter: fitter.restarted(start))
+                return self._fit(sums, first.layout, lambda fitter: fitter.converged(first))
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
 
     @property
     def _refines(self) -> bool:

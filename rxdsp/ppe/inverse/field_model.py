@@ -13,6 +13,7 @@ from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.parts import LinkPart, as_received, carried
+from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.sums.carrier import Carrier
 from rxdsp.ppe.sums.columns import Columns, LinearTerms
 
@@ -83,8 +84,20 @@ def nonlinear_model(
         fibre.split_step(launched, power_mw) / response,
         as_received(columns.parts, 0, launched / response, period_f_hz(columns.grid)),
     )
+    if any(isinstance(part, Pdl) for part in parts):
+        spectrum = _equalised(spectrum, linear)
     coherence = float(abs(np.vdot(linear, spectrum)) / np.sum(abs(linear) ** 2)) ** 2
     return FieldModel(power_mw, transmitter, spectrum, columns.first_order(power_mw), parts, coherence=coherence)
+
+
+def _equalised(spectrum: Array, linear: Array) -> Array:
+    """Without its mean turn of polarisation against the `linear` field, which the receiver has taken out of the data.
+
+    Partly polarised light turns about its own axis by the Kerr effect.
+    """
+    left, _, right = np.linalg.svd(spectrum[0] @ linear[0].conj().T @ np.linalg.inv(linear[0] @ linear[0].conj().T))
+    turn = left @ right
+    return np.asarray((turn.conj().T * np.exp(1j * np.angle(np.trace(turn)))) @ spectrum, np.complex64)
 
 
 def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array | float:

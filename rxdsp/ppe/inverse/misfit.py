@@ -18,7 +18,7 @@ from rxdsp.ppe.inverse.solve import Solution, floored
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.sums.columns import Columns
 
-GROUPS = 32
+GROUPS, MIN_SHARED = 32, 0.1
 ERROR_KM = 10.0
 SHARES = np.r_[0, np.geomspace(1e-4, 3, 120)]
 # Twice the logarithm of the likelihood ratio that a sibling's share must reach. Noise passes it once in 2,000 times.
@@ -33,11 +33,10 @@ def error_shape(z_km: Array, power_mw: Array) -> Array:
     return np.asarray(np.outer(size, size) * (np.exp(-abs(z_km[:, None] - z_km) / ERROR_KM) + 0.1 * np.eye(len(z_km))))
 
 
-def _inverse(normal: Array, scale: Array) -> Array:
-    """With no eigenvalue below the rounding of single precision, in the units that `scale` gives each cell."""
-    strengths, modes = np.linalg.eigh(normal * np.outer(scale, scale))
-    modes = modes * scale[:, None]
-    return np.asarray(modes / np.maximum(strengths, 1e-5) @ modes.T)
+def guard_shape(z_km: Array, power_mw: Array) -> Array:
+    """Half `error_shape`, and half an error that is alike over a third of the link, as what builds up along it is."""
+    lasting = np.outer(power_mw, power_mw) * np.exp(-3 * abs(z_km[:, None] - z_km) / z_km[-1])
+    return np.asarray((error_shape(z_km, power_mw) + lasting) / 2)
 
 
 @dataclass(frozen=True)
@@ -56,18 +55,21 @@ class Siblings:
         With the bands' signs s, a sibling is inv(N) sum Re[conj(s R) / noise G'r]. N is the weighted sum of Re[G'G],
         less the part that the profile itself has taken.
         """
-        groups, cells = layout.groups(GROUPS).astype(np.float32), layout.size
+        groups, cells = layout.groups(min(GROUPS, layout.size // 2)).astype(np.float32), layout.size
         weight = abs(solution.response) ** 2 / solution.noise
         gram = groups.T @ gram[:, :cells, :cells] @ groups * weight[:, None, None]
         gradient = (solution.response.conj() / solution.noise)[:, None] * unexplained[:, :cells] @ groups
         whole, values, covariances = gram.sum(axis=0), [], []
-        scale = 1 / np.sqrt(np.diag(whole))
+        whole += 1e-5 * np.diag(np.diag(whole))
         for signs in _signs(f_baud, np.einsum("bii->b", gram)):
             shared = np.tensordot(signs.real, gram, 1)
-            taken = shared @ _inverse(whole, scale)
-            inverse = _inverse(whole - taken @ shared, scale)
-            values.append(inverse @ ((signs.conj() @ gradient).real - taken @ gradient.sum(axis=0).real))
-            covariances.append(inverse / 2)
+            taken = np.linalg.solve(whole, shared).T
+            strengths, modes = eigh(whole - taken @ shared, whole)
+            along = ((signs.conj() @ gradient).real - taken @ gradient.sum(axis=0).real) @ modes
+            # What only one half of the spectrum resolves has no sibling.
+            strengths = np.where(strengths > MIN_SHARED, strengths, 1e-4)
+            values.append(modes @ (along * (strengths > MIN_SHARED) / strengths))
+            covariances.append(modes / strengths @ modes.T / 2)
         means = groups / groups.sum(axis=0)
         return cls(layout.z_km @ means, solution.values[:cells] @ means, np.array(values), np.array(covariances))
 
@@ -76,8 +78,8 @@ class Siblings:
         return replace(self, values=self.values - other.values, covariances=self.covariances + other.covariances)
 
     def shares(self) -> Array:
-        """For each sibling, the likeliest a if it has the covariance C + a^2 `error_shape`; or 0 without EVIDENCE."""
-        shape, found = error_shape(self.z_km, self.power_mw), []
+        """For each sibling, the likeliest a if it has the covariance C + a^2 `guard_shape`; or 0 without EVIDENCE."""
+        shape, found = guard_shape(self.z_km, self.power_mw), []
         for values, covariance in zip(self.values, self.covariances, strict=True):
             strengths, modes = eigh(shape, covariance)
             variances = 1 + np.outer(SHARES**2, np.maximum(strengths, 0))
@@ -98,12 +100,29 @@ class Misfit:
     """`locked` is the power that repeats with the pattern and is not in the model, over that of the noise alone.
 
     It is 0 unless significant, and None where the noise alone was not measured. `stray` is the Kerr light in the
-    residual over that in the model.
+    residual over that in the model, and `most_stray` what that would be if all that is locked were Kerr light.
     """
 
     siblings: Siblings
     locked: float | None = None
     stray: float = 0.0
+    most_stray: float = 0.0
+
+    @classmethod
+    def of_pattern(
+        cls, siblings: Siblings, columns: Columns, residual: Array, light: Array, noise: Array | None
+    ) -> "Misfit":
+        """From a folded sum's banded `residual`, its model's Kerr `light`, and each band's `noise` alone."""
+        if noise is None:
+            return cls(siblings)
+        if not (locked := _locked_power(columns, residual, noise)):
+            return cls(siblings, 0.0)
+        light, beyond_noise = (
+            columns.project(light).rest,
+            np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used),
+        )
+        most = float(np.clip(beyond_noise / (np.sum(abs(light) ** 2) + 1e-30), 0, 1))
+        return cls(siblings, locked, min(most, _stray_light(columns, residual, light)), most)
 
     @property
     def share(self) -> float:
@@ -115,14 +134,14 @@ class Misfit:
         return float(np.hypot((self.siblings - earlier.siblings).shares().max(), self.stray - earlier.stray))
 
 
-def locked_power(columns: Columns, residual: Array, noise: Array) -> float:
+def _locked_power(columns: Columns, residual: Array, noise: Array) -> float:
     """The mean over bands of |r|^2 / `noise` - 1, for the banded `residual` r. 0 if chance or rounding may give it."""
     freedom = residual[0].size - columns.used
     locked = float(np.mean(np.sum(abs(residual) ** 2, axis=(1, 2)) / freedom / floored(noise) - noise / floored(noise)))
     return locked if locked > max(SIGMAS * np.sqrt(2 / freedom.sum()), MIN_LOCKED) else 0.0
 
 
-def stray_light(columns: Columns, residual: Array, light: Array) -> float:
+def _stray_light(columns: Columns, residual: Array, light: Array) -> float:
     """The Kerr light in the banded `residual`, as a share of the model's `light`. 0 if chance may give it.
 
     Part of all Kerr light is a slow turn of the signal's polarisation and phase. Noise that is added has none,

@@ -29,8 +29,8 @@ FINDERS: Mapping[Kind, Callable[[Residual], Proposal]] = {
     Pdl: find_pdl,
     Waveplate: find_pmd,
 }
-MAX_TURNS = 8
-# One kind's light leaks into the others' columns. So a new kind waits while another promises this much more.
+MAX_TURNS = 10
+# One kind's light leaks into the others' columns, so the weaker ones wait for their turn.
 LEAD = 20.0
 
 
@@ -40,7 +40,7 @@ def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
     return Residual(
         columns=fitter.columns,
         layout=fit.layout,
-        power_mw=fit.power_mw,
+        power_mw=fit.model.power_mw if fit.model else fit.power_mw,
         launched=launched,
         roll_off=roll_off,
         droop_db=sum(part.droop_db for part in fit.parts if isinstance(part, RollOff)),
@@ -50,16 +50,21 @@ def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
         free=[unknown.column for unknown in (fit.model.probed if fit.model else ()) if unknown.name == "droop_db"],
         has_rounding=fit.transmitter.rounding is not None,
         locked=fit.misfit.locked,
-        error_share=fit.misfit.share,
+        error_share=max(fit.misfit.share, fit.misfit.most_stray),
     )
 
 
-def proposed(fitter: FoldedFitter, fit: ProfileFit, kinds: Collection[Kind]) -> tuple[ProfileFit, list[Kind]]:
-    """Where the next fit should start, and those of the `kinds` whose parts differ there."""
+def proposed(
+    fitter: FoldedFitter, fit: ProfileFit, kinds: Collection[Kind], lead: float
+) -> tuple[ProfileFit, list[Kind]]:
+    """Where the next fit should start, and those of the `kinds` whose parts differ there.
+
+    A kind waits while another promises `lead` times as much.
+    """
     residual, old = _residual(fitter, fit), fit.layout.fibre.parts
     found = {kind: FINDERS[kind](residual) for kind in kinds}
     best = max((proposal.gain for proposal in found.values()), default=0.0)
-    taken = [kind for kind, proposal in found.items() if proposal.gain >= max(MIN_GAIN, best / LEAD)]
+    taken = [kind for kind, proposal in found.items() if proposal.gain >= max(MIN_GAIN, best / lead)]
     if {MeasuredResponse, Passband} <= set(taken):  # a filter that is not yet placed looks like the transmitter's
         taken.remove(MeasuredResponse)
     along = [part for part in old if type(part) not in taken] + [part for kind in taken for part in found[kind].parts]

@@ -9,7 +9,7 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.field_model import FieldModel, Observed, linear_model, linearised, nonlinear_model, step_error
 from rxdsp.ppe.inverse.joint_solve import solve_with
-from rxdsp.ppe.inverse.misfit import Misfit, Siblings, locked_power, stray_light
+from rxdsp.ppe.inverse.misfit import Misfit, Siblings
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.inverse.unknowns import KINDS, Parts, first_parts
@@ -20,6 +20,7 @@ from rxdsp.ppe.sums.equations import NormalEquations
 MAX_ROUNDS = 7
 SETTLED_SIGMAS = 0.6
 SETTLED_SHARE = 1e-3
+WILD_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,18 @@ def correlation_profile(equations: NormalEquations, response: Array) -> Array:
     return np.asarray((np.exp(-1j * np.angle(response)) @ equations.cross).real)
 
 
+def _tamed(fit: ProfileFit) -> Array:
+    """The profile to propagate through: the fit's, with modes that noise makes as large as the power held back.
+
+    That is p - C inv(C + s^2) (p - s), for the covariance C and the mean power s.
+    """
+    power_mw, mean_mw = fit.power_mw, abs(float(np.mean(fit.power_mw)))
+    if np.max(np.diag(fit.covariance)) < (WILD_SHARE * mean_mw) ** 2:
+        return power_mw
+    prior = mean_mw**2 * np.eye(len(power_mw))
+    return np.asarray(power_mw - fit.covariance @ np.linalg.solve(fit.covariance + prior, power_mw - mean_mw))
+
+
 def _no_worse(fit: ProfileFit, other: ProfileFit) -> bool:
     """Whether the noise left by `fit` is within 2 % of the other's, or below it, in the geometric mean over bands."""
     return bool(np.mean(np.log(fit.solution.noise / other.solution.noise)) < 0.02)
@@ -112,19 +125,10 @@ class FoldedFitter:
 
     def guarded(self, fit: ProfileFit) -> ProfileFit:
         """`fit` with its misfit."""
-        columns, residual, noise = self.columns, self.residual(fit), self.observed.noise
+        columns, residual = self.columns, self.residual(fit)
         siblings = Siblings.of(fit.layout, columns.gram, fit.solution, columns.correlate(residual), fit.band_centres)
-        if noise is None:
-            return replace(fit, misfit=Misfit(siblings))
-        if not (locked := locked_power(columns, residual, noise)):
-            return replace(fit, misfit=Misfit(siblings, 0.0))
-        light = columns.project(
-            columns.first_order(fit.power_mw) * fit.solution.response[:, None, None].astype("c8")
-        ).rest
-        most = (np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used)) / np.sum(abs(light) ** 2)
-        return replace(
-            fit, misfit=Misfit(siblings, locked, float(np.clip(most, 0, stray_light(columns, residual, light))))
-        )
+        light = columns.first_order(fit.power_mw) * fit.solution.response.astype(np.complex64)[:, None, None]
+        return replace(fit, misfit=Misfit.of_pattern(siblings, columns, residual, light, self.observed.noise))
 
     def round(self, model: FieldModel, response: Array) -> ProfileFit:
         """One Gauss-Newton step from `model`, behind the receiver's `response` in each band."""
@@ -159,7 +163,7 @@ class FoldedFitter:
 
     def refined_once(self, fit: ProfileFit) -> ProfileFit:
         """One round from a new split-step of `fit`. The first such round also probes the further unknowns."""
-        model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter, fit.parts)
+        model = nonlinear_model(self.columns, self.layout, _tamed(fit), fit.transmitter, fit.parts)
         if fit.model is not None:
             model = replace(model, probed=fit.model.probed, step_error=fit.model.step_error)
         else:
@@ -169,14 +173,14 @@ class FoldedFitter:
 
     def restarted(self, fit: ProfileFit) -> ProfileFit:
         """One round from a fit whose link had other parts. The response is found first: it held what they now do."""
-        model = nonlinear_model(self.columns, self.layout, fit.power_mw, fit.transmitter, fit.parts)
+        model = nonlinear_model(self.columns, self.layout, _tamed(fit), fit.transmitter, fit.parts)
         return replace(self.round(model, self.round(model, fit.solution.response).solution.response), model=None)
 
     def judged(self, fit: ProfileFit) -> ProfileFit:
         """Refined, if the round moved the profile by less than its noise."""
         assert fit.model is not None
         allowed = np.hypot(SETTLED_SIGMAS * np.sqrt(np.diag(fit.covariance)), SETTLED_SHARE * fit.power_mw)
-        still = np.mean(((fit.power_mw - fit.model.power_mw) / allowed) ** 2) < 1
+        still = np.mean(((_tamed(fit) - fit.model.power_mw) / allowed) ** 2) < 1
         settled = all(family.is_settled(fit.model.parts, fit.parts) for family in self.families)
         return replace(fit, refined=bool(still and settled))
 

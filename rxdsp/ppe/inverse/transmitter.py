@@ -15,7 +15,7 @@ from rxdsp.ppe.sums.columns import LinearTerms
 
 
 def modulator_cubic(terms: LinearTerms) -> Array:
-    """The spectrum of 3 x - x^3 on each lane x of unit power. The part that only lowers the gain is in the data's scale.
+    """The spectrum of 3 x - x^3 on each lane x of unit power. What only lowers the gain is in the data's scale.
 
     The modulator lies behind the transmitter's measured response, so this is divided by that.
     """

@@ -42,7 +42,8 @@ class Nodes:
 
     def between(self, first: int, last: int) -> "Nodes":
         """Those from `first` up to `last`, without the parts."""
-        return Nodes(*(values[first:last] for values in (self.cell, self.beta2, self.beta3, self.phase_per_mw)))
+        kept = slice(first, last)
+        return Nodes(self.cell[kept], self.beta2[kept], self.beta3[kept], self.phase_per_mw[kept])
 
 
 @dataclass(frozen=True)

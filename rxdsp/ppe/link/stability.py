@@ -100,6 +100,23 @@ def _finest_layout(fibre: Fibre, spectrum: Spectrum, coarser: float) -> Layout:
     raise ConfigError(f"This link cannot be cut into cells that the signal tells apart. {_remedy(fibre, spectrum)}")
 
 
+def coarsened(layout: Layout, information: Array, settings: PpeSettings) -> Layout | None:
+    """Longer cells, if the measured Re[G'G] = `information` on these is too ill conditioned. Else None."""
+    limit = 2 * EASY_CONDITION if settings.step_km is None else MAX_CONDITION
+    if settings.regularisation != "none" or condition_number(information) < limit:
+        return None
+    edges_km, steps_km = layout.edges_km, np.diff(layout.fibre.ends_km) / layout.cells_per_span
+    for factor in (1.25, 1.5, 2.0, 3.0):
+        coarse = Layout.with_step(layout.fibre, factor * steps_km).sloped()
+        firsts_km = np.maximum.outer(edges_km[:-1], coarse.edges_km[:-1])
+        shares = (
+            np.maximum(np.minimum.outer(edges_km[1:], coarse.edges_km[1:]) - firsts_km, 0) / np.diff(edges_km)[:, None]
+        )
+        if condition_number(shares.T @ information @ shares) < EASY_CONDITION:
+            break
+    return coarse if MIN_CELLS <= coarse.size < layout.size else None
+
+
 def _is_managed(fibre: Fibre) -> bool:
     """Whether the dispersion changes its sign along the link."""
     return bool(np.any(fibre.beta2_per_km > 0) and np.any(fibre.beta2_per_km < 0))

@@ -6,8 +6,9 @@ between them and rho the distribution of the phase mismatch x = (w1 - w)(w2 - w)
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -16,6 +17,7 @@ from scipy.interpolate import CubicSpline
 from rxdsp.link import Array
 from rxdsp.modulation import rrc_response
 from rxdsp.ppe.link.fibre import MANAKOV
+from rxdsp.ppe.link.filters import Passband
 from rxdsp.ppe.link.layout import Layout
 
 SUBCELLS = 8
@@ -44,17 +46,34 @@ class Theory:
         edges_km, beyond = layout.edges_km, np.arange(1, margin + 1)
         self._edges_km = np.r_[-edges_km[1] * beyond[::-1], edges_km, edges_km[-1] + np.diff(edges_km)[-1] * beyond]
         extent = np.ptp(layout.fibre.beta2_at(self._edges_km)) * self.to_rad + 12 / self.top
-        count = fft.next_fast_len(int(2 * self.top * extent / math.pi) + 256)
-        x = (np.arange(count) + 0.5) * (self.top / count)
-        known = self.top * KNOWN_SHARES
-        share = np.interp(np.log(x), np.log(known), _mismatch_density(self.top, roll_off, band, weight))
-        share *= self.top / count
-        table = fft.dct(share, n=OVERSAMPLING * count) / 2
-        b = np.arange(len(table)) * (math.pi / (OVERSAMPLING * self.top))
-        inside = b < 1.1 * extent
-        self._kernel = CubicSpline(b[inside], table[inside], bc_type=((1, 0.0), "not-a-knot"))
-        self.nodes = layout.nodes((band + (1 + roll_off) / 2) * baud_hz, 1)
+        filters = [part for part in layout.fibre.parts if isinstance(part, Passband)]
+        self._filters_km, self.nodes = (
+            [one.z_km for one in filters],
+            layout.nodes((band + (1 + roll_off) / 2) * baud_hz, 1),
+        )
+        self._passed = np.searchsorted(self._filters_km, layout.z_km[self.nodes.cell])
         self._firsts = np.searchsorted(self.nodes.cell, np.arange(layout.size))
+
+        @cache
+        def kernel(first: int, second: int) -> CubicSpline:
+            """Between the light from two places that have so many of the filters behind them."""
+
+            def kept(f: Array) -> Array:
+                cuts = [one.gain * one.response(f * baud_hz) for one in filters[first:] + filters[second:]]
+                return np.asarray(np.prod([weight(f) if weight else np.ones(len(f)), *cuts], axis=0))
+
+            return _kernel(self.top, extent, _mismatch_density(self.top, roll_off, band, kept))
+
+        self._kernel = kernel
+
+    def _pairs(self, passed: Array) -> Iterator[tuple[Array, Array, CubicSpline]]:
+        """Groups of the nodes, and of other places that have `passed` so many filters, that share one kernel."""
+        for first, second in product(np.unique(self._passed).tolist(), np.unique(passed).tolist()):
+            yield (
+                np.flatnonzero(self._passed == first),
+                np.flatnonzero(passed == second),
+                self._kernel(*sorted((first, second))),
+            )
 
     def _by_cell(self, by_node: Array) -> Array:
         """The rows of (nodes, any), times each node's gamma dz, summed into (cells, any)."""
@@ -62,8 +81,10 @@ class Theory:
 
     def gram(self, polarisations: int) -> Array:
         """Re[G'G] per mW^2, for a field of unit power."""
-        b = self.nodes.beta2 * self.to_rad
-        gram = self._by_cell(self._by_cell(self._kernel(abs(b[:, None] - b))).T)
+        b, by_node = self.nodes.beta2 * self.to_rad, np.empty((len(self._passed), len(self._passed)))
+        for rows, columns, kernel in self._pairs(self._passed):
+            by_node[np.ix_(rows, columns)] = kernel(abs(b[rows, None] - b[columns]))
+        gram = self._by_cell(self._by_cell(by_node).T)
         return gram * (2 if polarisations == 1 else 0.75 * MANAKOV**2)
 
     def smearing(self) -> tuple[Array, Array]:
@@ -77,17 +98,27 @@ class Theory:
         fine = self.layout.fibre.beta2_at(fine_km) * self.to_rad
         # A span with no dispersion has cells of no width, which the division below cannot take.
         fine += np.arange(len(fine)) * 1e-7 * (np.diff(fine) == 0).any()
-        gram, cross = self.gram(1), self._cross(fine)
+        gram, cross = (
+            self.gram(1),
+            self._cross(fine, np.searchsorted(self._filters_km, (fine_km[1:] + fine_km[:-1]) / 2)),
+        )
         cross[:, inside] -= gram.repeat(SUBCELLS, axis=1) / SUBCELLS
         smearing = np.linalg.solve(gram + 1e-7 * np.diag(np.diag(gram)), cross)
         smearing[np.arange(size).repeat(SUBCELLS), inside] += 1 / SUBCELLS
         return fine_km, smearing
 
-    def _cross(self, fine: Array) -> Array:
-        """Re[G'F] for the columns F of finer cells, with edges at the dispersions `fine`. In parts, to save memory."""
-        primitive, b = self._kernel.antiderivative(), self.nodes.beta2[:, None] * self.to_rad
-        parts = np.array_split(fine, 2 * SUBCELLS)
-        cross = np.diff(np.hstack([self._by_cell(np.sign(part - b) * primitive(abs(part - b))) for part in parts]))
+    def _cross(self, fine: Array, passed: Array) -> Array:
+        """Re[G'F] for the columns F of finer cells, which have `passed` so many filters.
+
+        Their edges lie at the dispersions `fine`. In parts, to save memory.
+        """
+        b, cross = self.nodes.beta2[:, None] * self.to_rad, np.zeros((self.layout.size, len(passed)))
+        for rows, columns, kernel in self._pairs(passed):
+            primitive = kernel.antiderivative()
+            for part in np.array_split(columns, min(2 * SUBCELLS, len(columns))):
+                by_node, apart = np.zeros((len(b), len(part))), fine[part[0] : part[-1] + 2] - b[rows]
+                by_node[rows] = np.diff(np.sign(apart) * primitive(abs(apart)))
+                cross[:, part] += self._by_cell(by_node)
         cross *= (
             2
             / np.diff(fine)
@@ -97,13 +128,23 @@ class Theory:
         return cross
 
 
-def _mismatch_density(top: float, roll_off: float, band: float, weight: Callable[[Array], Array] | None) -> Array:
+def _kernel(top: float, extent: float, density: Array) -> CubicSpline:
+    """k(b) up to `extent`, by a cosine transform of the `density` that `_mismatch_density` gives."""
+    count = fft.next_fast_len(int(2 * top * extent / math.pi) + 256)
+    share = np.interp(np.log((np.arange(count) + 0.5) / count), np.log(KNOWN_SHARES), density) * (top / count)
+    table = fft.dct(share, n=OVERSAMPLING * count) / 2
+    b = np.arange(len(table)) * (math.pi / (OVERSAMPLING * top))
+    inside = b < 1.1 * extent
+    return CubicSpline(b[inside], table[inside], bc_type=((1, 0.0), "not-a-knot"))
+
+
+def _mismatch_density(top: float, roll_off: float, band: float, weight: Callable[[Array], Array]) -> Array:
     """rho(|x|) = the integral of S(f + u) S(f + v) S(f + u + v) W(f) along the hyperbolas u v = +-x.
 
     At x = `top` KNOWN_SHARES. Frequencies are in symbol rates.
     """
     f, reach, branches = _triples(top, roll_off, band)
-    kept = (weight(f) if weight else np.ones(len(f))) * (band / 48)
+    kept = weight(f) * (band / 48)
     return np.asarray(2 * reach * sum(np.mean(triples @ kept, axis=1) for triples in branches))
 
 
