@@ -59,7 +59,9 @@ def test_a_batch_applies_the_columns_and_their_adjoint(polarisations):
     )
     data = grid.banded((rng.normal(size=(*sent.shape, 2)) @ [1, 1j]).astype(np.complex64))
     expected = np.einsum("bcpk,bpk->bc", columns.matrix.conj(), data)
-    np.testing.assert_allclose(fibre.correlate(sent, grid.unbanded(data)), expected, atol=1e-4 * abs(expected).max())
+    np.testing.assert_allclose(
+        fibre.correlate(sent, grid.unbanded(data)).sum(axis=0), expected, atol=1e-4 * abs(expected).max()
+    )
 
 
 @pytest.mark.parametrize("polarisations", [1, 2])

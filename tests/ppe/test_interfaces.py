@@ -12,8 +12,8 @@ from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import Prior, Slopes, SpanShape, span_of
-from rxdsp.ppe.forward.batch import BatchFibre
 from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.field_model import Observed
 from rxdsp.ppe.inverse.refine import FoldedFitter
 from rxdsp.ppe.link.fibre import Fibre
@@ -66,13 +66,9 @@ def test_every_fast_path_takes_a_new_part(fibre):
     assert np.linalg.norm(first_order - with_parts) < tolerance * np.linalg.norm(with_parts)
     assert np.linalg.norm(without - with_parts) > 0.15 * np.linalg.norm(with_parts)
 
-    batch = BatchFibre(grid, layout.nodes(grid.reach_hz, 2), 2)
-    np.testing.assert_allclose(grid.banded(batch.first_order(sent, uniform_mw) - sent), first_order, atol=1e-6)
-    split_step = grid.banded(batch.split_step(sent, uniform_mw) - sent)
-    assert np.linalg.norm(split_step - first_order) < 0.03 * np.linalg.norm(first_order)
-    data = grid.banded((np.random.default_rng(0).normal(size=(*sent.shape, 2)) @ [1, 1j]).astype(np.complex64))
-    expected = np.einsum("bcpk,bpk->bc", columns.matrix.conj(), data)
-    np.testing.assert_allclose(batch.correlate(sent, grid.unbanded(data)), expected, atol=1e-4 * abs(expected).max())
+    periodic, size = PeriodicFibre(grid, layout, 2), np.linalg.norm(first_order)
+    assert np.linalg.norm(grid.banded(periodic.first_order(sent, uniform_mw) - sent) - first_order) < 0.002 * size
+    assert np.linalg.norm(grid.banded(periodic.split_step(sent, uniform_mw) - sent) - first_order) < 0.03 * size
 
 
 def test_refinement_fits_the_parameter_of_a_new_part():

@@ -62,10 +62,10 @@ def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1
         guesses = (fitter.fit(replace(start, outside=guess)) for guess in outside.guesses())
         start = min(guesses, key=lambda fitted: fitted.misfit).model
     found = search(fitter, start, rate)
-    if (seen := found.fitted.model.outside) and (errors := found.fitted.sigmas.outside):
-        # The link's dim end says little of what lies behind it, and that doubt would spread to every place.
-        if abs(seen.behind) < OUTSIDE_SIGMAS * errors.behind:
-            found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
+    seen, errors = found.fitted.model.outside, found.fitted.sigmas.outside
+    # The link's dim end says little of what lies behind it, and that doubt would spread to every place.
+    if seen and errors and abs(seen.behind) < OUTSIDE_SIGMAS * errors.behind:
+        found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
     if shared := with_shared_slopes(found.fitted, _kinds(fit.layout.fibre, found.fitted.model.ends_km)):
         found = search(fitter, shared, rate)
     return FittedLink(fit, covariance, fine_km, smearing, found)

@@ -13,7 +13,7 @@ from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.link.theory import SUBCELLS
 
 MIN_STEP_DB = 0.05
-MIN_AMPLIFIER_DB = 3.0
+MIN_AMPLIFIER_DB, AMPLIFIER_SIGMAS = 3.0, 3.0
 MIN_PUMP_DB, FIRST_PUMP_DB = 1.0, 5.0
 DETECTION_CHANCE = 0.9
 # A step whose size cannot be known better than this lies on a span end, where the span's own level takes it.
@@ -141,7 +141,8 @@ def _promoted(fitter: LinkFitter, fitted: LinkFit) -> LinkFit:
     """A large gain starts a span of its own."""
     model = fitted.model
     inside = (model.steps.km > model.ends_km[0]) & (model.steps.km < model.ends_km[-1]) & ~_at_end(fitter, model)
-    gains_km = model.steps.km[(model.steps.db < -MIN_AMPLIFIER_DB) & inside]
+    is_large = -model.steps.db > np.maximum(MIN_AMPLIFIER_DB, AMPLIFIER_SIGMAS * fitted.sigmas.steps.db)
+    gains_km = model.steps.km[is_large & inside]
     if fitter.is_change or not gains_km.size:
         return fitted
     for z_km in gains_km:

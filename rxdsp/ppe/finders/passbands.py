@@ -98,7 +98,7 @@ def _selected(whole: Quadratic, sigmas: Array, always: list[int], places: list[l
 def find_passbands(residual: Residual) -> Proposal:
     """One Gauss-Newton step on the shapes of the model's filters, with all further ones that earn their place.
 
-    A filter at 0 km is free meanwhile: it stands for the transmitter's response.
+    A filter at 0 km stands for the transmitter's response meanwhile, if the data call for one.
     """
     gain, held = abs(residual.response), [part for part in residual.layout.fibre.parts if isinstance(part, Passband)]
     is_shaped = bool(residual.layout.fibre.parts) or gain.min() < DIMMED * gain[BANDS // 2]
@@ -116,13 +116,19 @@ def find_passbands(residual: Residual) -> Proposal:
         np.r_[_vector(held, baud_ghz).ravel(), np.zeros(new.size)],
         np.r_[np.tile(SIGMAS, len(held)), np.ones(new.size)],
     )
-    chosen, values = _selected(change.from_zero(vector), sigmas, [*range(count), *new[:, 0]], new[:, 1:].T.tolist())
+    whole, places = change.from_zero(vector), new[:, 1:].T.tolist()
+    chosen, values = _selected(whole, sigmas, [*range(count), *new[:, 0]], places)
+    tied = _selected(whole, sigmas, list(range(count)), places)
+    if whole.gain(tied[1]) > whole.gain(values) - MIN_GAIN:
+        chosen, values = tied
     step = (values - vector)[:count]
     step /= max(np.max(abs(step) / np.tile(MAX_STEPS, len(held)), initial=1), 1)
-    filters = _with_vector(held, vector[:count] + step, baud_ghz)
+    filters = _with_vector(held, vector[:count] + residual.stride * step, baud_ghz)
     for width, place in (divmod(k - count, new.shape[1]) for k in chosen):
         # The filter whose logarithm is that many times the trial's.
         width_ghz = WIDTHS[width] * baud_ghz * min(values[new[width, place]], 2) ** (-0.5 / ORDER)
         filters.append(Passband(float(residual.starts_km[free[place - 1]]), float(width_ghz), 0.0, ORDER))
     alone = change.through(np.eye(len(vector))[:, new[:, 0]])
-    return Proposal(tuple(filters), change.gain(values - vector) - alone.gain(alone.best(1.0)))
+    return Proposal(
+        tuple(filters), change.gain(values - vector) - alone.gain(alone.best(1.0)) * values[new[:, 0]].any()
+    )

@@ -51,7 +51,8 @@ def find_pmd(residual: Residual) -> Proposal:
         occam = np.linalg.slogdet(np.eye(len(held)) + whole.normal * np.outer(sigmas_ps, sigmas_ps))[1]
         tried.append((float(whole.gradient @ values - occam), values))
     evidence, values = max(tried, key=lambda pair: pair[0])
-    plates = (Waveplate(float(z), _vector(v)) for z, v in zip(residual.starts_km, values.reshape(-1, 3), strict=True))
+    moved = (held + residual.stride * (values - held)).reshape(-1, 3)
+    plates = (Waveplate(float(z_km), _vector(vector)) for z_km, vector in zip(residual.starts_km, moved, strict=True))
     return Proposal(tuple(plates), change.gain(values - held) if held.any() else evidence)
 
 

@@ -73,7 +73,8 @@ class Residual:
 
     The model has `power_mw` in the cells of `layout`. It sends `launched` into the fibre, and divides what comes out
     by the response `roll_off` of the transmitter's own parts, of which `droop_db` is fitted. `free` is that
-    one's column. `locked` and `error_share` are what the guard saw (inverse/misfit.py).
+    one's column. `locked` and `error_share` are what the guard saw (inverse/misfit.py). A step that can overshoot
+    is taken `stride` times as long.
     """
 
     columns: Columns
@@ -89,6 +90,7 @@ class Residual:
     has_rounding: bool
     locked: float | None
     error_share: float
+    stride: float = 1.0
 
     @cached_property
     def f_hz(self) -> Array:

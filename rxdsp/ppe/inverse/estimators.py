@@ -16,7 +16,7 @@ from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.field_model import Observed
 from rxdsp.ppe.inverse.joint_solve import solve_holding
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
-from rxdsp.ppe.inverse.part_search import FINDERS, LEAD, MAX_TURNS, is_better, proposed
+from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
@@ -72,29 +72,28 @@ class FoldedEstimator(Estimator[FoldedSums]):
 
     def _with_parts(self, sums: FoldedSums, fit: ProfileFit) -> ProfileFit:
         """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""
-        kinds, lead = list(FINDERS) if self.settings.method == "augmented" else [], LEAD
+        if fit.warnings:  # refinement failed, and what it leaves would be taken for parts
+            return fit
+        kinds, is_wary = list(FINDERS) if self.settings.method == "augmented" else [], False
         for _ in range(MAX_TURNS):
-            start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds, lead=lead))
+            start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds, is_wary=is_wary))
             if not taken:
                 break
             if (trial := self._tried(sums, start)) and is_better(trial, fit):
-                fit, lead = trial, LEAD
-            elif len(taken) > 1:
-                lead = 1.0
+                fit, is_wary = trial, False
+            elif is_wary:
+                kinds, is_wary = [kind for kind in kinds if kind not in taken], False
             else:
-                kinds.remove(taken[0])
+                is_wary = True
         return replace(fit, searched_captures=sums.captures)
 
     def _tried(self, sums: FoldedSums, start: ProfileFit) -> ProfileFit | None:
         """The fit from a `start` with new parts, on longer cells if filters call for them. None if it breaks down."""
         try:
             with np.errstate(invalid="raise", over="raise"):
-                first = self._use(sums, start.layout, lambda fitter: fitter.restarted(start))
-                cells = first.layout.size
-                if layout := coarsened(first.layout, first.solution.information[:cells, :cells], self.settings):
+                if layout := coarsened(start.layout, self.spectrum, self.settings):
                     start = replace(self.quick(sums, layout), transmitter=start.transmitter, parts=start.parts)
-                    first = self._use(sums, layout, lambda fitter: fitter.restarted(start))
-                return self._fit(sums, first.layout, lambda fitter: fitter.converged(first))
+                return self._fit(sums, start.layout, lambda fitter: fitter.converged(fitter.restarted(start)))
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
 

@@ -32,6 +32,7 @@ FINDERS: Mapping[Kind, Callable[[Residual], Proposal]] = {
 MAX_TURNS = 10
 # One kind's light leaks into the others' columns, so the weaker ones wait for their turn.
 LEAD = 20.0
+WARY_STRIDE = 0.4
 
 
 def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
@@ -55,14 +56,14 @@ def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
 
 
 def proposed(
-    fitter: FoldedFitter, fit: ProfileFit, kinds: Collection[Kind], lead: float
+    fitter: FoldedFitter, fit: ProfileFit, kinds: Collection[Kind], is_wary: bool
 ) -> tuple[ProfileFit, list[Kind]]:
     """Where the next fit should start, and those of the `kinds` whose parts differ there.
 
-    A kind waits while another promises `lead` times as much.
+    After a step that failed it `is_wary`: it changes only the most promising kind, and by a short step.
     """
-    residual, old = _residual(fitter, fit), fit.layout.fibre.parts
-    found = {kind: FINDERS[kind](residual) for kind in kinds}
+    residual, old = replace(_residual(fitter, fit), stride=WARY_STRIDE if is_wary else 1.0), fit.layout.fibre.parts
+    found, lead = {kind: FINDERS[kind](residual) for kind in kinds}, 1.0 if is_wary else LEAD
     best = max((proposal.gain for proposal in found.values()), default=0.0)
     taken = [kind for kind, proposal in found.items() if proposal.gain >= max(MIN_GAIN, best / lead)]
     if {MeasuredResponse, Passband} <= set(taken):  # a filter that is not yet placed looks like the transmitter's

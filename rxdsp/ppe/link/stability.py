@@ -9,6 +9,7 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.filters import Passband
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.theory import Theory
 
@@ -29,8 +30,15 @@ class Spectrum:
 
     def limit_km(self, fibre: Fibre) -> Array:
         """The finest stable step in each span, 1 / (pi |b2| (W + B/2)^2): the paper's (12) for any band W."""
-        reach_thz = (self.band + (1 + self.roll_off) / 2) * self.baud_hz * 1e-12
+        reach_thz = (self._bands(fibre) + (1 + self.roll_off) / 2) * self.baud_hz * 1e-12
         return np.asarray(1 / (math.pi * np.maximum(abs(fibre.beta2_per_km), 1e-9) * reach_thz**2))
+
+    def _bands(self, fibre: Fibre) -> Array:
+        """W for the light of each span: as far as the filters behind it pass half of the amplitude."""
+        f_hz, passed = np.linspace(-1, 1, 201) * self.band * self.baud_hz, np.ones((len(fibre.ends_km) - 1, 201))
+        for one in _filters(fibre):
+            passed[np.array(fibre.ends_km[:-1]) < one.z_km] *= one.response(f_hz)
+        return np.asarray(self.band * np.mean(passed > 0.5, axis=1))
 
     def theory(self, layout: Layout) -> Theory:
         """Re[G'G] on these cells, as far as the spectrum tells."""
@@ -100,21 +108,21 @@ def _finest_layout(fibre: Fibre, spectrum: Spectrum, coarser: float) -> Layout:
     raise ConfigError(f"This link cannot be cut into cells that the signal tells apart. {_remedy(fibre, spectrum)}")
 
 
-def coarsened(layout: Layout, information: Array, settings: PpeSettings) -> Layout | None:
-    """Longer cells, if the measured Re[G'G] = `information` on these is too ill conditioned. Else None."""
-    limit = 2 * EASY_CONDITION if settings.step_km is None else MAX_CONDITION
-    if settings.regularisation != "none" or condition_number(information) < limit:
+def coarsened(layout: Layout, spectrum: Spectrum, settings: PpeSettings) -> Layout | None:
+    """Longer cells, where the link's filters cut the light that tells these apart. None if they will do."""
+    fibre, limit = layout.fibre, 2 * EASY_CONDITION if settings.step_km is None else MAX_CONDITION
+    if settings.regularisation != "none" or not _filters(fibre) or spectrum.condition(layout) < limit:
         return None
-    edges_km, steps_km = layout.edges_km, np.diff(layout.fibre.ends_km) / layout.cells_per_span
-    for factor in (1.25, 1.5, 2.0, 3.0):
-        coarse = Layout.with_step(layout.fibre, factor * steps_km).sloped()
-        firsts_km = np.maximum.outer(edges_km[:-1], coarse.edges_km[:-1])
-        shares = (
-            np.maximum(np.minimum.outer(edges_km[1:], coarse.edges_km[1:]) - firsts_km, 0) / np.diff(edges_km)[:, None]
-        )
-        if condition_number(shares.T @ information @ shares) < EASY_CONDITION:
+    steps_km = np.diff(fibre.ends_km) / layout.cells_per_span
+    for share in np.arange(0.8, 1.5, 0.05):
+        coarse = Layout.with_step(fibre, np.maximum(steps_km, share * spectrum.limit_km(fibre))).sloped()
+        if spectrum.condition(coarse) < limit / 2:
             break
     return coarse if MIN_CELLS <= coarse.size < layout.size else None
+
+
+def _filters(fibre: Fibre) -> list[Passband]:
+    return [part for part in fibre.parts if isinstance(part, Passband)]
 
 
 def _is_managed(fibre: Fibre) -> bool:
