@@ -1,5 +1,6 @@
 """Dispersion outside the spans, as from a patch fibre. It shifts the cells, where a datasheet's error stretches."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from rxdsp.ppe.link.layout import Layout
 
 # Spare dispersion below this share of a cell's moves nothing that matters.
 MIN_CELLS = 0.03
-HELD_SIGMA = 1e-7
+HELD_SIGMA, DATASHEET_ERROR = 1e-7, 0.01
 
 
 def _extended(x: Array, known_x: Array, known_y: Array) -> Array:
@@ -20,7 +21,7 @@ def _extended(x: Array, known_x: Array, known_y: Array) -> Array:
 
 @dataclass(frozen=True)
 class Outside:
-    """`ahead` and `behind` are the shares of the cells' dispersion that lie outside the spans, each 0 +- `spare`.
+    """`ahead` and `behind` are the shares of the cells' dispersion that lie outside the spans. `spare` is not listed.
 
     The cells' axis has the share `shares` of its dispersion behind it at each of `ends_km`. Unless it `may_trail`,
     `behind` is held to 0.
@@ -35,21 +36,24 @@ class Outside:
 
     @classmethod
     def of(cls, layout: Layout) -> "Outside | None":
-        """None if the configured spans have all the measured dispersion, or if its sign changes along them."""
+        """None if the dispersion changes its sign along the link."""
         fibre = layout.fibre
         steps, total = np.diff(fibre.beta2), fibre.beta2[-1] - fibre.beta2[0]
-        if not np.all(steps * total > 0) or abs(fibre.spare_beta2 / total) < MIN_CELLS / layout.size:
+        if not np.all(steps * total > 0):
             return None
         return cls(np.array(fibre.ends_km), np.r_[0, np.cumsum(steps)] / total, fibre.spare_beta2 / total)
 
     @property
     def sigmas(self) -> Array:
         """Of the priors on `ahead` and `behind`."""
-        return np.array([abs(self.spare), abs(self.spare) if self.may_trail else HELD_SIGMA])
+        return np.array([math.hypot(self.spare, DATASHEET_ERROR), abs(self.spare) * self.may_trail + HELD_SIGMA])
 
     def guesses(self) -> list["Outside"]:
-        """Where a fit may begin: with the spare dispersion in the spans, ahead of them, or behind them."""
-        return [self, replace(self, ahead=self.spare), replace(self, behind=self.spare)]
+        """Where a fit may begin: with the spare dispersion in the spans, behind them, or about as much ahead."""
+        aheads = [
+            self.spare + k * DATASHEET_ERROR for k in (-1, 0, 1) if k == 0 or self.spare + k * DATASHEET_ERROR > 0
+        ]
+        return [self, *(replace(self, ahead=ahead) for ahead in aheads), replace(self, behind=self.spare)]
 
     def link_km(self, axis_km: Array) -> Array:
         """The places along the link that show at these places of the cells' axis."""

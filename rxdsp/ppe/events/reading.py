@@ -8,7 +8,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.like_spans import with_shared_slopes
-from rxdsp.ppe.events.linkfit import LinkFitter
+from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.outside import MIN_CELLS, Outside
 from rxdsp.ppe.events.search import Search, search
@@ -21,18 +21,22 @@ from rxdsp.ppe.link.theory import Theory
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
 # off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
-OUTSIDE_SIGMAS = 2.5
+OUTSIDE_SIGMAS, ODD_MISFIT = 2.5, 2.0
 
 
 @dataclass(frozen=True)
 class FittedLink:
-    """A fit with its link model. `smearing` takes the true power on `fine_km` to the expected estimate."""
+    """A fit with its link model. `smearing` takes the true power on `fine_km` to the expected estimate.
+
+    `guard_share` is the error, over the power, that the guard adds, if it exceeds those that are known.
+    """
 
     fit: ProfileFit
     covariance: Array
     fine_km: Array
     smearing: Array
     search: Search
+    guard_share: float = 0.0
 
     @property
     def shifted(self) -> LinkModel:
@@ -47,8 +51,30 @@ class FittedLink:
 
 def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
     """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
-    outside, rate = Outside.of(fit.layout), estimator.settings.false_alarm_rate
-    fine_km, smearing = _smearing(estimator, fit, math.ceil(abs(outside.spare) * fit.layout.size) if outside else 0)
+    outside = Outside.of(fit.layout)
+    if outside and abs(outside.spare) * fit.layout.size >= MIN_CELLS:
+        return _read(estimator, fit, noise_excess, outside)
+    reading = _read(estimator, fit, noise_excess, None)
+    if outside is None or not _is_odd(reading.search.fitted):
+        return reading
+    # A patch fibre and a datasheet's error may cancel in the total.
+    shifted = _read(estimator, fit, noise_excess, outside)
+    return shifted if shifted.shifted.outside and not _is_odd(shifted.search.fitted) else reading
+
+
+def _is_odd(fitted: LinkFit) -> bool:
+    """Whether the model fits badly, or needs a gain in its first span, as a dark stretch ahead of that would."""
+    model = fitted.model
+    has_gain = np.isnan(model.stated_km[1]) or np.any((model.steps.db < 0) & (model.steps.km < model.ends_km[1]))
+    return bool(has_gain or fitted.misfit > ODD_MISFIT)
+
+
+def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
+    """`read_fit`, with or without dispersion `outside` the spans."""
+    rate = estimator.settings.false_alarm_rate
+    fine_km, smearing = _smearing(
+        estimator, fit, math.ceil(abs(outside.spare) * fit.layout.size + 1e-9) if outside else 0
+    )
     fitter = LinkFitter(fit.power_mw, noise_excess * fit.covariance, fine_km, smearing)
     start, covariance = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit)), fit.covariance
     if any(shares := _error_shares(estimator, fit)):
@@ -68,7 +94,7 @@ def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1
         found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
     if shared := with_shared_slopes(found.fitted, _kinds(fit.layout.fibre, found.fitted.model.ends_km)):
         found = search(fitter, shared, rate)
-    return FittedLink(fit, covariance, fine_km, smearing, found)
+    return FittedLink(fit, covariance, fine_km, smearing, found, shares[1] * (shares[1] > shares[0]))
 
 
 def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[Array, Array]:

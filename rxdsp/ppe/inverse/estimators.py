@@ -66,7 +66,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
         if not self._refines:
             return self.quick(sums, last.layout)
         fit = self._fit(sums, last.layout, lambda fitter: fitter.followed(last))
-        if fit.model is None or last.searched_captures <= sums.captures < 2 * last.searched_captures:
+        if not fit.refined or last.searched_captures <= sums.captures < 2 * last.searched_captures:
             return replace(fit, searched_captures=last.searched_captures)
         return self._with_parts(sums, fit)
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import convolve1d
 
 from rxdsp.dsp.recovery.phase import smoother_response
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
+from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.forward.periodic import PeriodicFibre, period_f_hz
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
@@ -16,8 +18,11 @@ from rxdsp.ppe.link.parts import LinkPart, as_received, carried
 from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.sums.carrier import Carrier
 from rxdsp.ppe.sums.columns import Columns, LinearTerms
+from rxdsp.ppe.sums.folded import NoiseAlone
 
 STRONG_COHERENCE = 0.995
+# From the means of a broken line over the bands to its values at their centres: a mean is (1, 6, 1) / 8 of those.
+_KNOTS = np.linalg.inv(convolve1d(np.eye(BANDS), np.array([1, 6, 1]) / 8, mode="nearest"))
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Observed:
     """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
 
     Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
-    the sent field is only what was received, and so tells nothing of the carrier. `noise` is the power of noise alone
-    in one Fourier coefficient of each band, where that was measured.
+    the sent field is only what was received, and so tells nothing of the carrier. `noise` is None where
+    it was not measured by itself.
     """
 
     total: Array
@@ -34,7 +39,7 @@ class Observed:
     carrier: Carrier
     repeats: float
     plain: Array | float = 1.0
-    noise: Array | None = None
+    noise: NoiseAlone | None = None
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,7 @@ def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, resp
     """
     grid = columns.grid
     f_baud = fft_bins(2 * grid.symbols) / grid.symbols
-    gain = np.interp(f_baud, grid.band_centres, response).astype(np.complex64)
+    gain = np.interp(f_baud, grid.band_centres, _KNOTS @ response).astype(np.complex64)
     expected = fft.ifft((model.spectrum + model.step_error) * gain, norm="forward", overwrite_x=True)
     if model.power_mw.any():
         overlap = np.sum(expected * fft.ifft(columns.sent, norm="forward").conj(), axis=1, keepdims=True)

@@ -12,11 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 from scipy.linalg import eigh
+from scipy.ndimage import maximum_filter1d
 
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import Solution, floored
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.sums.columns import Columns
+from rxdsp.ppe.sums.folded import NoiseAlone
+from rxdsp.ppe.sums.slow_turns import slow_turns
 
 GROUPS, MIN_SHARED = 32, 0.1
 ERROR_KM = 10.0
@@ -24,7 +27,8 @@ SHARES = np.r_[0, np.geomspace(1e-4, 3, 120)]
 # Twice the logarithm of the likelihood ratio that a sibling's share must reach. Noise passes it once in 2,000 times.
 EVIDENCE = 11.0
 SIGMAS, MIN_LOCKED = 4.0, 0.015
-SLOW_SAMPLES = 32
+# Stray light shows in the siblings only by how it differs from band to band: on simulated links, by about a quarter.
+STRAY_PER_SIBLING = 4.0
 
 
 def error_shape(z_km: Array, power_mw: Array) -> Array:
@@ -34,9 +38,13 @@ def error_shape(z_km: Array, power_mw: Array) -> Array:
 
 
 def guard_shape(z_km: Array, power_mw: Array) -> Array:
-    """Half `error_shape`, and half an error that is alike over a third of the link, as what builds up along it is."""
+    """Half `error_shape`, and half an error that is alike over a third of the link, as what builds up along it is.
+
+    An error in a bright cell also rings into the dim ones ahead of its amplifier.
+    """
     lasting = np.outer(power_mw, power_mw) * np.exp(-3 * abs(z_km[:, None] - z_km) / z_km[-1])
-    return np.asarray((error_shape(z_km, power_mw) + lasting) / 2)
+    ringing = np.diag((maximum_filter1d(power_mw, 3) - power_mw) ** 2)
+    return np.asarray((error_shape(z_km, power_mw) + lasting) / 2 + ringing)
 
 
 @dataclass(frozen=True)
@@ -110,19 +118,20 @@ class Misfit:
 
     @classmethod
     def of_pattern(
-        cls, siblings: Siblings, columns: Columns, residual: Array, light: Array, noise: Array | None
+        cls, siblings: Siblings, columns: Columns, residual: Array, light: Array, noise: NoiseAlone | None
     ) -> "Misfit":
-        """From a folded sum's banded `residual`, its model's Kerr `light`, and each band's `noise` alone."""
+        """From a folded sum's banded `residual`, its model's Kerr `light`, and its `noise` alone."""
         if noise is None:
             return cls(siblings)
-        if not (locked := _locked_power(columns, residual, noise)):
+        if not (locked := _locked_power(columns, residual, noise.power)):
             return cls(siblings, 0.0)
         light, beyond_noise = (
             columns.project(light).rest,
-            np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used),
+            np.sum(abs(residual) ** 2) - noise.power @ (residual[0].size - columns.used),
         )
         most = float(np.clip(beyond_noise / (np.sum(abs(light) ** 2) + 1e-30), 0, 1))
-        return cls(siblings, locked, min(most, _stray_light(columns, residual, light)), most)
+        seen = max(_stray_light(columns, residual, light, noise.turns), STRAY_PER_SIBLING * siblings.shares().max())
+        return cls(siblings, locked, min(most, float(seen)), most)
 
     @property
     def share(self) -> float:
@@ -131,7 +140,7 @@ class Misfit:
 
     def since(self, earlier: "Misfit") -> float:
         """The `share` for the difference from an `earlier` profile on the same cells."""
-        return float(np.hypot((self.siblings - earlier.siblings).shares().max(), self.stray - earlier.stray))
+        return STRAY_PER_SIBLING * float((self.siblings - earlier.siblings).shares().max())
 
 
 def _locked_power(columns: Columns, residual: Array, noise: Array) -> float:
@@ -141,26 +150,9 @@ def _locked_power(columns: Columns, residual: Array, noise: Array) -> float:
     return locked if locked > max(SIGMAS * np.sqrt(2 / freedom.sum()), MIN_LOCKED) else 0.0
 
 
-def _stray_light(columns: Columns, residual: Array, light: Array) -> float:
-    """The Kerr light in the banded `residual`, as a share of the model's `light`. 0 if chance may give it.
-
-    Part of all Kerr light is a slow turn of the signal's polarisation and phase. Noise that is added has none,
-    even if it repeats with the pattern.
-    """
-    sent = fft.ifft(columns.linear[0])
-    (left, sigma), (whole, _) = (_slow_excess(fft.ifft(columns.grid.unbanded(x)[0]), sent) for x in (residual, light))
-    return min(left / whole, 1.0) if left > SIGMAS * sigma and whole > 0 else 0.0
-
-
-def _slow_excess(field: Array, sent: Array) -> tuple[float, float]:
-    """The power of the local Jones matrix sum(field sent'), less that against another stretch of `sent`; its sigma.
-
-    With two polarisations the common phase is left out, since the lasers turn that too.
-    """
-    boxes, powers = field.shape[1] // SLOW_SAMPLES, []
-    for shift in (0, round(0.382 * field.shape[1])):
-        x, a = (v[:, : boxes * SLOW_SAMPLES].reshape(len(v), boxes, -1) for v in (field, np.roll(sent, shift, axis=1)))
-        jones = np.einsum("ibk,jbk->bij", x, a.conj()).astype(complex)
-        common = np.einsum("bii->b", jones).imag ** 2 / 2 * (len(field) == 2)
-        powers.append(np.sum(abs(jones) ** 2, axis=(1, 2)) - common)
-    return float(np.mean(powers[0] - powers[1])), float(np.std(powers[0] - powers[1]) / np.sqrt(boxes))
+def _stray_light(columns: Columns, residual: Array, light: Array, noise_turns: float) -> float:
+    """The Kerr light in the banded `residual`, as a share of the model's `light`, by their slow turns. 0 if unsure."""
+    sent = fft.ifft(columns.linear[0], norm="forward")
+    fields = (fft.ifft(columns.grid.unbanded(banded)[0], norm="forward") for banded in (residual, light))
+    (left, sigma), (whole, _) = (slow_turns(field, sent) for field in fields)
+    return (left - noise_turns) / whole if left - noise_turns > SIGMAS * sigma and whole > 0 else 0.0

@@ -1,0 +1,95 @@
+"""What deployed links and worn benches have is found from the data, with nothing new in the config."""
+
+import numpy as np
+import pytest
+
+import rxdsp
+from rxdsp.monitor.averager import Averager
+from rxdsp.sim.source import simulate
+from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, through_stages
+
+slow = pytest.mark.slow
+FILTER = "simulation.filters=[{z_km=44, width_ghz=112, offset_ghz=5, edge_ghz=14}]"
+WORN = "simulation.transmitter={bits=4, samples_per_symbol=1.7, compression=0.012, leak_db=-22}"
+SLOW_LINK = (
+    "signal.baud_gbd=20",
+    "simulation.sample_rate_gsps=50",
+    "simulation.offset_ghz=0.3",
+    "simulation.launch_dbm=5",
+    "simulation.losses=[]",
+    f"link.spans=[{','.join(['{length_km=80, dispersion_ps_nm_km=17, gamma_per_w_km=1.3}'] * 4)}]",
+    "ppe.step_km=20",
+)
+
+
+def worst_launch_pull(profile, launch_dbm):
+    return max(abs(span["launch_dbm"] - launch_dbm) / span["launch_sigma_db"] for span in profile.spans)
+
+
+def test_a_plain_link_gets_no_part_and_no_wider_bars(tmp_path):
+    found = measure(tmp_path)[0].calibration
+    assert (found["modelled"], found["misfit_db"], found["outside_ps_nm"]) == ([], 0, [0, 0])
+
+
+@pytest.mark.parametrize(
+    ("kind", "effect"),
+    [
+        pytest.param("pmd", "simulation.pmd_ps_sqrt_km=0.4", marks=slow),
+        ("pdl", "simulation.pdl=[{z_km=13, pdl_db=3}]"),
+        pytest.param("filter", FILTER, marks=slow),
+        pytest.param("echo", "simulation.echoes=[{z_km=20, level_db=-17, delay_ns=31.7}]", marks=slow),
+        pytest.param("transmitter response", "simulation.transmitter={tilt_db=6, ripple=0.05}", marks=slow),
+        pytest.param("rounding", WORN, marks=slow),
+    ],
+)
+def test_a_part_is_found_and_the_profile_is_true(tmp_path, kind, effect):
+    profile, truth = measure(tmp_path, effect)
+    assert kind in profile.calibration["modelled"]
+    assert_true_to(profile, truth, 0.16)
+    assert worst_launch_pull(profile, 11) < 4
+    assert max(abs(span["launch_dbm"] - 11) for span in profile.spans) < 0.06
+
+
+@slow
+def test_a_live_profile_finds_parts_too(tmp_path):
+    simulated = simulate(config := config_in(tmp_path, "simulation.pdl=[{z_km=13, pdl_db=3}]"))
+    averager = Averager(config)
+    for capture in simulated.captures:
+        averager.add(through_stages(config, capture))
+        profile = averager.analyse(averager.snapshot(), final=False)
+    assert profile.calibration["modelled"] == ["pdl"]
+    assert_true_to(profile, simulated.truth, 0.16)
+
+
+def test_a_pump_is_no_loss_and_no_amplifier(tmp_path):
+    profile, truth = measure(tmp_path, "simulation.raman_gain_db=[5, 0]")
+    assert_true_to(profile, truth, 0.12)
+    assert [span["raman_gain_db"] for span in profile.spans] == pytest.approx([5, 0], abs=0.5)
+    assert rms(profile.model_dbm - truth.power_dbm(profile.z_km)) < 0.05
+
+
+@slow
+def test_subcarriers_in_a_waveform_on_a_worn_scope(tmp_path):
+    worn = ("simulation.wander_mhz=1", "simulation.scope.interleave_error=0.01", "simulation.scope.wander_ppm=0.5")
+    assert_true_to(*measure(tmp_path, "signal.reference_rate_gsps=192", "simulation.subcarriers=4", *worn), 0.14)
+
+
+@pytest.mark.parametrize("lead_ps_nm", [0, 90])
+def test_long_cells_give_the_power_at_their_centres_behind_a_patch_fibre(tmp_path, lead_ps_nm):
+    profile, truth = measure(tmp_path, *SLOW_LINK, f"simulation.lead_ps_nm={lead_ps_nm}")
+    assert (profile.warnings, losses(profile)) == ([], [])
+    assert profile.calibration["outside_ps_nm"] == pytest.approx([lead_ps_nm, 0], abs=20)
+    # The mean of such a cell is 0.15 dB above its centre, and the patch would add 1 dB to the first.
+    bright = np.isclose(profile.z_km % 80, 10, atol=2)
+    assert rms((profile.power_dbm - truth.power_dbm(profile.z_km))[bright]) < 0.09
+    assert worst_launch_pull(profile, 5) < 4
+
+
+@slow
+def test_filters_that_leave_too_little_light_lengthen_the_cells(tmp_path):
+    narrow = "simulation.filters=[{z_km=44, width_ghz=104, edge_ghz=10}]"
+    simulated = simulate(config := config_in(tmp_path, narrow, "ppe.step_km=0.8", "simulation.snr_db=28"))
+    profile = rxdsp.estimate(config, simulated.captures)
+    assert any("filters cut the light" in warning for warning in profile.warnings)
+    assert rms(np.nan_to_num(error_db(profile, simulated.truth) / profile.sigma_db)) < 1.5
+    assert len(losses(profile)) == 1

@@ -1,0 +1,89 @@
+"""What the model lacks widens the error bars, on both paths, and raises no alarm."""
+
+import numpy as np
+import pytest
+
+import rxdsp
+from rxdsp.monitor.averager import Averager
+from rxdsp.ppe.inverse.misfit import Misfit
+from rxdsp.ppe.sums.folded import NOISE_BINS, fold_perturbation
+from rxdsp.sim import bench
+from rxdsp.sim.elements import Element
+from rxdsp.sim.source import open_bench, simulate
+from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, span, through_stages
+from tests.ppe.test_deployed import FILTER, worst_launch_pull
+
+IN_BLOCKS = ("signal.reference_repeats=false", "simulation.pattern_symbols=131072", "simulation.captures=1")
+
+
+def test_the_noise_alone_is_measured_whatever_repeats():
+    rng, points, samples = np.random.default_rng(0), 4096, 21_000
+    waveform, locked, noise = (rng.normal(size=(2, n, 2)) @ [1, 1j] for n in (points, points, samples))
+    field = (waveform + locked).take(700 + np.arange(samples), axis=1, mode="wrap") + 0.1 * noise
+    total, counts, density = fold_perturbation(field, 700, waveform)
+    assert density[:NOISE_BINS].mean() == pytest.approx(0.02, rel=0.04)
+    np.testing.assert_allclose(total / counts, locked, atol=0.25)
+    assert fold_perturbation(field[:, :points], 700, waveform)[2] is None
+
+
+def test_an_effect_that_no_part_models_is_owned_up_to(tmp_path, monkeypatch):
+    """The group-delay ripple of a grating in the middle of the link, which a second one at its end undoes."""
+
+    def grating(sign):
+        return lambda spectrum, f_hz: spectrum * np.exp(0.4j * sign * np.cos(f_hz / 5e9)).astype(np.complex64)
+
+    monkeypatch.setattr(bench, "elements_of", lambda *_: [Element(44, grating(1)), Element(84, grating(-1))])
+    simulated = simulate(config := config_in(tmp_path, "simulation.snr_db=28"))
+    profile = rxdsp.estimate(config, simulated.captures)
+    assert any("the model lacks" in warning for warning in profile.warnings)
+    assert abs(profile.spans[1]["launch_dbm"] - 11) > 0.15
+    assert worst_launch_pull(profile, 11) < 4 and len(losses(profile)) == 1
+    assert rms(error_db(profile, simulated.truth) / profile.sigma_db) < 1.5
+    monkeypatch.setattr(Misfit, "share", 0.0)
+    monkeypatch.setattr("rxdsp.ppe.inverse.estimators.MAX_TURNS", 0)
+    assert worst_launch_pull(rxdsp.estimate(config, simulated.captures), 11) > 5
+
+
+@pytest.mark.slow
+def test_pmd_on_the_block_path_is_owned_up_to(tmp_path):
+    profile, truth = measure(tmp_path, *IN_BLOCKS, "simulation.pmd_ps_sqrt_km=0.5")
+    assert any("the model lacks" in warning for warning in profile.warnings)
+    assert worst_launch_pull(profile, 11) < 4 and len(losses(profile)) == 1
+    assert rms(error_db(profile, truth) / profile.sigma_db) < 1.5
+
+
+@pytest.mark.slow
+def test_a_filter_that_drifts_raises_no_alarm_but_a_loss_behind_it_does(tmp_path):
+    quiet = ("simulation.snr_db=30", "simulation.losses=[]", "watch.min_change_db=0.05")
+    drifted = FILTER.replace("offset_ghz=5", "offset_ghz=14")
+    stories = [(FILTER,), (drifted,), (drifted, "simulation.losses=[{z_km=56.3, loss_db=1.5}]")]
+    links = [open_bench(config_in(tmp_path, *quiet, *story)) for story in stories]
+    averager, alarms = Averager(config := config_in(tmp_path, *quiet)), []
+    for k, link in enumerate(links):
+        alarms.append([a for n in range(3) for a in averager.add(through_stages(config, link.capture(3 * k + n)))])
+    assert alarms[:2] == [[], []]
+    assert [(a["z_km"], a["loss_db"]) for a in alarms[2]] == [pytest.approx((56.3, 1.5), rel=0.15)]
+
+
+@pytest.mark.slow
+def test_the_block_path_fits_droop_delay_and_compression(tmp_path, monkeypatch):
+    def late_y(spectrum, f_hz):
+        return spectrum * np.exp(-2j * np.pi * np.outer([0, 0.25], f_hz / 96e9)).astype(np.complex64)
+
+    monkeypatch.setattr(bench, "elements_of", lambda *_: [Element(0, late_y)])
+    profile, truth = measure(tmp_path, *IN_BLOCKS, "simulation.transmitter={droop_db=2, compression=0.015}")
+    assert_true_to(profile, truth, 0.15)
+    found = profile.calibration["transmitter"]
+    assert found["droop_db"] == pytest.approx(2, abs=0.25)
+    assert found["y_delay_symbols"] == pytest.approx(0.25, abs=0.02)
+    assert found["compression"] == pytest.approx(0.015, abs=0.003)
+
+
+@pytest.mark.slow
+def test_the_block_path_finds_an_amplifier_that_the_config_does_not_list(tmp_path):
+    simulated = simulate(config := config_in(tmp_path, *IN_BLOCKS))
+    one_span = config.model_dump(exclude_none=True) | {"link": {"spans": [span(84)]}, "ppe": {"step_km": 2.1}}
+    profile = rxdsp.estimate(one_span, simulated.captures)
+    assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]
+    assert [one["start_km"] for one in profile.spans] == pytest.approx([0, 44], abs=0.2)
+    assert profile.warnings == [] and worst_launch_pull(profile, 11) < 4
