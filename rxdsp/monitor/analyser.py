@@ -25,6 +25,7 @@ from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_num
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.profile import Profile
+from rxdsp.result import CURVES
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
 # The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
@@ -138,10 +139,10 @@ class Analyser:
             false_alarm_rate=settings.false_alarm_rate,
             calibration=calibration(self.setup, estimator, reading, sums, state.receiver),
         )
-        if state.baseline is None:
-            return profile
-        baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
-        return replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
+        if state.baseline is not None:
+            baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
+            profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
+        return _within_link(profile, layout.fibre.ends_km[-1])
 
     def _followed(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit | None:
         """While captures arrive, refinement goes on from the last profile."""
@@ -215,6 +216,13 @@ def _usable_band(estimator: Estimator[Any], fit: ProfileFit) -> float:
     """The +-band, in symbol rates, over which |R|^2 / noise is above a tenth of its value near the carrier."""
     weight = abs(fit.solution.response) ** 2 / fit.solution.noise
     return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
+
+
+def _within_link(profile: Profile, length_km: float) -> Profile:
+    """Without the cells that lie in a patch fibre, where fixed cells could not be moved off it."""
+    kept = np.flatnonzero((profile.z_km > 0) & (profile.z_km < length_km))
+    curves = {name: values[kept] for name in (*CURVES, "baseline_dbm") if len(values := getattr(profile, name))}
+    return replace(profile, edges_km=profile.edges_km[kept[0] : kept[-1] + 2], **curves)
 
 
 def _with_grid(profile: Profile, fit: ProfileFit) -> Profile:

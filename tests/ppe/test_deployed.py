@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rxdsp
+from rxdsp.modulation import random_symbols, shape_pulses
 from rxdsp.monitor.averager import Averager
 from rxdsp.sim.source import simulate
 from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, through_stages
@@ -72,6 +73,16 @@ def test_a_pump_is_no_loss_and_no_amplifier(tmp_path):
 def test_subcarriers_in_a_waveform_on_a_worn_scope(tmp_path):
     worn = ("simulation.wander_mhz=1", "simulation.scope.interleave_error=0.01", "simulation.scope.wander_ppm=0.5")
     assert_true_to(*measure(tmp_path, "signal.reference_rate_gsps=192", "simulation.subcarriers=4", *worn), 0.14)
+
+
+@slow
+def test_a_waveform_that_is_sent_with_its_emphasis_clipping_and_mean(tmp_path):
+    plain = np.fft.fft(shape_pulses(random_symbols("16qam", (2, 8192), np.random.default_rng(1)), 0.1, 16384))
+    lanes = np.fft.ifft(plain * 10 ** (4 / 20 * np.fft.fftfreq(16384, 0.25) ** 2)).astype(complex).view(float)
+    np.save(tmp_path / "sent.npy", (np.clip(lanes / lanes.std(), -1.7, 1.7) + 0.15).view(complex))
+    profile, truth = measure(tmp_path, "signal.reference_rate_gsps=192")
+    assert_true_to(profile, truth, 0.14)
+    assert max(abs(span["launch_dbm"] - 11) for span in profile.spans) < 0.06
 
 
 @pytest.mark.parametrize("lead_ps_nm", [0, 90])

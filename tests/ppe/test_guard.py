@@ -6,7 +6,7 @@ import pytest
 import rxdsp
 from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.inverse.misfit import Misfit
-from rxdsp.ppe.sums.folded import NOISE_BINS, fold_perturbation
+from rxdsp.ppe.sums.folded import fold_perturbation
 from rxdsp.sim import bench
 from rxdsp.sim.elements import Element
 from rxdsp.sim.source import open_bench, simulate
@@ -21,7 +21,7 @@ def test_the_noise_alone_is_measured_whatever_repeats():
     waveform, locked, noise = (rng.normal(size=(2, n, 2)) @ [1, 1j] for n in (points, points, samples))
     field = (waveform + locked).take(700 + np.arange(samples), axis=1, mode="wrap") + 0.1 * noise
     total, counts, density = fold_perturbation(field, 700, waveform)
-    assert density[:NOISE_BINS].mean() == pytest.approx(0.02, rel=0.04)
+    assert density.mean() == pytest.approx(0.02, rel=0.04)
     np.testing.assert_allclose(total / counts, locked, atol=0.25)
     assert fold_perturbation(field[:, :points], 700, waveform)[2] is None
 
@@ -42,6 +42,13 @@ def test_an_effect_that_no_part_models_is_owned_up_to(tmp_path, monkeypatch):
     monkeypatch.setattr(Misfit, "share", 0.0)
     monkeypatch.setattr("rxdsp.ppe.inverse.estimators.MAX_TURNS", 0)
     assert worst_launch_pull(rxdsp.estimate(config, simulated.captures), 11) > 5
+
+
+@pytest.mark.slow
+def test_neighbours_that_repeat_with_the_pattern_count_as_noise(tmp_path):
+    profile, truth = measure(tmp_path, "simulation.wdm={neighbours=1, spacing_ghz=112, redraw=false}")
+    assert profile.calibration["locked_over_noise"] > 1 and profile.calibration["misfit_db"] < 0.03
+    assert len(losses(profile)) == 1
 
 
 @pytest.mark.slow

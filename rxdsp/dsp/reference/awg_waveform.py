@@ -10,6 +10,8 @@ from rxdsp.modulation import fft_bins, rrc_response
 # Plain pulses put the same symbols in both skirts of the spectrum. Subcarriers and pre-dispersion do not.
 MIN_SKIRT_COHERENCE = 0.9
 MIN_CLOCK_SIGMAS = 4.5
+# Of the power, beyond the pulses' band. Clipping or few bits spill more, and symbols do not describe that.
+MAX_SPILT = 3e-4
 
 
 def _level(spectrum: Array) -> Array:
@@ -50,15 +52,17 @@ def symbols_from_waveform(waveform: Array, count: int, roll_off: float) -> tuple
     """
     bins = fft_bins(2 * count)
     pulse = rrc_response(bins / count, roll_off) * (abs(bins) < waveform.shape[1] / 2)
-    whole = fft.fft(waveform).take(bins % waveform.shape[1], axis=1) * (pulse > 0)
-    spectrum = whole * pulse
-    spectrum /= _emphasis(spectrum, bins / count, pulse)
+    whole = fft.fft(waveform).take(bins % waveform.shape[1], axis=1) * (abs(bins) < waveform.shape[1] / 2)
+    has_spilt = np.sum(abs(whole[:, pulse == 0]) ** 2) > MAX_SPILT * np.sum(abs(whole) ** 2)
+    plainer = 1 / _emphasis(whole * pulse, bins / count, pulse)
+    spectrum = whole * pulse * plainer
     shared = spectrum[:, :count] * spectrum[:, count:].conj()
-    if roll_off > 0:
-        spectrum *= np.exp(-1j * np.angle(shared.sum()) * bins / count)
-    plain = abs(shared.sum(axis=1)).sum() >= MIN_SKIRT_COHERENCE * abs(shared).sum()
+    on_time = np.exp(-1j * np.angle(shared.sum()) * bins / count) if roll_off > 0 else 1.0
+    spectrum *= on_time
     symbols = np.asarray(fft.ifft(spectrum[:, :count] + spectrum[:, count:]), np.complex64)
-    return symbols, None if plain else np.asarray(fft.ifft(whole), np.complex64)
+    if abs(shared.sum(axis=1)).sum() < MIN_SKIRT_COHERENCE * abs(shared).sum():
+        return symbols, np.asarray(fft.ifft(whole if has_spilt else whole * (pulse > 0)), np.complex64)
+    return symbols, np.asarray(fft.ifft(whole * plainer * on_time), np.complex64) if has_spilt else None
 
 
 def _emphasis(spectrum: Array, f_baud: Array, pulse: Array) -> Array:

@@ -201,8 +201,8 @@ def doubts(reading: FittedLink) -> list[str]:
     if _is_dominant(fit, error_db := DB_PER_NEPER * reading.guard_share):
         found.append(
             f"The captures repeat something that the model lacks, and it outweighs their noise. Powers may be off by "
-            f"{error_db:.2f} dB, which the error bars include. More captures will not help: check signal.reference "
-            "and signal.roll_off, and look for PMD, PDL or filters that move."
+            f"{error_db:.2f} dB, which the error bars include. More captures will not help. Check signal.reference "
+            "and signal.roll_off. PMD, PDL, filters and wrong decisions do this too, above all in blind mode."
         )
     odd = (abs(fitted.model.slopes.db_per_km - 0.3) > 0.2 + 4 * fitted.sigmas.slopes.db_per_km).nonzero()[0]
     found += [

@@ -18,7 +18,6 @@ from rxdsp.ppe.link.parts import LinkPart, as_received, carried
 from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.sums.carrier import Carrier
 from rxdsp.ppe.sums.columns import Columns, LinearTerms
-from rxdsp.ppe.sums.folded import NoiseAlone
 
 STRONG_COHERENCE = 0.995
 # From the means of a broken line over the bands to its values at their centres: a mean is (1, 6, 1) / 8 of those.
@@ -30,8 +29,8 @@ class Observed:
     """Aligned captures summed in the transmitter's plane: `total` (chunks, polarisations, samples) over `counts`.
 
     Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
-    the sent field is only what was received, and so tells nothing of the carrier. `noise` is None where
-    it was not measured by itself.
+    the sent field is only what was received, and so tells nothing of the carrier. `noise` is the power of noise
+    alone in one Fourier coefficient of each band, where that was measured.
     """
 
     total: Array
@@ -39,7 +38,7 @@ class Observed:
     carrier: Carrier
     repeats: float
     plain: Array | float = 1.0
-    noise: NoiseAlone | None = None
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ Misfit that looks like no Kerr light is as harmless as noise, and the solve coun
 - Along the columns of G it goes into the profile, and leaves no residual. But it lies as much along their siblings:
   the same columns in quadrature, or with opposite signs in two halves of the spectrum.
 - Kerr light that the link has turned away from the columns is missing from the profile, and shows in the residual.
+  So do a converter's noise and neighbours that repeat with the pattern, which leave the siblings at 0.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 from scipy.linalg import eigh
 from scipy.ndimage import maximum_filter1d
 
@@ -18,8 +18,6 @@ from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import Solution, floored
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.sums.columns import Columns
-from rxdsp.ppe.sums.folded import NoiseAlone
-from rxdsp.ppe.sums.slow_turns import slow_turns
 
 GROUPS, MIN_SHARED = 32, 0.1
 ERROR_KM = 10.0
@@ -118,20 +116,19 @@ class Misfit:
 
     @classmethod
     def of_pattern(
-        cls, siblings: Siblings, columns: Columns, residual: Array, light: Array, noise: NoiseAlone | None
+        cls, siblings: Siblings, columns: Columns, residual: Array, light: Array, noise: Array | None
     ) -> "Misfit":
         """From a folded sum's banded `residual`, its model's Kerr `light`, and its `noise` alone."""
         if noise is None:
             return cls(siblings)
-        if not (locked := _locked_power(columns, residual, noise.power)):
+        if not (locked := _locked_power(columns, residual, noise)):
             return cls(siblings, 0.0)
         light, beyond_noise = (
             columns.project(light).rest,
-            np.sum(abs(residual) ** 2) - noise.power @ (residual[0].size - columns.used),
+            np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used),
         )
         most = float(np.clip(beyond_noise / (np.sum(abs(light) ** 2) + 1e-30), 0, 1))
-        seen = max(_stray_light(columns, residual, light, noise.turns), STRAY_PER_SIBLING * siblings.shares().max())
-        return cls(siblings, locked, min(most, float(seen)), most)
+        return cls(siblings, locked, min(most, STRAY_PER_SIBLING * float(siblings.shares().max())), most)
 
     @property
     def share(self) -> float:
@@ -148,11 +145,3 @@ def _locked_power(columns: Columns, residual: Array, noise: Array) -> float:
     freedom = residual[0].size - columns.used
     locked = float(np.mean(np.sum(abs(residual) ** 2, axis=(1, 2)) / freedom / floored(noise) - noise / floored(noise)))
     return locked if locked > max(SIGMAS * np.sqrt(2 / freedom.sum()), MIN_LOCKED) else 0.0
-
-
-def _stray_light(columns: Columns, residual: Array, light: Array, noise_turns: float) -> float:
-    """The Kerr light in the banded `residual`, as a share of the model's `light`, by their slow turns. 0 if unsure."""
-    sent = fft.ifft(columns.linear[0], norm="forward")
-    fields = (fft.ifft(columns.grid.unbanded(banded)[0], norm="forward") for banded in (residual, light))
-    (left, sigma), (whole, _) = (slow_turns(field, sent) for field in fields)
-    return (left - noise_turns) / whole if left - noise_turns > SIGMAS * sigma and whole > 0 else 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import fft
@@ -12,18 +12,10 @@ from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe.sums.base import Sums, Totals
-from rxdsp.ppe.sums.slow_turns import slow_turns
 
 MAX_DELAY_SYMBOLS = 2
 NOISE_BINS = 256
 MIN_TWICE_SEEN = 0.1
-
-
-class NoiseAlone(NamedTuple):
-    """Its `power` in one Fourier coefficient of each band, and the `slow_turns` that lasers and neighbours give it."""
-
-    power: Array
-    turns: float
 
 
 def fold_perturbation(field: Array, start: int, waveform: Array) -> tuple[Array, Array, Array | None]:
@@ -37,13 +29,12 @@ def fold_perturbation(field: Array, start: int, waveform: Array) -> tuple[Array,
     halves = fold(field, 2 * points, start).reshape(len(field), 2, points)
     total = halves[:, 0] + halves[:, 1]
     total -= counts.sum(axis=0) * waveform
-    return total, counts.sum(axis=0), noise_alone(halves, counts, waveform)
+    return total, counts.sum(axis=0), noise_alone(halves, counts)
 
 
-def noise_alone(halves: Array, counts: Array, waveform: Array) -> Array | None:
-    """The noise power of one sample, in NOISE_BINS bands from -1 to 1 symbol rates; then its `slow_turns`.
+def noise_alone(halves: Array, counts: Array) -> Array | None:
+    """The noise power of one sample, in NOISE_BINS bands from -1 to 1 symbol rates. None if the pattern came once.
 
-    None if the pattern came only once.
     `halves` (polarisations, 2, points) sum the even and the odd periods, over n = `counts` samples. All that repeats
     with the pattern drops out of (h0 n1 - h1 n0) / sqrt(n0 n1 (n0 + n1)), which has the noise of one sample.
     """
@@ -51,16 +42,14 @@ def noise_alone(halves: Array, counts: Array, waveform: Array) -> Array | None:
     if np.mean(both > 0) < MIN_TWICE_SEEN or len(both) < NOISE_BINS:
         return None
     shares = counts / np.sqrt(np.maximum(both * counts.sum(axis=0), 1))
-    difference = halves[:, 0] * shares[1] - halves[:, 1] * shares[0]
-    turns = slow_turns(difference, waveform)[0] / np.mean(both > 0)
-    spectrum = fft.fft(difference, overwrite_x=True)
+    spectrum = fft.fft(halves[:, 0] * shares[1] - halves[:, 1] * shares[0], overwrite_x=True)
     density = fft.fftshift(np.mean(spectrum.real**2 + spectrum.imag**2, axis=0)) / np.count_nonzero(both)
     edges = np.arange(NOISE_BINS + 1) * len(density) // NOISE_BINS
-    return np.append(np.add.reduceat(density, edges[:-1]) / np.diff(edges), turns)
+    return np.asarray(np.add.reduceat(density, edges[:-1]) / np.diff(edges))
 
 
 def _unmeasured() -> Array:
-    return np.zeros((2, NOISE_BINS + 1))
+    return np.zeros((2, NOISE_BINS))
 
 
 @dataclass(frozen=True)
@@ -69,7 +58,7 @@ class FoldedSums(Sums):
 
     perturbation  (polarisations, points)  the FFT of the weighted sum of A1[L], the paper's (4), over periods
     counts        (points)                 the weighted number of samples that fell on each point of the period
-    noise         (2, NOISE_BINS + 1)      the weighted sum of `noise_alone` over the capture's 1 / SNR, and the sum
+    noise         (2, NOISE_BINS)          the weighted sum of `noise_alone` over the capture's 1 / SNR, and the sum
                                            of the weights of those captures that have one
     """
 
@@ -116,12 +105,11 @@ class FoldedSums(Sums):
         scale = 1 / (float(self.counts.mean()) * reference.points * np.sqrt(len(spectrum)))
         return np.asarray(spectrum * (reference.fibre(-self.beta2, -beta3) * np.float32(scale)))[None]
 
-    def mean_noise(self, edges_baud: Array) -> NoiseAlone | None:
-        """That of `mean_perturbation`, in the bands between `edges_baud`. None if no capture measured it."""
+    def mean_noise(self, edges_baud: Array) -> Array | None:
+        """The power of noise alone in one value of `mean_perturbation`, in the bands between `edges_baud`."""
         if not self.noise[1].all():
             return None
-        rows, points = self.perturbation.shape
-        values = self.noise[0] / self.noise[1] / (2 * rows * self.weight * self.fading_gain)
-        integral = np.r_[0, np.cumsum(values[:-1])] * (2 / NOISE_BINS)
-        power = np.diff(np.interp(edges_baud, np.linspace(-1, 1, len(integral)), integral)) / np.diff(edges_baud)
-        return NoiseAlone(power, float(values[-1]) * points / rows)
+        density = self.noise[0] / self.noise[1] / (2 * len(self.perturbation) * self.weight * self.fading_gain)
+        integral = np.r_[0, np.cumsum(density)] * (2 / NOISE_BINS)
+        in_bands = np.diff(np.interp(edges_baud, np.linspace(-1, 1, len(integral)), integral))
+        return np.asarray(in_bands / np.diff(edges_baud))
