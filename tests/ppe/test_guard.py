@@ -46,7 +46,7 @@ def test_an_effect_that_no_part_models_is_owned_up_to(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_neighbours_that_repeat_with_the_pattern_count_as_noise(tmp_path):
-    profile, truth = measure(tmp_path, "simulation.wdm={neighbours=1, spacing_ghz=112, redraw=false}")
+    profile, _ = measure(tmp_path, "simulation.wdm={neighbours=1, spacing_ghz=112, redraw=false}")
     assert profile.calibration["locked_over_noise"] > 1 and profile.calibration["misfit_db"] < 0.03
     assert len(losses(profile)) == 1
 

@@ -198,7 +198,7 @@ def doubts(reading: FittedLink) -> list[str]:
             "freedom), so distrust the event table. Check the spans and signal.roll_off, and look for "
             "forward Raman pumps."
         )
-    if _is_dominant(fit, error_db := DB_PER_NEPER * reading.guard_share):
+    if fit.refined and _is_dominant(fit, error_db := DB_PER_NEPER * reading.guard_share):
         found.append(
             f"The captures repeat something that the model lacks, and it outweighs their noise. Powers may be off by "
             f"{error_db:.2f} dB, which the error bars include. More captures will not help. Check signal.reference "

@@ -21,6 +21,7 @@ from rxdsp.ppe.link.theory import Theory
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
 # off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
+FAR_BEYOND = 3.0
 OUTSIDE_SIGMAS, ODD_MISFIT = 2.5, 2.0
 
 
@@ -28,7 +29,7 @@ OUTSIDE_SIGMAS, ODD_MISFIT = 2.5, 2.0
 class FittedLink:
     """A fit with its link model. `smearing` takes the true power on `fine_km` to the expected estimate.
 
-    `guard_share` is the error, over the power, that the guard adds, if it exceeds those that are known.
+    `guard_share` is the error, over the power, that the guard adds, if it is FAR_BEYOND those that are known.
     """
 
     fit: ProfileFit
@@ -94,7 +95,7 @@ def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outsi
         found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
     if shared := with_shared_slopes(found.fitted, _kinds(fit.layout.fibre, found.fitted.model.ends_km)):
         found = search(fitter, shared, rate)
-    return FittedLink(fit, covariance, fine_km, smearing, found, shares[1] * (shares[1] > shares[0]))
+    return FittedLink(fit, covariance, fine_km, smearing, found, shares[1] * (shares[1] > FAR_BEYOND * shares[0]))
 
 
 def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[Array, Array]:

@@ -5,12 +5,13 @@ Misfit that looks like no Kerr light is as harmless as noise, and the solve coun
 - Along the columns of G it goes into the profile, and leaves no residual. But it lies as much along their siblings:
   the same columns in quadrature, or with opposite signs in two halves of the spectrum.
 - Kerr light that the link has turned away from the columns is missing from the profile, and shows in the residual.
-  So do a converter's noise and neighbours that repeat with the pattern, which leave the siblings at 0.
+  So do a converter's noise and neighbours that repeat with the pattern, which must not be taken for it.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 from scipy.linalg import eigh
 from scipy.ndimage import maximum_filter1d
 
@@ -27,6 +28,7 @@ EVIDENCE = 11.0
 SIGMAS, MIN_LOCKED = 4.0, 0.015
 # Stray light shows in the siblings only by how it differs from band to band: on simulated links, by about a quarter.
 STRAY_PER_SIBLING = 4.0
+SLOW_SAMPLES, NEIGHBOURS_TURNS = 32, 1.1
 
 
 def error_shape(z_km: Array, power_mw: Array) -> Array:
@@ -35,14 +37,15 @@ def error_shape(z_km: Array, power_mw: Array) -> Array:
     return np.asarray(np.outer(size, size) * (np.exp(-abs(z_km[:, None] - z_km) / ERROR_KM) + 0.1 * np.eye(len(z_km))))
 
 
-def guard_shape(z_km: Array, power_mw: Array) -> Array:
-    """Half `error_shape`, and half an error that is alike over a third of the link, as what builds up along it is.
-
-    An error in a bright cell also rings into the dim ones ahead of its amplifier.
-    """
+def _smooth_shape(z_km: Array, power_mw: Array) -> Array:
+    """Half `error_shape`, and half an error that is alike over a third of the link, as what builds up along it is."""
     lasting = np.outer(power_mw, power_mw) * np.exp(-3 * abs(z_km[:, None] - z_km) / z_km[-1])
-    ringing = np.diag((maximum_filter1d(power_mw, 3) - power_mw) ** 2)
-    return np.asarray((error_shape(z_km, power_mw) + lasting) / 2 + ringing)
+    return np.asarray((error_shape(z_km, power_mw) + lasting) / 2)
+
+
+def guard_shape(z_km: Array, power_mw: Array) -> Array:
+    """`_smooth_shape` on a profile's own cells, where a bright one's error also rings into the dim ones beside it."""
+    return np.asarray(_smooth_shape(z_km, power_mw) + np.diag((maximum_filter1d(power_mw, 3) - power_mw) ** 2))
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,8 @@ class Siblings:
         return replace(self, values=self.values - other.values, covariances=self.covariances + other.covariances)
 
     def shares(self) -> Array:
-        """For each sibling, the likeliest a if it has the covariance C + a^2 `guard_shape`; or 0 without EVIDENCE."""
-        shape, found = guard_shape(self.z_km, self.power_mw), []
+        """For each sibling, the likeliest a if it has the covariance C + a^2 `_smooth_shape`; or 0 without EVIDENCE."""
+        shape, found = _smooth_shape(self.z_km, self.power_mw), []
         for values, covariance in zip(self.values, self.covariances, strict=True):
             strengths, modes = eigh(shape, covariance)
             variances = 1 + np.outer(SHARES**2, np.maximum(strengths, 0))
@@ -128,7 +131,11 @@ class Misfit:
             np.sum(abs(residual) ** 2) - noise @ (residual[0].size - columns.used),
         )
         most = float(np.clip(beyond_noise / (np.sum(abs(light) ** 2) + 1e-30), 0, 1))
-        return cls(siblings, locked, min(most, STRAY_PER_SIBLING * float(siblings.shares().max())), most)
+        stray = min(most, STRAY_PER_SIBLING * float(siblings.shares().max()))
+        # Neighbours turn the signal slowly and do little else. The channel's own light has no more of that than G.
+        if stray and _slow_turns(columns, residual) > NEIGHBOURS_TURNS * most * _slow_turns(columns, light):
+            stray = 0.0
+        return cls(siblings, locked, stray, most)
 
     @property
     def share(self) -> float:
@@ -145,3 +152,17 @@ def _locked_power(columns: Columns, residual: Array, noise: Array) -> float:
     freedom = residual[0].size - columns.used
     locked = float(np.mean(np.sum(abs(residual) ** 2, axis=(1, 2)) / freedom / floored(noise) - noise / floored(noise)))
     return locked if locked > max(SIGMAS * np.sqrt(2 / freedom.sum()), MIN_LOCKED) else 0.0
+
+
+def _slow_turns(columns: Columns, banded: Array) -> float:
+    """How much of a field is a slow turn of the signal's phase and polarisation.
+
+    It is the mean of |sum(field A')|^2 over short boxes, less that against another stretch of the signal A.
+    """
+    field, sent = fft.ifft(columns.grid.unbanded(banded)[0]), fft.ifft(columns.linear[0])
+    boxes, powers = field.shape[1] // SLOW_SAMPLES, []
+    for shift in (0, round(0.382 * field.shape[1])):
+        pair = field, np.roll(sent, shift, axis=1)
+        x, a = (rows[:, : boxes * SLOW_SAMPLES].reshape(len(rows), boxes, -1).astype(complex) for rows in pair)
+        powers.append(np.sum(abs(np.vecdot(a[None], x[:, None])) ** 2) / boxes)
+    return float(powers[0] - powers[1])
