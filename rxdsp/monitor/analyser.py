@@ -16,6 +16,7 @@ from rxdsp.monitor.doubts import memory_doubts, receiver_doubts, setting_doubts,
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events import describe, placing
+from rxdsp.ppe.events.doubts import profile_doubts
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.estimators import ESTIMATORS
@@ -125,7 +126,7 @@ class Analyser:
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
         reading = read(fit) if settled else self._settled(estimator, read, sums, fit, final)
         self._live = layout, reading.fit
-        doubts = placing.doubts(reading, self.setup.fibre) + describe.doubts(reading)
+        doubts = placing.doubts(reading, self.setup.fibre) + profile_doubts(reading)
         doubts += setting_doubts(self.setup.config, state.receiver, bool(doubts))
         doubts += step_doubts(settings, reading.fit.layout) + memory_doubts(self.setup, type(sums))
         profile = replace(

@@ -82,7 +82,7 @@ def test_an_average_whose_reference_was_read_with_its_mean_goes_on(tmp_path):
 def watching(request, tmp_path, monkeypatch):
     """A baseline, and a run against it whose window blends two links. Its loss lasts until capture 5.
 
-    Its profile was solved on flat cells of 5 km, with no link parts. With that model, the stored sums must give the same again.
+    Its profile was solved on flat cells of 5 km, with no link parts. That model must give the same again.
     """
     monkeypatch.setattr("rxdsp.ppe.link.layout.FLAT_KM", np.inf)
     monkeypatch.setattr("rxdsp.ppe.inverse.estimators.MAX_TURNS", 0)

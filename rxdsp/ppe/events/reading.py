@@ -93,9 +93,23 @@ def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outsi
     # The link's dim end says little of what lies behind it, and that doubt would spread to every place.
     if seen and errors and abs(seen.behind) < OUTSIDE_SIGMAS * errors.behind:
         found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
-    if shared := with_shared_slopes(found.fitted, _kinds(fit.layout.fibre, found.fitted.model.ends_km)):
-        found = search(fitter, shared, rate)
+    found = _among_like_spans(fitter, found, fit.layout.fibre, rate)
     return FittedLink(fit, covariance, fine_km, smearing, found, shares[1] * (shares[1] > FAR_BEYOND * shares[0]))
+
+
+def _among_like_spans(fitter: LinkFitter, alone: Search, fibre: Fibre, false_alarm_rate: float) -> Search:
+    """The search again, and then the sizes of its steps, with what the other spans say of each slope."""
+    kinds = _kinds(fibre, alone.fitted.model.ends_km)
+    if (shared := with_shared_slopes(alone.fitted, kinds)) is None:
+        return alone
+    found = search(fitter, shared, false_alarm_rate)
+    model = found.fitted.model
+    if not model.steps.km.size or len(model.levels_db) != len(kinds):
+        return found
+    closer = with_shared_slopes(alone.fitted, kinds, model.span_of(model.steps.km)) or shared
+    return replace(
+        found, fitted=fitter.fit(replace(model, slopes=replace(model.slopes, expected=closer.slopes.expected)))
+    )
 
 
 def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[Array, Array]:
