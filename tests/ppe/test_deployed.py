@@ -53,7 +53,7 @@ def test_a_part_is_found_and_the_profile_is_true(tmp_path, kind, effect):
 
 @slow
 def test_a_live_profile_finds_parts_too(tmp_path):
-    simulated = simulate(config := config_in(tmp_path, "simulation.pdl=[{z_km=13, pdl_db=3}]"))
+    simulated = simulate(config := config_in(tmp_path, "simulation.pdl=[{z_km=13, pdl_db=3}]", "simulation.captures=4"))
     averager = Averager(config)
     for capture in simulated.captures:
         averager.add(through_stages(config, capture))
