@@ -60,6 +60,7 @@ def test_a_live_profile_finds_parts_too(tmp_path):
         profile = averager.analyse(averager.snapshot(), final=False)
     assert profile.calibration["modelled"] == ["pdl"]
     assert_true_to(profile, simulated.truth, 0.16)
+    assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]
 
 
 def test_a_pump_is_no_loss_and_no_amplifier(tmp_path):

@@ -16,6 +16,8 @@ from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.misfit import error_shape, guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
+from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.link.theory import Theory
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
@@ -76,8 +78,9 @@ def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outsi
     fine_km, smearing = _smearing(
         estimator, fit, math.ceil(abs(outside.spare) * fit.layout.size + 1e-9) if outside else 0
     )
-    fitter = LinkFitter(fit.power_mw, noise_excess * fit.covariance, fine_km, smearing)
-    start, covariance = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit)), fit.covariance
+    covariance = fit.covariance + np.diag(_beside_pdl_mw(fit) ** 2)
+    fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
+    start = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit))
     if any(shares := _error_shares(estimator, fit)):
         # An error in proportion to the noisy cells would pull the model down (Peelle's puzzle), so take straight spans.
         z_km, power_mw = fit.layout.z_km, start.mean_power(fit.layout.edges_km)
@@ -144,6 +147,19 @@ def _error_shares(estimator: Estimator[Any], fit: ProfileFit) -> tuple[float, fl
         strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power
         share = math.hypot(share, FIRST_ORDER_ERROR * strength)
     return share, math.sqrt(max(fit.misfit.share**2 - share**2, 0)) if fit.misfit else 0.0
+
+
+def _beside_pdl_mw(fit: ProfileFit) -> Array:
+    """The error of the cells around a PDL element inside a span, which the model has only on a cell's edge.
+
+    Where the element is missing or too early, the Kerr term is wrong by the square of its tilt in power.
+    """
+    layout, shares = fit.layout, np.zeros(fit.layout.size)
+    for part in layout.fibre.parts:
+        if isinstance(part, Pdl) and part.z_km not in layout.fibre.ends_km:
+            tilt = math.tanh(NEPERS_PER_DB * math.hypot(*part.pdl_db) / 2)
+            shares += tilt**2 / 2 * (abs(layout.z_km - part.z_km) < 2 * np.diff(layout.edges_km))
+    return np.asarray(shares * abs(fit.power_mw))
 
 
 def _first_levels(fit: ProfileFit) -> Array:
