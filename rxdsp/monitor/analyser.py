@@ -131,7 +131,7 @@ class Analyser:
         doubts += step_doubts(settings, reading.fit.layout) + memory_doubts(self.setup, type(sums))
         profile = replace(
             _with_grid(profile, reading.fit),
-            **describe.curves(reading),
+            **describe.curves(reading, self.setup.beta2_tolerance),
             events=describe.events(reading.search.fitted),
             spans=describe.spans(reading),
             warnings=profile.warnings + reading.fit.warnings + doubts,

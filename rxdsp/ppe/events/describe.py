@@ -18,7 +18,7 @@ from rxdsp.ppe.link.polarisation import Pdl
 DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.
 MIN_NAMED_GAIN_DB = 1.0
-JUNCTION_SIGMAS = 5.0
+JUNCTION_SIGMAS, SHIFT_SIGMAS = 5.0, 2.5
 MAX_MISFIT = 2.0
 ERROR_FLOOR = 0.001
 
@@ -43,16 +43,18 @@ def _excess_scatter(fitted: LinkFit) -> float:
     return min(fitted.misfit, MAX_MISFIT) if fitted.misfit > by_chance else 1.0
 
 
-def _misplaced(reading: FittedLink, z_km: Array) -> Array | float:
-    """The relative error of each cell's power if it lies otherwise in its span than `z_km` says."""
+def _misplaced(reading: FittedLink, z_km: Array) -> tuple[Array, Array]:
+    """The relative error of each cell's power if it lies otherwise in its span than `z_km` says, and its sigma.
+
+    It counts where dispersion outside the spans is fitted, and behind an amplifier that clearly shows elsewhere.
+    """
     fitted, axis_km = reading.search.fitted, reading.fit.layout.z_km
-    if fitted.model.outside is None:
-        return 0.0
     model, span = fitted.model, fitted.model.span_of(z_km)
     into_km, sigma_km = with_sigma(fitted, lambda one: one.link_km(axis_km) - one.ends_km[span])
-    stated_km = z_km - np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)[span]
-    shift_km = np.where(_amplified_start(model)[span], np.hypot(into_km - stated_km, sigma_km), 0)
-    return np.asarray(shift_km * model.slopes.db_per_km[span] / DB_PER_NEPER)
+    shift_km = into_km - (z_km - np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)[span])
+    counts = _amplified_start(model)[span] & ((abs(shift_km) > SHIFT_SIGMAS * sigma_km) | (model.outside is not None))
+    per_km = counts * model.slopes.db_per_km[span] / DB_PER_NEPER
+    return -shift_km * per_km, sigma_km * per_km
 
 
 def _amplified_start(model: LinkModel) -> Array:
@@ -73,18 +75,31 @@ def _pdl_spread_db(fit: ProfileFit, z_km: Array) -> Array:
     return spread_db
 
 
-def curves(reading: FittedLink) -> dict[str, Any]:
+def _off_axis(reading: FittedLink, beta2_tolerance: float) -> Array:
+    """The relative sigma of each cell's power, since the link's dispersion is followed only within that many ps^2.
+
+    An even error in that range moves the link's end by tolerance / (root 3 |b2|), and the cells ahead in proportion.
+    """
+    layout = reading.fit.layout
+    total = max(float(np.sum(abs(np.diff(layout.fibre.beta2)))), beta2_tolerance)
+    return np.asarray(layout.z_km * beta2_tolerance / (np.sqrt(3) * total) * layout.slopes / DB_PER_NEPER)
+
+
+def curves(reading: FittedLink, beta2_tolerance: float) -> dict[str, Any]:
     """The curves of profile.json, one value per cell.
 
-    sigma_mw^2 is the covariance's diagonal times the excess scatter, plus the square of the ringing that the link
-    model expects from steps inside cells, plus the power's square times those of ERROR_FLOOR and of `_misplaced`.
+    sigma_mw^2 is the covariance's diagonal times the excess scatter, plus the square of the error that the link
+    model expects from steps inside cells and from `_misplaced` ones, plus those of ERROR_FLOOR and `_off_axis`.
     """
     fit, model = reading.fit, reading.search.fitted.model
     z_km, power_dbm = reading.shifted.link_km(fit.layout.z_km), dbm(fit.power_mw)
     expected_mw = reading.smearing @ model.mean_power(reading.fine_km)
     ringing_mw = expected_mw - model.mean_power(fit.layout.edges_km)
     variance = abs(np.diag(reading.covariance)) * _excess_scatter(reading.search.fitted)
-    sigma_mw = np.sqrt(variance + ringing_mw**2 + (ERROR_FLOOR**2 + _misplaced(reading, z_km) ** 2) * fit.power_mw**2)
+    shift, unsure = _misplaced(reading, z_km)
+    unsure = np.hypot(unsure, _off_axis(reading, beta2_tolerance))
+    variance += (ringing_mw + shift * fit.power_mw) ** 2 + (ERROR_FLOOR**2 + unsure**2) * fit.power_mw**2
+    sigma_mw = np.sqrt(variance)
     line_dbm = replace(model, steps=LumpedSteps()).level_db(z_km)
     scatter_db = (power_dbm - dbm(expected_mw))[np.isfinite(power_dbm - dbm(expected_mw))]
     return {
