@@ -24,6 +24,8 @@ from rxdsp.ppe.link.theory import Theory
 # off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
 FAR_BEYOND = 3.0
+# In cells. A long cell beside an amplifier rings from a smaller shift than that which opens the question.
+MIN_MOVE = 0.005
 OUTSIDE_SIGMAS, ODD_MISFIT = 2.5, 2.0
 
 
@@ -48,7 +50,7 @@ class FittedLink:
         if model.outside is None or sigmas.outside is None:
             return model
         shares, errors = (np.array([one.ahead, one.behind]) for one in (model.outside, sigmas.outside))
-        ahead, behind = shares * (abs(shares) > np.maximum(OUTSIDE_SIGMAS * errors, MIN_CELLS / self.fit.layout.size))
+        ahead, behind = shares * (abs(shares) > np.maximum(OUTSIDE_SIGMAS * errors, MIN_MOVE / self.fit.layout.size))
         return replace(model, outside=replace(model.outside, ahead=ahead, behind=behind) if ahead or behind else None)
 
 
