@@ -51,7 +51,7 @@ def _misplaced(reading: FittedLink, z_km: Array) -> tuple[Array, Array]:
     fitted, axis_km = reading.search.fitted, reading.fit.layout.z_km
     model, span = fitted.model, fitted.model.span_of(z_km)
     into_km, sigma_km = with_sigma(fitted, lambda one: one.link_km(axis_km) - one.ends_km[span])
-    shift_km = into_km - (z_km - np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)[span])
+    shift_km = into_km - (z_km - model.listed_km[span])
     counts = _amplified_start(model)[span] & ((abs(shift_km) > SHIFT_SIGMAS * sigma_km) | (model.outside is not None))
     per_km = counts * model.slopes.db_per_km[span] / DB_PER_NEPER
     return -shift_km * per_km, sigma_km * per_km
@@ -140,7 +140,7 @@ def spans(reading: FittedLink) -> list[dict[str, Any]]:
     fitted = reading.search.fitted
     model, sigmas = fitted.model, fitted.sigmas
     loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
-    ends_km = np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km)
+    ends_km = model.listed_km
     columns = {
         "start_km": ends_km[:-1],
         "end_km": ends_km[1:],

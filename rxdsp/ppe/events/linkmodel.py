@@ -34,6 +34,11 @@ class LinkModel:
     def shapes(self) -> tuple[SpanShape, ...]:
         return self.slopes, self.steps, *self.further
 
+    @property
+    def listed_km(self) -> Array:
+        """The span ends as the config states them, and those that were found where they show."""
+        return np.where(np.isnan(self.stated_km), self.ends_km, self.stated_km)
+
     def span_of(self, z_km: Array) -> Array:
         return span_of(self.ends_km, z_km)
 

@@ -96,7 +96,7 @@ def _with_pump(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) -> 
         return None
     pumped = model.with_pumps(_pump_gains(model) | {best: FIRST_PUMP_DB})
     # Span ends may have slid to stand in for the pump.
-    at_rest = replace(pumped, ends_km=np.where(np.isnan(model.stated_km), model.ends_km, model.stated_km))
+    at_rest = replace(pumped, ends_km=model.listed_km)
     trial = min(map(fitter.fit, (pumped, at_rest)), key=lambda one: one.misfit)
     return trial if _improvement(fitted, trial) > threshold**2 and trial.model.pumps.gain_db[-1] > MIN_PUMP_DB else None
 

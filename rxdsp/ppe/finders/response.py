@@ -6,7 +6,7 @@ from rxdsp.link import Array
 from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Change, Proposal, Residual
 from rxdsp.ppe.link.filters import MeasuredResponse
 
-NEPERS_PER_DB = np.log(10) / 20
+AMPLITUDE_NEPERS_PER_DB = np.log(10) / 20
 # A response that is flatter than this, in RMS nepers or rad, has nothing to share out.
 FLAT = 0.008
 # Up to this, the fitted roll-off alone is a good model. Beyond it, G should be built on the true spectrum.
@@ -16,7 +16,7 @@ PROBE, SMOOTH_SIGMA_DB = 0.02, 3.0
 
 def _shapes(f_baud: Array, measured: Array) -> Array:
     """Logarithms that the transmitter may have any share of: the measured gain and phase, and roll-offs of 1 dB."""
-    smooth = [-NEPERS_PER_DB * abs(2 * f_baud) ** power for power in (2, 1, 4)]
+    smooth = [-AMPLITUDE_NEPERS_PER_DB * abs(2 * f_baud) ** power for power in (2, 1, 4)]
     return np.array([measured.real, 1j * measured.imag, *smooth])
 
 
