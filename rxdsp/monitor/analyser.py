@@ -17,6 +17,7 @@ from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.state import Frame, State
 from rxdsp.ppe.events import describe, placing
 from rxdsp.ppe.events.doubts import profile_doubts
+from rxdsp.ppe.events.parts import by_distance, part_event
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.estimators import ESTIMATORS
@@ -32,6 +33,7 @@ SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
 # The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
 ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
 NEGATIVE_SIGMAS = 5.0
+GAUGE_CAPTURES = 64
 NEGATIVE = (
     "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
     "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
@@ -59,6 +61,7 @@ class Analyser:
         self.setup, self._lock = setup, threading.Lock()
         self._estimators: dict[type[Sums], Estimator[Any]] = {}
         self._live: tuple[Layout, ProfileFit] | None = None
+        self._gauged: tuple[object, list[dict[str, Any]]] = None, []
         self._baseline: tuple[Sums, Layout, Array] | None = None
 
     def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
@@ -132,7 +135,9 @@ class Analyser:
         profile = replace(
             _with_grid(profile, reading.fit),
             **describe.curves(reading, self.setup.beta2_tolerance),
-            events=describe.events(reading.search.fitted),
+            events=by_distance(
+                describe.events(reading.search.fitted) + self._parts(estimator, state, sums, reading, final)
+            ),
             spans=describe.spans(reading),
             warnings=profile.warnings + reading.fit.warnings + doubts,
             refined=reading.fit.refined,
@@ -144,6 +149,17 @@ class Analyser:
             baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
             profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
         return _within_link(profile, layout.fibre.ends_km[-1])
+
+    def _parts(
+        self, estimator: Estimator[Any], state: State, sums: Sums, reading: FittedLink, final: bool
+    ) -> list[dict[str, Any]]:
+        """Gauging costs several split-steps, so a live profile does it as the model changes, and now and then."""
+        fit, occasion = reading.fit, (reading.fit.layout, reading.fit.searched_captures, state.used // GAUGE_CAPTURES)
+        if final or (fit.refined and occasion != self._gauged[0]):
+            singles = [segment.sums for segment in state.evidence if segment.sums.captures == 1]
+            parts = estimator.gauged(sums, fit, singles) if fit.refined else []
+            self._gauged = occasion, [part_event(reading, part) for part in parts]
+        return self._gauged[1]
 
     def _followed(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit | None:
         """While captures arrive, refinement goes on from the last profile."""

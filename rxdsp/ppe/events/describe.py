@@ -173,7 +173,7 @@ def events(fitted: LinkFit) -> list[dict[str, Any]]:
         )
         kind = "amplifier" if gain_db > MIN_NAMED_GAIN_DB else "loss" if is_loss else "junction"
         found.append(_event(kind, z_km, z_sigma_km, gain_db, sigma_db))
-    return sorted(found, key=lambda event: event["z_km"])
+    return found
 
 
 def _event(kind: str, z_km: float, z_sigma_km: float, gain_db: float, sigma_db: float) -> dict[str, Any]:

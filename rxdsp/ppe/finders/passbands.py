@@ -56,7 +56,7 @@ def _light_with(residual: Residual, filters: Sequence[Passband]) -> Array:
     )
 
 
-def _shape_columns(residual: Residual, held: Sequence[Passband], baud_ghz: float) -> list[Array]:
+def shape_columns(residual: Residual, held: Sequence[Passband], baud_ghz: float) -> list[Array]:
     """One for each value in the `_vector` of the model's filters."""
     vector, steps = _vector(held, baud_ghz).ravel(), np.tile(PROBES, len(held))
     light = _light_with(residual, held) if held else 0
@@ -107,7 +107,7 @@ def find_passbands(residual: Residual) -> Proposal:
     if not (is_shaped and residual.is_misfit and (free or held)):
         return NOTHING
     baud_ghz, count = residual.columns.grid.baud_hz / 1e9, 3 * len(held)
-    columns = _shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)
+    columns = shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)
     change, new = (
         residual.quadratic(np.array(columns), with_free=True),
         np.arange(count, len(columns)).reshape(len(WIDTHS), -1),

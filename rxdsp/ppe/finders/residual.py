@@ -1,7 +1,7 @@
 """What a fit leaves unexplained, and the means to try an explanation on it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -74,7 +74,7 @@ class Residual:
     The model has `power_mw` in the cells of `layout`. It sends `launched` into the fibre, and divides what comes out
     by the response `roll_off` of the transmitter's own parts, of which `droop_db` is fitted. `free` is that
     one's column. `locked` and `error_share` are what the guard saw (inverse/misfit.py). A step that can overshoot
-    is taken `stride` times as long.
+    is taken `stride` times as long. The cells `cuts` each begin a section, beside those that do anyway.
     """
 
     columns: Columns
@@ -91,6 +91,7 @@ class Residual:
     locked: float | None
     error_share: float
     stride: float = 1.0
+    cuts: Sequence[int] = ()
 
     @cached_property
     def f_hz(self) -> Array:
@@ -122,7 +123,7 @@ class Residual:
             for first, last in pairwise(spans):
                 share = np.cumsum(np.maximum(self.power_mw[first:last], 1e-9))
                 starts += (first + np.searchsorted(share, share[-1] * np.arange(each) / each)).tolist()
-        return np.setdiff1d([*starts, *cells], [layout.size])
+        return np.setdiff1d([*starts, *cells, *self.cuts], [layout.size])
 
     @property
     def starts_km(self) -> Array:
@@ -189,8 +190,23 @@ class Residual:
             normal += weight * (flat @ flat.T)
             gradient += weight * (flat @ self.rest[band].ravel().view(np.float32))
             shared += weight * (self.columns.matrix[band].reshape(cells, -1).view(np.float32) @ flat.T)
+        return Quadratic(normal - shared.T @ np.linalg.solve(self._gram, shared), gradient)
+
+    @cached_property
+    def _gram(self) -> Array:
         gram = np.tensordot(2 * self.weight, self.columns.gram, 1)
-        return Quadratic(normal - shared.T @ np.linalg.solve(gram + 1e-5 * np.diag(np.diag(gram)), shared), gradient)
+        return np.asarray(gram + 1e-5 * np.diag(np.diag(gram)))
+
+    def beyond_cells(self, banded: Array) -> Array:
+        """Other data like `rest`, less what the linear terms and the cells explain of them."""
+        rest = self.columns.project(banded).rest
+        power_mw = np.linalg.solve(self._gram, 2 * self.weight @ self.columns.correlate(rest).real)
+        return np.asarray(rest - self.columns.project(self.columns.first_order(power_mw)).rest)
+
+    def without(self, parts: Sequence[LinkPart]) -> "Residual":
+        """With these parts out of the model's fibre. `rest` stays as it is."""
+        kept = tuple(part for part in self.layout.fibre.parts if part not in parts)
+        return replace(self, layout=self.layout.with_parts(kept))
 
 
 def unchanged(spectrum: Array, f_hz: Array) -> Array:

@@ -1,11 +1,13 @@
 """What every kind of sums is asked on its way to a profile."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.reference.pattern import Launch, Reference
+from rxdsp.ppe.gauges.place import Gauged
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.inverse.solve import Solution, solve
 from rxdsp.ppe.link.layout import Layout
@@ -45,6 +47,10 @@ class Estimator(ABC, Generic[Kind]):
     def followed(self, sums: Kind, last: ProfileFit) -> ProfileFit:
         """The fit that goes on from that of fewer captures, on its cells."""
         return self.quick(sums, last.layout)
+
+    def gauged(self, sums: Kind, fit: ProfileFit, singles: Sequence[Kind]) -> list[Gauged]:
+        """The link's parts with their errors, from a refined `fit` and from the sums of some single captures."""
+        return []
 
     def best(self, sums: Kind, layout: Layout) -> ProfileFit:
         """The refined fit if there is one, and else the quick one."""

@@ -1,6 +1,6 @@
 """The estimator of each kind of sums."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -10,13 +10,18 @@ from scipy import fft
 
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.gauges.echoes import gauge_echoes
+from rxdsp.ppe.gauges.filters import gauge_filters
+from rxdsp.ppe.gauges.looks import Looks
+from rxdsp.ppe.gauges.pdl import gauge_pdl
+from rxdsp.ppe.gauges.place import Gauged
 from rxdsp.ppe.inverse.block_faults import PRIORS
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.field_model import Observed
 from rxdsp.ppe.inverse.joint_solve import solve_holding
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
-from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed
+from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed, residual_of
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
@@ -30,6 +35,8 @@ from rxdsp.ppe.sums.memory import ColumnCache, needed_gb
 
 Result = TypeVar("Result")
 STRAY_SIGMAS = 3.0
+# A capture that is more of the average than this cannot differ from it.
+MAX_SINGLE_SHARE = 0.9
 
 
 class FoldedEstimator(Estimator[FoldedSums]):
@@ -69,6 +76,22 @@ class FoldedEstimator(Estimator[FoldedSums]):
         if not fit.refined or last.searched_captures <= sums.captures < 2 * last.searched_captures:
             return replace(fit, searched_captures=last.searched_captures)
         return self._with_parts(sums, fit)
+
+    def gauged(self, sums: FoldedSums, fit: ProfileFit, singles: Sequence[FoldedSums]) -> list[Gauged]:
+        if self.settings.method != "augmented" or fit.model is None:
+            return []
+        coherence = max(fit.model.coherence, 0.5)
+        singles = [one for one in singles if one.weight < MAX_SINGLE_SHARE * sums.weight]
+
+        def gauge(fitter: FoldedFitter) -> list[Gauged]:
+            residual, response = residual_of(fitter, fit), (fit.solution.response + 1e-9).astype(np.complex64)
+            rests = (fitter.residual(fit, self._observed(one, fit.layout, fitter.columns.sent)) for one in singles)
+            deviations = [residual.beyond_cells(rest / response[:, None, None] - residual.rest) for rest in rests]
+            looks = Looks(residual, deviations, np.array([one.weight for one in singles]) / sums.weight, coherence)
+            echoes, looks = gauge_echoes(looks, sums.carrier.walk)
+            return [*gauge_filters(residual), *echoes, *gauge_pdl(looks)]
+
+        return self._use(sums, fit.layout, gauge)
 
     def _with_parts(self, sums: FoldedSums, fit: ProfileFit) -> ProfileFit:
         """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""

@@ -35,7 +35,8 @@ LEAD = 20.0
 WARY_STRIDE = 0.4
 
 
-def _residual(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
+def residual_of(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
+    """What `fit` leaves, as finders and gauges take it."""
     assert fit.misfit is not None
     response, (launched, roll_off) = fit.solution.response, as_launched(fitter.columns, fit.transmitter, fit.parts)
     return Residual(
@@ -62,7 +63,7 @@ def proposed(
 
     After a step that failed it `is_wary`: it changes only the most promising kind, and by a short step.
     """
-    residual, old = replace(_residual(fitter, fit), stride=WARY_STRIDE if is_wary else 1.0), fit.layout.fibre.parts
+    residual, old = replace(residual_of(fitter, fit), stride=WARY_STRIDE if is_wary else 1.0), fit.layout.fibre.parts
     found, lead = {kind: FINDERS[kind](residual) for kind in kinds}, 1.0 if is_wary else LEAD
     best = max((proposal.gain for proposal in found.values()), default=0.0)
     taken = [kind for kind, proposal in found.items() if proposal.gain >= max(MIN_GAIN, best / lead)]

@@ -105,23 +105,23 @@ class FoldedFitter:
             fit = self.round(linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response)
         return replace(fit, model=None)
 
-    def _data(self, model: FieldModel, response: Array) -> Array:
+    def _data(self, model: FieldModel, response: Array, other: Observed | None = None) -> Array:
         """The banded data of a round. They hold the unknowns' whole values, to which the priors apply."""
-        data = linearised(self.columns, self.observed, model, response)
+        data = linearised(self.columns, other or self.observed, model, response)
         held = {name: value for family in self.families for name, value in family.held(model).items()}
         for unknown in (*model.probed, *self.fixed):
             if value := held.get(unknown.name):
                 data += (response * value).astype(np.complex64)[:, None, None] * unknown.column
         return data
 
-    def residual(self, fit: ProfileFit) -> Array:
-        """What `fit` leaves of the data, banded, with the linear terms projected out."""
+    def residual(self, fit: ProfileFit, other: Observed | None = None) -> Array:
+        """What `fit` leaves of the data, or of `other` data, banded, with the linear terms projected out."""
         model, response = fit.model or linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response
         explained = self.columns.first_order(fit.power_mw)
         for unknown in (*model.probed, *self.fixed):
             explained += np.float32(fit.faults.get(unknown.name, 0)) * unknown.column
         explained *= response.astype(np.complex64)[:, None, None]
-        return self.columns.project(self._data(model, response) - explained).rest
+        return self.columns.project(self._data(model, response, other) - explained).rest
 
     def guarded(self, fit: ProfileFit) -> ProfileFit:
         """`fit` with its misfit."""

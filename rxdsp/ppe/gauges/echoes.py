@@ -1,0 +1,155 @@
+"""Echoes, which have a new phase and polarisation in each capture, and so fade from the average."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from rxdsp.link import Array, phasor
+from rxdsp.ppe.finders.echoes import MAX_ECHOES, Correlation, kerr_terms, peak_ns
+from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
+from rxdsp.ppe.forward.grid import BANDS
+from rxdsp.ppe.forward.periodic import PeriodicFibre
+from rxdsp.ppe.gauges.looks import Looks
+from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
+from rxdsp.ppe.link.filters import Echo
+
+# PMD ahead of an echo turns its Jones matrix with the frequency, so that is fitted in this many parts of the spectrum.
+GROUPS = 8
+MIN_LEVEL_DB, LEVEL_ERROR_DB, DELAY_ERROR_SYMBOLS = -45.0, 0.05, 0.02
+# Each look costs a pass through the link, so no more are taken than place an echo to a fraction of a cell.
+ENOUGH_GAIN = 3e4
+# Of the Kerr terms against the linear copy. PDL and PMD ahead of the echo leave them this unsure.
+SCALE_SIGMA = 0.1
+DB_PER_AMPLITUDE_NEPER = 20 / math.log(10)
+
+
+class _Copy:
+    """The banded `field` (1, polarisations, bins), `delay_ns` late, as a column for each element of a Jones matrix."""
+
+    def __init__(self, residual: Residual, field: Array, delay_ns: float) -> None:
+        self.residual, self.delay_ns = residual, delay_ns
+        self.late = residual.columns.grid.banded(field * phasor(-2e-9 * np.pi * delay_ns * residual.f_hz))
+        self.power = self._by_group(np.sum(abs(residual.columns.project(self.late).rest) ** 2, axis=2))[:, None] + 1
+
+    def _by_group(self, by_band: Array) -> Array:
+        weighted = np.einsum("b,b...->b...", 2 * self.residual.weight, by_band)
+        return np.asarray(weighted.reshape(GROUPS, -1, *by_band.shape[1:]).sum(axis=1))
+
+    def jones(self, banded: Array) -> Array:
+        """The least-squares matrices (GROUPS, polarisations, polarisations), for data free of the linear terms."""
+        return np.asarray(self._by_group(banded @ self.late.conj().swapaxes(1, 2)) / self.power)
+
+    def removed(self, banded: Array) -> Array:
+        """The data without the copy."""
+        copy = self.jones(banded).astype(np.complex64).repeat(BANDS // GROUPS, axis=0) @ self.late
+        return np.asarray(banded - self.residual.columns.project(copy).rest)
+
+    def level(self, banded: Array, noise: float) -> float:
+        """The copy's power over the signal's, less what that `noise` adds to it."""
+        jones = self.jones(banded)
+        return float((np.sum(abs(jones) ** 2 * self.power) - 2 * noise * jones.size) / self.power.sum())
+
+    def echo(self, banded: Array) -> Echo:
+        """With the mean of the matrices."""
+        jones = np.sum(self.jones(banded) * self.power, axis=0) / self.power.sum(axis=0)
+        return Echo(0.0, self.delay_ns, tuple(map(tuple, jones.tolist())))
+
+
+def _drifting(looks: Looks) -> tuple[list[float], Looks]:
+    """The delays of the copies that the deviations hold, and the looks without them."""
+    delays_ns, residual = list[float](), looks.residual
+    while looks.deviations and len(delays_ns) < MAX_ECHOES:
+        each = [
+            Correlation(replace(residual, rest=deviation, weight=residual.weight / noise))
+            for deviation, noise in zip(looks.deviations, looks.noises, strict=True)
+        ]
+        delay_ns = peak_ns(each)
+        if any(_is_same(residual, delay_ns, other) for other in delays_ns):
+            break
+        if sum(one.at(delay_ns)[0] for one in each) < looks.chance_gain(8):
+            break
+        copy = _Copy(residual, each[0].field, delay_ns)
+        delays_ns, looks = [*delays_ns, delay_ns], looks.with_deviations(list(map(copy.removed, looks.deviations)))
+    return delays_ns, looks
+
+
+def _is_same(residual: Residual, delay_ns: float, other_ns: float) -> bool:
+    """Whether two delays agree to a symbol, but for whole periods of the pattern."""
+    grid = residual.columns.grid
+    return abs(math.remainder((delay_ns - other_ns) * 1e-9 * grid.baud_hz, grid.symbols)) < 1
+
+
+def _field(residual: Residual) -> Array:
+    """The model's spectrum as received, to first order."""
+    fibre = PeriodicFibre(residual.columns.grid, residual.layout, residual.launched.shape[1])
+    return np.asarray(fibre.first_order(residual.launched, residual.power_mw) / residual.roll_off)
+
+
+def _placed(looks: Looks, seen: Sequence[tuple[Echo, Array]], scan: Scan) -> list[Gauged]:
+    """From each look's own echo, and what its linear copy leaves."""
+    residual, along, strengths = scan.residual, np.zeros(len(scan.z_km)), np.zeros(len(scan.z_km))
+    for echo, left in seen:
+        if strengths.max() > ENOUGH_GAIN:
+            break
+        columns, noise = kerr_terms(residual, echo) * np.float32(looks.coherence), looks.noise(left)
+        normal = residual.quadratic(columns).normal
+        along += scan.behind @ looks.gradient(columns, left) / noise
+        strengths += np.sum(scan.behind @ normal * scan.behind, axis=1) / noise
+    gains = (along + SCALE_SIGMA**-2) ** 2 / (strengths + SCALE_SIGMA**-2)
+    return [Gauged("echo", scan.place(gains, strengths[gains.argmax()]), {})]
+
+
+def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_ns: float) -> Gauged | None:
+    """One echo. The deviations of the `quiet` looks hold none.
+
+    The lasers' phase walks on between the signal and its copy, which hides up to exp(-walk delay) of the copy's power.
+    """
+    residual, grid = looks.residual, looks.residual.columns.grid
+    held = [p for p in residual.layout.fibre.parts if isinstance(p, Echo) and _is_same(residual, p.delay_ns, delay_ns)]
+    bare = residual.without(held)
+    copy = _Copy(residual, field := _field(bare), delay_ns)
+    whole = residual.rest + (residual.columns.project(grid.banded(_field(residual) - field)).rest if held else 0)
+    data = [whole + deviation for deviation in looks.deviations] if drifts else [whole]
+    noises = quiet.noises if drifts else np.ones(1)
+    level = np.average([copy.level(*pair) for pair in zip(data, noises, strict=True)], weights=1 / noises)
+    level /= looks.coherence  # The first-order field has that much more power than the real one.
+    gain = level * copy.power.sum() * np.sum(1 / noises)
+    if level < 10 ** (MIN_LEVEL_DB / 10) or gain < MIN_GAIN:
+        return None
+    lefts = [copy.removed(whole) + deviation for deviation in quiet.deviations] if drifts else [copy.removed(whole)]
+    seen = [(copy.echo(one), residual.beyond_cells(left)) for one, left in zip(data, lefts, strict=True)]
+    (found,) = zoomed(bare, partial(_placed, looks, seen[::-1]))
+    hidden_db = DB_PER_AMPLITUDE_NEPER / 2 * walk_per_ns * delay_ns
+    level_sigma_db = math.hypot(DB_PER_AMPLITUDE_NEPER / math.sqrt(gain), LEVEL_ERROR_DB, hidden_db / 2)
+    # The bound on a delay is 1 / (2 pi f_rms root(gain)), and a flat spectrum has f_rms = B / root 12.
+    delay_sigma_ns = math.hypot(math.sqrt(3 / gain) / math.pi, DELAY_ERROR_SYMBOLS) * 1e9 / grid.baud_hz
+    figures = {"level_db": (10 * math.log10(level), level_sigma_db), "delay_ns": (delay_ns, delay_sigma_ns)}
+    return replace(found, figures=figures)
+
+
+def _is_second_order(residual: Residual, echo: Gauged, all_found: Sequence[Gauged]) -> bool:
+    """Whether it is the echo of an echo: as late as two others together, and about as faint."""
+    delay_ns, level_db = echo.figures["delay_ns"][0], echo.figures["level_db"][0]
+    return any(
+        _is_same(residual, delay_ns, sum(one.figures["delay_ns"][0] for one in pair))
+        and level_db < sum(one.figures["level_db"][0] for one in pair) + 6
+        for pair in combinations_with_replacement([other for other in all_found if other is not echo], 2)
+    )
+
+
+def gauge_echoes(looks: Looks, walk_per_symbol: float) -> tuple[list[Gauged], Looks]:
+    """The echoes, and the looks without their copies. The lasers' phase variance is in rad^2 per symbol."""
+    residual, (drifting_ns, quiet) = looks.residual, _drifting(looks)
+    steady_ns = [
+        part.delay_ns
+        for part in residual.layout.fibre.parts
+        if isinstance(part, Echo) and not any(_is_same(residual, part.delay_ns, other) for other in drifting_ns)
+    ]
+    walk_per_ns = walk_per_symbol * residual.columns.grid.baud_hz * 1e-9
+    tried = (_gauged(looks, quiet, ns, ns in drifting_ns, walk_per_ns) for ns in drifting_ns + steady_ns)
+    found = [echo for echo in tried if echo]
+    return [echo for echo in found if not _is_second_order(residual, echo, found)], quiet

@@ -1,0 +1,44 @@
+"""Filters. The model holds their shapes already, so what is left is their errors, and a test of their places."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rxdsp.ppe.finders.passbands import SIGMAS, shape_columns
+from rxdsp.ppe.finders.residual import Residual, unchanged
+from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
+from rxdsp.ppe.link.filters import Passband
+
+# Of the width. A real edge is no super-Gaussian, and the transmitter's response takes a share of it.
+WIDTH_ERROR, OFFSET_ERROR = 0.006, 0.002
+
+
+def _placed(one: Passband, scan: Scan) -> list[Gauged]:
+    """Light that is made behind the filter comes from a narrower signal, and is not cut itself."""
+    behind, ahead = scan.residual.lights([(one.apply, unchanged), (unchanged, one.apply)])
+    change = scan.residual.quadratic(behind - ahead)
+    moved = scan.behind - scan.behind[scan.nearest(one.z_km)]
+    gains = 2 * moved @ change.gradient - np.sum(moved @ change.normal * moved, axis=1)
+    return [Gauged("filter", scan.place(gains, change.normal.sum() / 4), {})]
+
+
+def gauge_filters(residual: Residual) -> list[Gauged]:
+    """Each of the model's filters."""
+    held, found = [part for part in residual.layout.fibre.parts if isinstance(part, Passband)], []
+    if not held:
+        return []
+    baud_ghz = residual.columns.grid.baud_hz / 1e9
+    normal = residual.quadratic(np.array(shape_columns(residual, held, baud_ghz)), with_free=True).normal
+    sigmas = np.sqrt(np.diag(np.linalg.inv(normal + np.diag(np.tile(SIGMAS, len(held)) ** -2)))).reshape(-1, 3)
+    for one, (width, offset, _) in zip(held, sigmas.tolist(), strict=True):
+        cell = int(np.argmin(abs(residual.layout.edges_km - one.z_km)))
+        cuts = np.clip(cell + np.array([-4, -2, -1, 0, 1, 2]), 0, residual.layout.size).tolist()
+        (placed,) = zoomed(replace(residual.without([one]), cuts=cuts), partial(_placed, one))
+        figures = {
+            "width_ghz": (one.width_ghz, one.width_ghz * math.hypot(width, WIDTH_ERROR)),
+            "offset_ghz": (one.offset_ghz, math.hypot(offset * baud_ghz, OFFSET_ERROR * one.width_ghz)),
+        }
+        found.append(replace(placed, figures=figures))
+    return found

@@ -1,0 +1,45 @@
+"""The average beside some of its captures. What turns from capture to capture is gone from the average."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
+
+
+@dataclass(frozen=True)
+class Looks:
+    """`deviations` are those of single captures from the `residual`, like its rest. Each has its share of the average.
+
+    A change of power moves the real field by only the share `coherence` of the first order.
+    """
+
+    residual: Residual
+    deviations: Sequence[Array]
+    shares: Array
+    coherence: float
+
+    def noise(self, banded: Array) -> float:
+        """The power of data like the residual's rest, over that of the average's noise."""
+        residual = self.residual
+        bands = residual.weight * np.sum(abs(banded) ** 2, axis=(1, 2)) / (banded[0].size - residual.columns.used)
+        return float(np.average(bands, weights=residual.is_lit + 0.1))
+
+    @property
+    def noises(self) -> Array:
+        """That of each capture. A deviation holds only 1 - share of it, since the capture is in the average too."""
+        return np.array([self.noise(deviation) for deviation in self.deviations]) / (1 - self.shares)
+
+    def chance_gain(self, unknowns: int) -> float:
+        """The fall in chi-square that noise does not reach with so many unknowns in each deviation."""
+        return MIN_GAIN + 2 * unknowns * len(self.deviations)
+
+    def with_deviations(self, deviations: Sequence[Array]) -> "Looks":
+        return replace(self, deviations=deviations)
+
+    def gradient(self, columns: Array, banded: Array) -> Array:
+        """`Quadratic.gradient` of other data, for `columns` as `Residual.quadratic` has left them."""
+        weighted = banded * (2 * self.residual.weight).astype(np.float32)[:, None, None]
+        return np.asarray(columns.reshape(len(columns), -1).view(np.float32) @ weighted.ravel().view(np.float32), float)

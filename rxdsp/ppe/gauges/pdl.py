@@ -1,0 +1,176 @@
+"""PDL elements, whose axes may turn from capture to capture.
+
+Behind the Jones matrix M the Kerr term is (u' M'M u) u, and M'M = s0 (1 + t . sigma). So the light is linear in each
+section's Stokes vector t, which jumps at each element. All captures share the places, and each has its own jumps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rxdsp.dsp.recovery.jones import PAULI
+from rxdsp.link import Array
+from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
+from rxdsp.ppe.gauges.looks import Looks
+from rxdsp.ppe.gauges.place import POINTS_PER_CELL, Gauged, Scan, zoomed
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
+from rxdsp.ppe.link.polarisation import Pdl, Waveplate
+
+PROBE_DB, JUMP_SIGMA = 3.0, 0.3
+PROBE_TILT = float(np.tanh(NEPERS_PER_DB * PROBE_DB / 2))
+MAX_ELEMENTS, MIN_APART_CELLS = 8, 2
+# What the model lacks leaves up to this share of the elements' chi-square, and this share of their size.
+MIN_SHARE, SIZE_ERROR = 0.004, 0.015
+MIN_DB, MIN_SIGMAS = 0.1, 4.0
+# Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
+ALONG_X = 0.8
+
+
+def size_db(before: Array, after: Array) -> Array:
+    """The PDL between two places, from their t (..., 3): the ratio of the eigenvalues of inv(M'M) M'M.
+
+    It is exp(2 a), with cosh a = (1 - t1 . t2) / root((1 - t1^2)(1 - t2^2)), as for two Lorentz boosts.
+    """
+    lengths = np.maximum((1 - np.sum(before**2, axis=-1)) * (1 - np.sum(after**2, axis=-1)), 1e-4)
+    return np.asarray(
+        2 * np.arccosh(np.maximum((1 - np.sum(before * after, axis=-1)) / np.sqrt(lengths), 1)) / NEPERS_PER_DB
+    )
+
+
+def _stokes(elements: Sequence[Pdl]) -> tuple[Array, Array]:
+    """s0 and t behind none, one, ... and all of the `elements`."""
+    matrices = [np.eye(2)]
+    for element in elements:
+        matrices.append(element.matrix @ matrices[-1])
+    squares = np.array([matrix.conj().T @ matrix for matrix in matrices])
+    power = np.einsum("eii->e", squares).real / 2
+    return power, np.einsum("sij,eji->es", PAULI, squares).real / (2 * power[:, None])
+
+
+def _kept_axes(residual: Residual) -> Array:
+    """What is left of a vector from one section in another, (from, to, 3, 3): PMD turns it with the frequency."""
+    f_thz = np.linspace(-0.44, 0.44, 9) * residual.columns.grid.baud_hz * 1e-12
+    turns = np.tile(np.eye(3), (len(residual.starts_km), len(f_thz), 1, 1))
+    for part in residual.layout.fibre.parts:
+        if isinstance(part, Waveplate):
+            behind = residual.starts_km >= part.z_km - 1e-6
+            turns[behind] = Rotation.from_rotvec(2 * np.pi * np.outer(f_thz, part.dgd_ps)).as_matrix() @ turns[behind]
+    return np.asarray(np.einsum("bfik,afjk->abij", turns, turns) / len(f_thz))
+
+
+class _Jumps:
+    """Least squares for the jumps at any places of a `scan`. The first look is the average, with the `held` in it."""
+
+    def __init__(self, looks: Looks, held: Sequence[Pdl], scan: Scan) -> None:
+        residual, (power, tilts) = scan.residual, _stokes(held)
+        probes = [Pdl(0.0, (x, y, z)) for x, y, z in (PROBE_DB * np.eye(3)).tolist()]
+        columns = residual.slopes(probes, PROBE_TILT).reshape(-1, *residual.rest.shape)
+        normal, gradient = residual.quadratic(columns)
+        gradients = np.array([gradient, *(looks.gradient(columns, one) for one in looks.deviations)])
+        scale = np.tile(power[np.searchsorted([one.z_km for one in held], residual.starts_km + 1e-6)], 3)
+        scale *= looks.coherence
+        self.normal, self.gradients = normal * np.outer(scale, scale), gradients * scale
+        section = np.searchsorted(residual.starts_km, scan.z_km + 1e-6) - 1
+        onward = np.einsum("zb,zbij->zibj", scan.behind, _kept_axes(residual)[section])
+        self.onward = onward.reshape(len(onward), -1, 3)
+        for element, jump in zip(held, np.diff(tilts, axis=0), strict=True):
+            self.gradients[0] += self.normal @ self.onward[scan.nearest(element.z_km)] @ jump
+        self.noises = np.r_[1, looks.noises]
+
+    def solved(self, places: Sequence[int]) -> tuple[Array, Array]:
+        """The jumps (looks, elements, 3), and their covariance in the average."""
+        design = np.hstack([self.onward[place] for place in places])
+        covariance = np.linalg.inv(design.T @ self.normal @ design + np.eye(3 * len(places)) / JUMP_SIGMA**2)
+        return (self.gradients @ design @ covariance).reshape(len(self.noises), -1, 3), covariance
+
+    def gains(self, others: Sequence[int]) -> Array:
+        """The fall in chi-square (looks, places) from one more element, beside those at the `others`."""
+        normal, gradients = self.normal, self.gradients
+        if others:
+            design = np.hstack([self.onward[place] for place in others])
+            taken = design @ self.solved(others)[1] @ design.T @ normal
+            normal, gradients = normal - normal @ taken, gradients - gradients @ taken
+        along = gradients @ self.onward
+        own = self.onward.swapaxes(1, 2) @ (normal @ self.onward) + np.eye(3) / JUMP_SIGMA**2
+        gains = np.sum(along @ np.linalg.inv(own) * along, axis=2).T / self.noises[:, None]
+        near = abs(np.arange(len(along))[:, None] - np.array(others)) < MIN_APART_CELLS * POINTS_PER_CELL
+        return np.asarray(gains * ~near.any(axis=1))
+
+
+def _counted(looks: Looks, gains: Array) -> tuple[Array, bool]:
+    """The `gains` of one element at each place, and whether it drifts. Only then do the deviations count."""
+    drifts = bool(gains[1:].sum(axis=0).max() > looks.chance_gain(3) + MIN_SHARE * gains[0].max())
+    return gains.sum(axis=0) if drifts else gains[0], drifts
+
+
+def _places(looks: Looks, jumps: _Jumps) -> list[int]:
+    """As few elements as explain it: the best is added while it earns its place, and the others may then move."""
+
+    def best(others: Sequence[int]) -> tuple[int, float]:
+        gains = _counted(looks, jumps.gains(others))[0]
+        return int(gains.argmax()), float(gains.max())
+
+    places, needed = list[int](), MIN_GAIN + MIN_SHARE * best([])[1]
+    while len(places) < MAX_ELEMENTS and (further := best(places))[1] > needed:
+        places.append(further[0])
+        for _ in range(4 * len(places) * (len(places) > 1)):
+            places = [*places[1:], best(places[1:])[0]]
+    for place in places.copy():
+        if best(others := [other for other in places if other != place])[1] < needed:
+            places = others
+    return sorted(places)
+
+
+def _size(jumps: _Jumps, places: Sequence[int], index: int, drifts: bool) -> tuple[float, float]:
+    """In dB, with its sigma: the RMS over the looks, less what their noise adds to it."""
+    values, covariance = jumps.solved(places)
+    values, noises = (values[0] + values[1:], jumps.noises[1:]) if drifts else (values[:1], jumps.noises[:1])
+    before = values[:, :index].sum(axis=1)
+    variances = np.diag(covariance).reshape(-1, 3)[index].mean() * noises * (2 / NEPERS_PER_DB) ** 2
+    squares = size_db(before, before + values[:, index]) ** 2 - 2 * variances
+    return float(np.sqrt(max(np.average(squares, weights=1 / noises), 0))), float(np.sum(1 / variances) ** -0.5)
+
+
+def _elements(looks: Looks, held: Sequence[Pdl], scan: Scan) -> list[Gauged]:
+    jumps, found = _Jumps(looks, held, scan), []
+    places = _places(looks, jumps)
+    for index in range(len(places)):
+        gains, drifts = _counted(looks, jumps.gains(places[:index] + places[index + 1 :]))
+        place, jump = scan.place(gains, gains.max()), jumps.solved(places)[0][0, index]
+        if not drifts and place.within_km[0] < scan.z_km[POINTS_PER_CELL] and jump[0] ** 2 > ALONG_X * jump @ jump:
+            continue
+        # A later element would have to be larger, to change the light as much.
+        (pdl_db, sigma_db), *beside = (
+            _size(jumps, [*places[:index], scan.nearest(z_km), *places[index + 1 :]], index, drifts)
+            for z_km in place.z_km + place.sigma_km * np.array([0, -1, 1])
+        )
+        if pdl_db > max(MIN_DB, MIN_SIGMAS * sigma_db):
+            errors_db = sigma_db, (beside[1][0] - beside[0][0]) / 2, SIZE_ERROR * pdl_db
+            found.append(Gauged("pdl", place, {"pdl_db": (pdl_db, float(np.linalg.norm(errors_db)))}))
+    return found
+
+
+def _may_drift(looks: Looks) -> bool:
+    """A look along one axis, at a quarter of the cost. The cells take the probe's unchanged light."""
+    residual, side = looks.residual, PROBE_DB / np.sqrt(3)
+    if not looks.deviations:
+        return False
+    probe, starts = Pdl(0.0, (side, side, side)), len(residual.first_cells)
+    columns = residual.lights([(probe.apply, probe.undo)])[0]
+    normal, onward = residual.quadratic(columns).normal, np.tri(starts)
+    along = np.array([looks.gradient(columns, one) for one in looks.deviations]) @ onward
+    gains = (1 / looks.noises) @ along**2 / np.einsum("ba,bc,ca->a", onward, normal, onward)
+    return bool(gains.max() > looks.chance_gain(1) / 2)
+
+
+def gauge_pdl(looks: Looks) -> list[Gauged]:
+    """The elements that the model holds, and those that only single captures show."""
+    residual = looks.residual
+    held = [part for part in residual.layout.fibre.parts if isinstance(part, Pdl)]
+    if residual.launched.shape[1] == 1 or not (held or _may_drift(looks)):
+        return []
+    bare = replace(residual.without(held), cuts=residual.first_cells.tolist())
+    return zoomed(bare, partial(_elements, looks, held))

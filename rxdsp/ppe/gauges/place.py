@@ -1,0 +1,98 @@
+"""Where a part lies. The light that is made behind it differs, so each place has its own fall in chi-square."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.finders.residual import Residual
+
+POINTS_PER_CELL, MAX_ZOOMS = 8, 4
+# The prior's share for the span ends, where a link has its nodes.
+AT_NODES = 0.5
+# First order, and whatever else the link has, misplace this share of a part's light.
+MODEL_ERROR = 0.002
+MIN_SIGMA_CELLS = 0.15
+PLAUSIBLE = 0.005
+# In cells to each side of a part, or in multiples of that within a long section.
+CUTS = np.array([0, 1, 2, 4, 7])
+
+
+@dataclass(frozen=True)
+class Place:
+    """On the cells' axis. The part lies `within_km` 99 times in 100."""
+
+    z_km: float
+    sigma_km: float
+    within_km: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Gauged:
+    """One part. `figures` has a value and its sigma under each field's name."""
+
+    kind: str
+    place: Place
+    figures: Mapping[str, tuple[float, float]]
+
+
+class Scan:
+    """The places `z_km` that are tried, for the sections of a `residual`."""
+
+    def __init__(self, residual: Residual) -> None:
+        self.residual, layout = residual, residual.layout
+        steps = np.arange(layout.size * POINTS_PER_CELL + 1) / POINTS_PER_CELL
+        self.z_km = np.interp(steps, np.arange(layout.size + 1), layout.edges_km)
+
+    @cached_property
+    def behind(self) -> Array:
+        """The share of each section's light that is made behind each place, (places, sections)."""
+        layout, power_mw = self.residual.layout, self.residual.power_mw
+        cell = np.arange(layout.size).repeat(POINTS_PER_CELL)
+        light = np.maximum(power_mw, 0.02 * power_mw.mean()) * layout.phase_per_mw(1)
+        made = np.r_[0, np.cumsum(light[cell] * layout.shape(cell, (self.z_km[1:] + self.z_km[:-1]) / 2))]
+        bounds = made[POINTS_PER_CELL * np.r_[self.residual.first_cells, layout.size]]
+        return np.asarray(np.clip((bounds[1:] - made[:, None]) / np.diff(bounds), 0, 1))
+
+    def nearest(self, z_km: float) -> int:
+        """The index of that place."""
+        return int(np.argmin(abs(self.z_km - z_km)))
+
+    def place(self, gains: Array, strength: float) -> Place:
+        """From the fall in chi-square at each place, of a part whose whole light has the chi-square `strength`.
+
+        The posterior is prior times exp(gain / 2). A node is taken if it holds most of that, and else the median.
+        """
+        layout, z_km = self.residual.layout, self.z_km
+        prior, nodes = (1 - AT_NODES) * np.gradient(z_km) / z_km[-1], np.cumsum([0, *layout.cells_per_span])
+        prior[nodes * POINTS_PER_CELL] += AT_NODES / len(nodes)
+        posterior = prior * np.exp((gains - gains.max()) / (2 + MODEL_ERROR * strength / 10))
+        posterior /= posterior.sum()
+        low, best, high = z_km[np.searchsorted(np.cumsum(posterior), [PLAUSIBLE, 0.5, 1 - PLAUSIBLE])].tolist()
+        cell_km = POINTS_PER_CELL * np.gradient(z_km)[self.nearest(best)]
+        sigma_km = np.hypot(np.sqrt(posterior @ (z_km - best) ** 2), MIN_SIGMA_CELLS * cell_km)
+        return Place(best, float(sigma_km), (low, high))
+
+
+def zoomed(residual: Residual, gauge: Callable[[Scan], Sequence[Gauged]]) -> list[Gauged]:
+    """What `gauge` finds, once the sections around each part are as short as its place is known."""
+    for _ in range(MAX_ZOOMS):
+        found, cuts = list(gauge(Scan(residual))), residual.first_cells.tolist()
+        if not (finer := [cut for part in found for cut in _finer_cuts(residual, part.place)]):
+            break
+        residual = replace(residual, cuts=cuts + finer)
+    return found
+
+
+def _finer_cuts(residual: Residual, place: Place) -> list[int]:
+    """Cells that begin further sections, closer together near the `place`. None if its own is short enough."""
+    layout, bounds = residual.layout, np.r_[residual.first_cells, residual.layout.size]
+    cell = min(int(np.searchsorted(layout.edges_km, place.z_km, side="right")) - 1, layout.size - 1)
+    section = np.searchsorted(bounds, cell, side="right") - 1
+    cells = bounds[section + 1] - bounds[section]
+    if cells <= max(place.sigma_km / np.diff(layout.edges_km)[cell], 1):
+        return []
+    steps = CUTS * max(cells // (2 * CUTS[-1]), 1)
+    return list(np.clip(np.r_[cell - steps, cell + 1 + steps], 0, layout.size).tolist())
