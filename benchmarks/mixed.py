@@ -14,7 +14,9 @@ from threadpoolctl import threadpool_limits
 import rxdsp
 from benchmarks.paper.links import Tables
 from rxdsp.config import parse_config
+from rxdsp.profile import Profile
 from rxdsp.sim.source import simulate
+from rxdsp.sim.truth import Truth
 
 D_PS_NM_KM = 16.8
 STEPS_KM = {32: None, 48: None, 64: 4.0, 96: 2.0, 128: 2.0}
@@ -70,7 +72,7 @@ def _effect(name: str, rng: np.random.Generator, baud_gbd: float, ends_km: np.nd
     }[name]
 
 
-def mixture(draw: int) -> tuple[Tables, list[str]]:
+def mixture(draw: int, chances: dict[str, float] = CHANCES) -> tuple[Tables, list[str]]:
     """A config's tables, and the names of the effects in them."""
     rng = np.random.default_rng([5, draw])
     baud_gbd = int(rng.choice(list(STEPS_KM)))
@@ -78,7 +80,7 @@ def mixture(draw: int) -> tuple[Tables, list[str]]:
         (rng.integers(3, 6), rng.uniform(5, 8)) if baud_gbd < 40 else (rng.integers(2, 4), rng.uniform(8, 11))
     )
     lengths_km = rng.uniform(45, 75, count).round(1)
-    names = [name for name, chance in CHANCES.items() if rng.random() < chance]
+    names = [name for name, chance in chances.items() if rng.random() < chance]
     names = [name for name in names if name != "copy" or "subcarriers" not in names]
     bench = {
         "seed": draw,
@@ -114,15 +116,21 @@ def mixture(draw: int) -> tuple[Tables, list[str]]:
     }, names
 
 
+def measured(tables: Tables) -> tuple[Profile, Truth]:
+    """The estimator's config has no [simulation]."""
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        simulated = simulate(parse_config(tables, Path(folder)))
+        config = parse_config(tables | {"simulation": None}, Path(folder))
+        return rxdsp.estimate(config, simulated.captures), simulated.truth
+
+
 def score(draw: int) -> dict[str, float]:
     """Of the cells more than a step from every span end. One with no power counts as 10 sigmas off."""
     tables, names = mixture(draw)
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-        simulated = simulate(parse_config(tables, Path(folder)))
-        profile = rxdsp.estimate(parse_config(tables | {"simulation": None}, Path(folder)), simulated.captures)
+    profile, truth = measured(tables)
     ends_km = np.cumsum([0, *(span["length_km"] for span in tables["link"]["spans"])])
     scored = np.min(abs(profile.z_km[:, None] - ends_km), axis=1) > profile.step_km
-    error_db = (profile.power_dbm - simulated.truth.power_dbm(profile.z_km))[scored]
+    error_db = (profile.power_dbm - truth.power_dbm(profile.z_km))[scored]
     launches = zip(profile.spans, tables["simulation"]["launch_dbm"], strict=False)
     result = {
         "rms_db": float(np.sqrt(np.nanmean(error_db**2))),

@@ -1,11 +1,13 @@
 """The whole chain in one call, for notebooks and scripts."""
 
+import math
 import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,15 @@ import numpy as np
 
 from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config, load_config, parse_config
+from rxdsp.config.estimation import PpeSettings, WatchSettings
+from rxdsp.config.optics import Span
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
+from rxdsp.ppe.survey.draft import Draft
 from rxdsp.profile import Profile
+from rxdsp.receiver.link_check import LONGEST_SPAN_KM
 from rxdsp.sources.choose import open_source
 from rxdsp.stages import STAGE_NAMES, build_stage
 
@@ -54,7 +60,24 @@ def _as_config(config: str | os.PathLike[str] | Mapping[str, Any] | Config, sign
 
 
 def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Profile:
-    shots = _shots(config, captures)
+    averager, rejected = _averaged(config, _shots(config, captures))
+    profile = averager.analyse(averager.snapshot(), final=True)
+    return replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
+
+
+def drafted_spans(config: Config, length_km: float, capture: Path | None, count: int) -> list[Draft]:
+    """The spans that the first `count` captures show, of a link that long. Without `capture`, the config's are read."""
+    pieces = math.ceil(length_km / LONGEST_SPAN_KM)
+    link = config.link.model_copy(update={"spans": (Span(length_km=length_km / pieces),) * pieces})
+    config = config.model_copy(
+        update={"link": link, "ppe": PpeSettings(memory_gb=config.ppe.memory_gb), "watch": WatchSettings()}
+    )
+    shots = open_source(config, [capture] if capture else []).shots(threading.Event())
+    return _averaged(config, islice(shots, count))[0].draft()
+
+
+def _averaged(config: Config, shots: Iterable[Shot]) -> tuple[Averager, list[str]]:
+    """With the reason for each capture that was rejected."""
     averager, rejected = Averager(config), []
     if config.watch.baseline:
         from rxdsp.runtime.store.checkpoint import read_baseline
@@ -69,10 +92,9 @@ def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | No
             averager.add(packet)
         except CaptureError as error:
             rejected.append(f"{shot.source} was rejected: {error}")
-    profile = averager.analyse(averager.snapshot(), final=True)
-    if not profile.captures_used:
+    if not averager.snapshot().used:
         raise RxdspError("\n".join(["No capture could be used.", *rejected[:5]]))
-    return replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
+    return averager, rejected
 
 
 def _shots(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Iterator[Shot]:

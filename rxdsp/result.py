@@ -82,6 +82,7 @@ class ProfileData:
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     time_unix_s: float | None = None
     rxdsp_version: str = __version__
+    quality: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of profile.json."""

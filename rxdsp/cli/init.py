@@ -19,11 +19,12 @@ modulation = "16qam"             # qpsk, 16qam, 64qam, pcs64qam, ...
 reference = "pattern.npy"        # the sent symbols or waveform: a file, a list or a wildcard; or "decisions"
 
 # One block per span, from the transmitter on. With none, a run ends after the receiver DSP, which is a good first
-# check. Launch power and fibre loss are measured, so they are not asked for.
+# check. Launch power and fibre loss are measured, so they are not asked for. If you know only the whole
+# length, fill in [signal] and run `rxdsp init THIS_FILE --length-km N`.
 # [[link.spans]]
 # length_km = 80.0
-# dispersion_ps_nm_km = 16.7
-# gamma_per_w_km = 1.3           # an error here shifts this span's powers
+# dispersion_ps_nm_km = 16.7     # without it, it is measured
+# gamma_per_w_km = 1.3           # an error here shifts this span's powers; without it, the type's usual value
 # count = 1                      # for several equal spans in a row
 
 [capture]
@@ -67,12 +68,53 @@ def _capture_lines(capture: Path | None, folder: Path) -> tuple[str, str]:
     return f"paths = [{json.dumps(shown.as_posix(), ensure_ascii=False)}]", rate
 
 
+def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -> None:
+    """Append to a config that has its [signal] and no spans. All that it holds stays as it is."""
+    import tomllib
+
+    from rxdsp.api import drafted_spans
+    from rxdsp.config import load_config
+    from rxdsp.files import write_atomically
+    from rxdsp.text import decode
+
+    if (config := load_config(path)).link.spans:
+        raise RxdspError(f"{path} lists spans already, and is left as it is. Remove them, or name a copy without them.")
+    drafts, text = drafted_spans(config, length_km, capture, count), decode(path.read_bytes())
+    lines = [
+        "",
+        f"# Drafted from captures of a link of {length_km:g} km. Lengths rest on each type's usual figures, so put",
+    ]
+    lines += ["# in the true ones if you can. Dispersion is measured in each run, and gamma is the type's usual one."]
+    for draft in drafts:
+        note = f"looks like {draft.kind.name}" if draft.is_clear else "too noisy to tell its type"
+        lines += [
+            "[[link.spans]]",
+            f"length_km = {draft.length_km:.1f}    # {note}, {draft.ps_nm_km:.1f} ps/(nm km)",
+            "",
+        ]
+    newline = "\r\n" if "\r\n" in text else "\n"
+    try:
+        tomllib.loads(whole := text + newline + newline.join(lines))
+        write_atomically(path, whole.encode())
+    except (OSError, tomllib.TOMLDecodeError) as error:
+        raise RxdspError("\n".join([f"Cannot add to {path} ({error}). Put these in by hand:", *lines])) from None
+    print("\n".join([f"Added to {path}:", *lines]))
+
+
 def command(
     path: Annotated[Path, typer.Argument(help="The config to write.")] = Path("link.toml"),
     capture: Annotated[Path | None, typer.Option(help="A capture, or a folder of them, for it to read.")] = None,
+    length_km: Annotated[
+        float | None,
+        typer.Option(min=1, max=20_000, help="The whole link's, to draft the spans of a config that exists."),
+    ] = None,
+    count: Annotated[int, typer.Option(min=1, help="The captures to draft them from.")] = 8,
 ) -> None:
-    """Write a commented config to start from."""
+    """Write a commented config to start from, or draft its spans from captures."""
     path = path / "link.toml" if path.is_dir() else path
+    if length_km and path.exists():
+        _add_spans(path, length_km, capture, count)
+        return
     paths, rate = _capture_lines(capture, path.resolve().parent)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -82,5 +124,8 @@ def command(
         raise RxdspError(f"{path} exists already, and is left as it is. Name another file.") from None
     except OSError as error:
         raise RxdspError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
+    if length_km:
+        print(f"Wrote {path}. Put in your [signal], then give this command again to have the spans drafted.")
+        return
     captures = "" if capture else " CAPTURES"
     print(f"Wrote {path}. Put in your [signal] and spans, then: rxdsp run {path}{captures} --out results")

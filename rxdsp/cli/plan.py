@@ -32,6 +32,8 @@ def command(
     config = load_config(config_path, overrides or [])
     if not config.link.spans:
         raise ConfigError("The config lists no spans, so there is nothing to plan. Add [[link.spans]].")
+    if any(span.dispersion_ps_nm_km is None or span.gamma_per_w_km is None for span in config.link.spans):
+        typer.echo("Taking standard fibre's dispersion, and the type's usual gamma, where the config gives none.")
     setup = Setup(config, None)
     spectrum, finest_km = setup.spectrum(), stability.finest_step_km(setup.fibre, setup.spectrum())
     if finest_km:

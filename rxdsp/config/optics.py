@@ -1,12 +1,14 @@
 """The signal and the link."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from rxdsp.config.base import OneOrMore, Section, beside_config
+from rxdsp.fibre_types import G652, type_of
 from rxdsp.link import beta2_ps2, beta3_ps3
 
 BLIND = "decisions"
@@ -82,9 +84,11 @@ class Signal(Section):
 
 
 class Span(Section):
+    """A dispersion that is left out is measured. A gamma that is left out is the usual one of the fibre's type."""
+
     length_km: float = Field(gt=0)
-    dispersion_ps_nm_km: float = Field(ge=-400, le=400)
-    gamma_per_w_km: float
+    dispersion_ps_nm_km: float | None = Field(None, ge=-400, le=400)
+    gamma_per_w_km: float | None = None
     slope_ps_nm2_km: float | None = Field(None, ge=-5, le=5)
     count: int = Field(1, ge=1, le=1000, exclude=True)
 
@@ -97,21 +101,31 @@ class Span(Section):
 
     @field_validator("gamma_per_w_km")
     @classmethod
-    def _gamma(cls, value: float) -> float:
-        return _within(value, 0.02, 100, "1/(W km) (standard fibre has about 1.3)")
+    def _gamma(cls, value: float | None) -> float | None:
+        return None if value is None else _within(value, 0.02, 100, "1/(W km) (standard fibre has about 1.3)")
+
+    @property
+    def expected_ps_nm_km(self) -> float:
+        """The dispersion; without one, that of standard fibre, where the search for it begins."""
+        return G652.ps_nm_km if self.dispersion_ps_nm_km is None else self.dispersion_ps_nm_km
+
+    def gamma_at(self, carrier_thz: float) -> float:
+        """In 1/(W km)."""
+        return self.gamma_per_w_km or type_of(self.expected_ps_nm_km, carrier_thz).gamma_per_w_km
 
     def beta2_ps2_km(self, carrier_thz: float) -> float:
-        return beta2_ps2(self.dispersion_ps_nm_km, carrier_thz)
+        return beta2_ps2(self.expected_ps_nm_km, carrier_thz)
 
     def beta3_ps3_km(self, carrier_thz: float) -> float:
         """Zero when no slope is given: the fitted receiver response then takes up the cubic phase."""
         slope = self.slope_ps_nm2_km
-        return 0.0 if slope is None else beta3_ps3(self.dispersion_ps_nm_km, slope, carrier_thz)
+        return 0.0 if slope is None else beta3_ps3(self.expected_ps_nm_km, slope, carrier_thz)
 
 
 class Link(Section):
     spans: tuple[Span, ...] = ()
     precompensation_ps_nm: float = 0.0
+    noise_figure_db: float | None = Field(None, ge=-5, le=30)
 
     @field_validator("spans")
     @classmethod
@@ -125,13 +139,30 @@ class Link(Section):
             raise ValueError(f"a length_km of {longest:g} looks like metres; give it in km ({longest / 1000:g})")
         return self
 
+    @model_validator(mode="after")
+    def _measurable(self) -> Self:
+        if self.lacks_dispersion and min(span.expected_ps_nm_km for span in self.spans) <= 0:
+            raise ValueError("dispersion can be measured only where it is positive all along; give it for every span")
+        return self
+
+    @property
+    def lacks_dispersion(self) -> bool:
+        return any(span.dispersion_ps_nm_km is None for span in self.spans)
+
+    def with_dispersions(self, ps_nm_km: Sequence[float]) -> "Link":
+        """With one for each span."""
+        pairs = zip(self.spans, ps_nm_km, strict=True)
+        return self.model_copy(
+            update={"spans": tuple(s.model_copy(update={"dispersion_ps_nm_km": d}) for s, d in pairs)}
+        )
+
     @property
     def length_km(self) -> float:
         return sum(span.length_km for span in self.spans)
 
     @property
     def dispersion_ps_nm(self) -> float:
-        return sum(span.length_km * span.dispersion_ps_nm_km for span in self.spans)
+        return sum(span.length_km * span.expected_ps_nm_km for span in self.spans)
 
     def beta3_ps3(self, carrier_thz: float) -> float:
         return sum(span.length_km * span.beta3_ps3_km(carrier_thz) for span in self.spans)

@@ -30,10 +30,11 @@ class Loss(Section):
 
 
 class PdlElement(Section):
-    """On a random axis. `pdl_db` is its largest over its smallest transmission."""
+    """On a random axis, which is new in each capture if it `drifts`. `pdl_db` is its largest over its least gain."""
 
     z_km: float = Field(ge=0)
     pdl_db: float = Field(gt=0, le=20)
+    drifts: bool = False
 
 
 class RoadmFilter(Section):

@@ -61,7 +61,8 @@ def _profile_lines(profile: Profile, full: bool) -> list[str]:
     lines = [f"profile of {profile.captures_averaged} captures: {found}"]
     if full:
         lines += [*text_plot(profile), *_aligned(tables.event_table(profile.events))]
-        lines += [*_aligned(tables.span_table(profile.spans)), *(f"  Warning: {text}" for text in profile.warnings)]
+        lines += [*_aligned(tables.span_table(profile.spans)), *_aligned(tables.fibre_table(profile.spans))]
+        lines += [f"  Warning: {text}" for text in profile.warnings]
     return lines
 
 

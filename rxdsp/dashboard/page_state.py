@@ -14,6 +14,7 @@ from rxdsp.dashboard.waterfall import Waterfall
 from rxdsp.errors import RxdspError
 from rxdsp.profile import Profile
 from rxdsp.report import tables
+from rxdsp.report.link_map import icons
 from rxdsp.result import plain
 from rxdsp.transport.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate
 
@@ -145,6 +146,9 @@ class PageState:
         return content | {
             "event_table": asdict(tables.event_table(self.profile.events)),
             "span_table": asdict(tables.span_table(self.profile.spans)),
+            "fibre_table": asdict(tables.fibre_table(self.profile.spans)),
+            "quality_table": asdict(tables.quality_table(self.profile.quality)),
+            "icons": [icon._asdict() for icon in icons(self.profile)],
         }
 
     def _alarms_part(self) -> dict[str, Any]:

@@ -12,6 +12,9 @@ from rxdsp.result import ProfileData
 Row = dict[str, Any]
 _EDGE_KM = 1e-3  # GNPy wants a lumped loss strictly inside its fibre
 _LEAST_GAIN_DB = 1.0
+_JOINTS = ("amplifier", "junction", "loss")
+# Only a pump's gain is measured. It is written as one line this far above the carrier, at silica's usual efficiency.
+_PUMP_OFFSET_HZ, _RAMAN_PER_W_M, _KELVIN = 13e12, 4e-4, 283
 # GNPy attenuates a span up to its library's `padding`, which is 10 or 11 dB in those that it ships.
 _PADDED_BELOW_DB = 11.0
 
@@ -29,7 +32,7 @@ def _steps_by_span(profile: ProfileData) -> list[list[Row]]:
     steps, ends_km = [event for event in profile.events if event["kind"] in ("loss", "gain")], []
     for before, after in itertools.pairwise(profile.spans):
         joints = [
-            e for e in profile.events if e["kind"] != "gain" and abs(_loss_db(e) + _gain_db(before, after)) < 1e-3
+            e for e in profile.events if e["kind"] in _JOINTS and abs(_loss_db(e) + _gain_db(before, after)) < 1e-3
         ]
         joint = min(joints, key=lambda event: abs(event["z_km"] - after["start_km"]), default=None)
         steps = [step for step in steps if step is not joint]
@@ -38,7 +41,9 @@ def _steps_by_span(profile: ProfileData) -> list[list[Row]]:
 
 
 def _dispersion_ps_nm_km(span: Row, given: list[Row]) -> float:
-    """The mean over the configured spans, whose ends need not be those that were found."""
+    """As measured. For a result that lacks it, the mean over the configured spans, which may end elsewhere."""
+    if span.get("dispersion_ps_nm_km") is not None:
+        return float(span["dispersion_ps_nm_km"])
     ends_km = np.cumsum([0, *(one["length_km"] for one in given)])
     accumulated = np.cumsum([0, *(one["length_km"] * one["dispersion_ps_nm_km"] for one in given)])
     first, last = np.interp([span["start_km"], span["end_km"]], ends_km, accumulated)
@@ -67,8 +72,34 @@ def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: 
         "con_out": 0,
         "dispersion": round(_dispersion_ps_nm_km(span, given) * 1e-6, 8),
     }
+    params |= {"gamma": round(span["gamma_per_w_km"] * 1e-3, 8)} if "gamma_per_w_km" in span else {}
     params |= {"lumped_losses": losses} if losses else {}
     return {"uid": f"span {number}", "type": "Fiber", "type_variety": variety, "params": params}
+
+
+def _pumped(fibre: Row, gain_db: float, carrier_hz: float) -> Row:
+    """The `fibre` with its own loss back, and a backward pump of the power P that gives the gain g P L_eff.
+
+    GNPy lets the pump fade by the fibre's one coefficient, and by its lumped losses.
+    """
+    params = fibre["params"]
+    length_km, db_per_km = params["length"], params["loss_coef"] + gain_db / params["length"]
+    z_km = np.linspace(0, length_km, 1001)
+    faded_db = db_per_km * (length_km - z_km)
+    faded_db += sum(loss["loss"] * (z_km < loss["position"]) for loss in params.get("lumped_losses", []))
+    power_w = gain_db * np.log(10) / 10 / (_RAMAN_PER_W_M * 1e3 * length_km * np.mean(10 ** (-faded_db / 10)))
+    pump_hz = float(round(carrier_hz + _PUMP_OFFSET_HZ))
+    coefficient = {
+        "reference_frequency": pump_hz,
+        "frequency_offset": [0, _PUMP_OFFSET_HZ, _PUMP_OFFSET_HZ + 2e12, _PUMP_OFFSET_HZ + 5e12],
+        "g0": [0, _RAMAN_PER_W_M, _RAMAN_PER_W_M, 0],
+    }
+    pump = {"power": round(float(power_w), 4), "frequency": pump_hz, "propagation_direction": "counterprop"}
+    return fibre | {
+        "type": "RamanFiber",
+        "params": params | {"loss_coef": round(db_per_km, 4), "raman_coefficient": coefficient},
+        "operational": {"temperature": _KELVIN, "raman_pumps": [pump]},
+    }
 
 
 def _fused(uid: str, loss_db: float) -> Row:
@@ -80,14 +111,21 @@ def _amplifier(number: int, gain_db: float, variety: str) -> Row:
     return {"uid": f"amplifier {number}", "type": "Edfa", "type_variety": variety, "operational": operational}
 
 
-def network(profile: ProfileData, fibre: str, amplifier: str) -> Row:
-    """One direction, from the transmitter. `fibre` and `amplifier` are varieties in the user's equipment library."""
+def network(profile: ProfileData, fibre: str, amplifier: str, pumps: bool = True) -> Row:
+    """One direction, from the transmitter. `fibre` and `amplifier` are varieties in the user's equipment library.
+
+    Without `pumps`, a pumped span is a passive fibre with its net loss.
+    """
     given, spans = profile.settings.get("link", {}).get("spans", ()), profile.spans
     if not spans or not given:
         raise RxdspError("This run has no fitted spans. Run with [[link.spans]] and a least-squares ppe.method.")
     elements, unamplified_db = [{"uid": "transmitter", "type": "Transceiver"}], 0.0
     for number, (span, steps) in enumerate(zip(spans, _steps_by_span(profile), strict=True), 1):
         elements.append(_fibre(number, span, steps, given, fibre))
+        if pumps and span.get("raman_gain_db"):
+            elements[-1] = _pumped(
+                elements[-1], span["raman_gain_db"], 1e12 * profile.settings["signal"]["carrier_thz"]
+            )
         unamplified_db += span["total_loss_db"]
         gain_db = _gain_db(span, spans[number]) if number < len(spans) else None
         if gain_db is not None and gain_db < _LEAST_GAIN_DB:  # two fibres spliced together

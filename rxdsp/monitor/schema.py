@@ -20,8 +20,8 @@ class StoredModel(BaseModel):
 
 class StoredSpan(StoredModel):
     length_km: float
-    dispersion_ps_nm_km: float
-    gamma_per_w_km: float
+    dispersion_ps_nm_km: float | None
+    gamma_per_w_km: float | None
     slope_ps_nm2_km: float | None = None
 
 
@@ -50,11 +50,20 @@ class Identity(StoredModel):
         return [key for key in mine if mine[key] != theirs[key]]
 
 
+class StoredSurvey(StoredModel):
+    ps_nm_km: list[float]
+    sigmas_ps_nm_km: list[float]
+    weight: float
+
+
 class StoredFrame(StoredModel):
+    """With no `survey`, the spans are as configured."""
+
     conjugate: list[bool]
     delay_symbols: float
     band: float
     beta2: float
+    survey: StoredSurvey | None = None
 
 
 class StoredTotals(StoredModel):

@@ -10,12 +10,12 @@ from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
+from rxdsp.monitor.state import Frame
 from rxdsp.packet import Packet
 from rxdsp.ppe.link.layout import USUAL_DB_PER_KM
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.profile import Profile
-from rxdsp.receiver.link_check import check_total
 
 
 def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
@@ -29,10 +29,12 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
         raise ConfigError("Dispersion that was removed or pre-compensated acts on the captures. Run them again.")
     if not now.link.spans:
         raise ConfigError("There is no profile without link.spans.")
-    check_total(now.link, state.receiver["dispersion_ps_nm"], now.signal.baud_hz)
+    if then.link.spans != now.link.spans:
+        state = replace(state, frame=replace(state.frame, survey=None))
+    assert state.frame is not None
     setup = Setup(now, reference)
     if isinstance(state.average.parts[0], BlockSums):
-        groups, notes = _merging(Setup(then, reference), setup, state.frame.band), list[str]()
+        groups, notes = _merging(Setup(then, reference), setup, state.frame), list[str]()
         if len(groups) > groups.shape[1]:
             state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups, USUAL_DB_PER_KM))
     else:
@@ -41,18 +43,17 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     return replace(profile, warnings=profile.warnings + notes)
 
 
-def _merging(then: Setup, now: Setup, band: float) -> Array:
+def _merging(then: Setup, now: Setup, frame: Frame) -> Array:
     """The matrix (old cells, new cells) that merges the cells of `then` into those of `now`, with their slope."""
-    old, new = (np.array(setup.layout(band).cells_per_span) for setup in (then, now))
+    fine, coarse = (setup.measured_layout(frame.band, frame.beta2) for setup in (then, now))
+    old, new = np.array(fine.cells_per_span), np.array(coarse.cells_per_span)
     augmented = {
         setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
     }
-    if then.config.link != now.config.link or len(augmented) > 1 or np.any(old % new):
+    if then.config.link.spans != now.config.link.spans or len(augmented) > 1 or np.any(old % new):
         raise ConfigError(
             f"This run was measured block by block, so it holds statistics for its own cells ({old.tolist()} in the "
             "spans), link and method. Choose a step that merges whole cells, or run the captures again."
         )
     owner = np.repeat(np.arange(new.sum()), np.repeat(old // new, new))
-    return np.asarray(
-        np.eye(new.sum())[owner] * now.layout(band).sloped().shape(owner, then.layout(band).z_km)[:, None]
-    )
+    return np.asarray(np.eye(new.sum())[owner] * coarse.shape(owner, fine.z_km)[:, None])

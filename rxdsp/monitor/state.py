@@ -9,6 +9,7 @@ from rxdsp.monitor.average import Average
 from rxdsp.monitor.evidence import Evidence, Segment
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.survey.spans import Survey
 
 # Of the average. Even a 3 dB change in this share moves it by less than 0.05 dB.
 NEGLIGIBLE_SHARE = 0.01
@@ -16,12 +17,16 @@ NEGLIGIBLE_SHARE = 0.01
 
 @dataclass(frozen=True)
 class Frame:
-    """What the first capture fixed for the whole run. `beta2` follows the average, in steps."""
+    """What the first capture fixed for the whole run. `beta2` follows the average, in steps.
+
+    So does the `survey` of spans whose dispersion the config lacks or has wrong.
+    """
 
     conjugate: tuple[bool, ...]
     delay_symbols: float
     band: float
     beta2: float
+    survey: Survey | None = None
 
     @property
     def launch(self) -> Launch:

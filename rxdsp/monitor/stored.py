@@ -11,12 +11,13 @@ from rxdsp.monitor import schema
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.monitor.schema import Identity, StoredState
+from rxdsp.monitor.schema import Identity, StoredFrame, StoredState
 from rxdsp.monitor.state import Frame, State
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Totals
 from rxdsp.ppe.sums.kinds import named_arrays, sums_named
+from rxdsp.ppe.survey.spans import Survey
 
 UNCHANGED = ("scatters", "watch_failure", "changed_after", "doubted", "used", "receiver", "time_unix_s")
 
@@ -69,12 +70,17 @@ def reference_in(packet: Packet, signal: Signal) -> Reference | None:
     return Reference(packet.arrays["pattern"], signal.baud_hz, signal.roll_off, samples=packet.arrays.get("waveform"))
 
 
+def _frame(stored: StoredFrame) -> Frame:
+    found = stored.survey
+    survey = Survey(tuple(found.ps_nm_km), tuple(found.sigmas_ps_nm_km), found.weight) if found else None
+    return Frame(tuple(stored.conjugate), stored.delay_symbols, stored.band, stored.beta2, survey)
+
+
 def unpack(packet: Packet, watch: WatchSettings) -> tuple[State, Identity]:
     stored, arrays = schema.read(packet.meta), packet.arrays
     named = {name: sums_named(name, Totals(**totals.model_dump()), arrays) for name, totals in stored.tallies.items()}
-    frame = stored.frame
     state = State(
-        frame=Frame(tuple(frame.conjugate), frame.delay_symbols, frame.band, frame.beta2) if frame else None,
+        frame=_frame(stored.frame) if stored.frame else None,
         average=replace(empty_average(watch), parts=tuple(named[name] for name in stored.average), count=stored.count),
         baseline=named[stored.baseline] if stored.baseline else None,
         evidence=tuple(Segment(named[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),

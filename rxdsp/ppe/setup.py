@@ -15,6 +15,8 @@ from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.memory import blocks_gb, matrix_gb, needed_gb
+from rxdsp.ppe.survey.axis import axis_layout, relabelled, stable_layout
+from rxdsp.ppe.survey.spans import Survey
 
 # Shorter patterns have too few different mixing products to tell many cells apart.
 MIN_SYMBOLS_PER_CELL = 8
@@ -27,11 +29,11 @@ class Setup:
 
     def __init__(self, config: Config, reference: Reference | None) -> None:
         self.config, self.reference = config, reference
-        self.layout = lru_cache(4)(self._layout)
+        self.layout, self.surveyed_layout = lru_cache(4)(self._layout), lru_cache(4)(self._surveyed_layout)
 
     @cached_property
     def fibre(self) -> Fibre:
-        return Fibre.from_link(self.config.link, self.config.signal.carrier_thz)
+        return self.surveyed_fibre(None)
 
     @property
     def beta2_tolerance(self) -> float:
@@ -56,7 +58,28 @@ class Setup:
 
     def measured_layout(self, band: float, beta2: float) -> Layout:
         """The cells, on the fibre whose dispersion adds up to the measured `beta2`, in ps^2."""
+        if self.config.link.lacks_dispersion:
+            return self.axis(band, beta2)
         return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span).sloped()
+
+    def axis(self, band: float, beta2: float) -> Layout:
+        """Cells of equal dispersion, with no span ends. Raises ConfigError if there cannot be two."""
+        return axis_layout(self.fibre, beta2, self.spectrum(band), self.config.ppe)
+
+    def _surveyed_layout(self, band: float, beta2: float, survey: Survey) -> Layout:
+        """As `measured_layout`, on the fibre that the `survey` found. Block sums keep the cells of the axis."""
+        fibre = self.surveyed_fibre(survey)
+        if not self.folds:
+            return relabelled(self.axis(band, beta2), fibre.measured(beta2))
+        cells = stable_layout(fibre, self.spectrum(band), self.config.ppe).cells_per_span
+        return Layout(fibre.measured(beta2), cells).sloped()
+
+    def surveyed_fibre(self, survey: Survey | None) -> Fibre:
+        """The configured one, with the dispersions of any `survey`."""
+        link = self.config.link
+        return Fibre.from_link(
+            link.with_dispersions(survey.ps_nm_km) if survey else link, self.config.signal.carrier_thz
+        )
 
     @cached_property
     def folding_gb(self) -> float | None:

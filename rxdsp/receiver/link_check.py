@@ -11,6 +11,12 @@ MAX_ERROR = 0.08
 MIN_SUSPECT_ERROR = 0.03
 LONGEST_SPAN_KM = 400
 BETA2_PS2_KM = (18.5, 29)  # the size that it has in G.652 and G.654 fibre
+# The mean over a link of any known types, from the S band to the L band.
+LEAST_PS_NM_KM, MOST_PS_NM_KM = 1.0, 27.0
+UNDONE = (
+    "If some dispersion was undone, give the amount as capture.dispersion_removed_ps_nm (after the link) or "
+    "link.precompensation_ps_nm (before it)."
+)
 
 
 def expected_ps_nm(config: Config) -> float:
@@ -21,7 +27,7 @@ def expected_ps_nm(config: Config) -> float:
 
 def _shares(link: Link) -> list[float]:
     """The size of each span's dispersion, in ps/nm."""
-    return [abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans]
+    return [abs(span.length_km * span.expected_ps_nm_km) for span in link.spans]
 
 
 def tolerance_ps_nm(link: Link, baud_hz: float) -> float:
@@ -39,6 +45,8 @@ def is_undispersed(config: Config, shown_ps_nm: float) -> bool:
     link, stated = config.link, abs(config.link.dispersion_ps_nm)
     if not link.spans or link.precompensation_ps_nm or config.capture.dispersion_removed_ps_nm is not None:
         return False
+    if link.lacks_dispersion:  # nothing says how much was removed
+        return False
     plausible = max(span.length_km for span in link.spans) < LONGEST_SPAN_KM
     slight = abs(shown_ps_nm) < min(0.1 * stated, 0.5 * max(_shares(link)))
     return plausible and slight and stated - abs(shown_ps_nm) > tolerance_ps_nm(link, config.signal.baud_hz)
@@ -46,7 +54,7 @@ def is_undispersed(config: Config, shown_ps_nm: float) -> bool:
 
 def _holds_beta2(link: Link, measured_ps_nm: float) -> bool:
     """Whether the spans seem to state beta2 for D. At 1550 nm, D in ps/(nm km) is -0.78 times beta2 in ps^2/km."""
-    values = [span.dispersion_ps_nm_km for span in link.spans]
+    values = [span.expected_ps_nm_km for span in link.spans]
     sized = all(BETA2_PS2_KM[0] < abs(value) < BETA2_PS2_KM[1] for value in values)
     return sized and (max(values) < 0 or 0.76 < abs(measured_ps_nm) / sum(_shares(link)) < 0.81)
 
@@ -57,14 +65,34 @@ def check_shown(config: Config, beta2: float) -> None:
     if not is_undispersed(config, shown):
         # The field's mirror image has the other sign, and which is which may not be known yet.
         total_ps_nm = config.link.dispersion_ps_nm + math.copysign(shown, expected) - expected
-        check_total(config.link, total_ps_nm, config.signal.baud_hz)
+        if not may_be_other_fibre(config.link, total_ps_nm):
+            check_total(config.link, total_ps_nm, config.signal.baud_hz)
+
+
+def may_be_other_fibre(link: Link, measured_ps_nm: float) -> bool:
+    """Whether spans of these lengths, and of some known types, could have that total. Only a profile can tell more."""
+    is_plausible = LEAST_PS_NM_KM * link.length_km < measured_ps_nm < MOST_PS_NM_KM * link.length_km
+    is_positive = all(span.expected_ps_nm_km > 0 for span in link.spans)
+    return is_plausible and is_positive and (link.lacks_dispersion or not _holds_beta2(link, measured_ps_nm))
+
+
+def adds_up(link: Link, measured_ps_nm: float, baud_hz: float) -> bool:
+    """Whether the config gives each span's dispersion, and their sum is what was measured."""
+    is_near = abs(measured_ps_nm - link.dispersion_ps_nm) <= tolerance_ps_nm(link, baud_hz)
+    return is_near and not link.lacks_dispersion
 
 
 def check_total(link: Link, measured_ps_nm: float, baud_hz: float) -> None:
     """Raises CaptureError, with the likeliest slip in the config, unless the spans add up to what was measured."""
     stated, shares = link.dispersion_ps_nm, _shares(link)
-    if not link.spans or abs(measured_ps_nm - stated) <= tolerance_ps_nm(link, baud_hz):
+    if not link.spans or adds_up(link, measured_ps_nm, baud_hz):
         return
+    if link.lacks_dispersion:
+        raise CaptureError(
+            f"The measured dispersion, {abs(measured_ps_nm):.0f} ps/nm, could not be shared out among the spans. It is "
+            f"{abs(measured_ps_nm) / link.length_km:.1f} ps/(nm km), and usual fibres have 2 to 23. Check each "
+            f"length_km, and that no span is missing. Or give each dispersion_ps_nm_km. {UNDONE}"
+        )
     extra_km = (abs(measured_ps_nm) - abs(stated)) / (sum(shares) or math.inf) * link.length_km
     found = f"The measured dispersion is {abs(measured_ps_nm):.0f} ps/nm, but the spans add up to {stated:.0f}"
     if _holds_beta2(link, measured_ps_nm):
@@ -79,6 +107,6 @@ def check_total(link: Link, measured_ps_nm: float, baud_hz: float) -> None:
         cause = "A span may be missing from the config" if extra_km > 0 else "The config may have a span too many"
     raise CaptureError(
         f"{found}: the link has about {abs(extra_km):.0f} km {'more' if extra_km > 0 else 'less'} fibre. {cause}. "
-        "Check each length_km and dispersion_ps_nm_km. If some dispersion was undone, give the amount as "
-        "capture.dispersion_removed_ps_nm (after the link) or link.precompensation_ps_nm (before it)."
+        "Check each length_km and dispersion_ps_nm_km; if a span may be of another fibre, remove the latter to have "
+        f"it measured. {UNDONE}"
     )

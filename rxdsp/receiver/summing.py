@@ -25,7 +25,7 @@ def sums_of(setup: Setup, capture: ReloadedCapture) -> tuple[Sums, dict[str, str
     """The capture's sums, weighted by its SNR, and the doubts about them by kind."""
     config, conditions, decisions = setup.config, capture.conditions, capture.sent.decisions
     try:
-        setup.layout(conditions.band)
+        layout = setup.measured_layout(conditions.band, conditions.beta2_ps2)
     except ConfigError as error:
         raise CaptureError(f"At this capture's sample rate, {error}") from None
     carrier, weight = Carrier(conditions.window_symbols, conditions.walk_rad2_per_symbol), 1 / conditions.noise_ratio
@@ -35,8 +35,7 @@ def sums_of(setup: Setup, capture: ReloadedCapture) -> tuple[Sums, dict[str, str
     )
     if folded := capture.folded:
         return FoldedSums.of_capture(totals, folded.spectrum, folded.counts, folded.noise), {}
-    traffic = _traffic(config, capture, carrier)
-    layout, spectrum = setup.measured_layout(conditions.band, conditions.beta2_ps2), setup.spectrum(conditions.band)
+    traffic, spectrum = _traffic(config, capture, carrier), setup.spectrum(conditions.band)
     equations, stray = accumulate(traffic, layout, spectrum, config.ppe)
     slope, stray = np.array([totals.weight * USUAL_DB_PER_KM]), stray * [totals.weight, totals.weight**2]
     biased = has_bright_header(traffic.waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles

@@ -70,7 +70,7 @@ def _figure(profile: ProfileData) -> str:
         return _paragraph("This run has no profile: its config has no spans, or no capture was used.", "warning")
     png, csv = (base64.b64encode(data).decode() for data in (profile_png(profile), profile.to_csv().encode()))
     return (
-        f'<img alt="Optical power against distance" src="data:image/png;base64,{png}">\n'
+        f'<img alt="Optical power against distance, over a map of the link" src="data:image/png;base64,{png}">\n'
         '<p class="note">Each ± is one standard deviation of the noise. An error in the configured nonlinear '
         "coefficient shifts all powers of its span alike, and is not included. "
         f'<a download="profile.csv" href="data:text/csv;base64,{csv}">Download the curves as CSV</a>.</p>'
@@ -92,6 +92,8 @@ def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) 
         _figure(profile),
         _section("Events", tables.event_table(profile.events)),
         _section("Spans", tables.span_table(profile.spans)),
+        _section("Fibre", tables.fibre_table(profile.spans)),
+        _section("Traffic", tables.quality_table(profile.quality)),
         _section("Measurement", _measurement(profile)),
         _section("Receiver, on the last capture", tables.receiver_table(profile.receiver)),
         _section("Rejected captures" + ", the latest" * partial, tables.rejection_table(rejections)),

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rxdsp.report.tables import LANES, kind_name, part_figures, unplaced
 from rxdsp.result import ProfileData
 
-LANES = {1: "XI", 2: "XQ", 3: "YI", 4: "YQ"}
+MAX_LISTED = 8
 
 
 def measured(value: float, sigma: float | None, finest_digits: int = 2) -> str:
@@ -74,17 +75,47 @@ def _link(profile: ProfileData) -> list[str]:
         f"  Span {number}, {span['start_km']:.1f} to {span['end_km']:.1f} km: "
         f"launch {measured(span['launch_dbm'], span['launch_sigma_db'])} dBm, "
         f"{measured(span['loss_db_per_km'], span['loss_sigma_db_per_km'], 3)} dB/km, "
-        f"{measured(span['total_loss_db'], span['total_loss_sigma_db'])} dB in all"
+        f"{measured(span['total_loss_db'], span['total_loss_sigma_db'])} dB in all{_fibre(span)}"
         for number, span in enumerate(profile.spans, 1)
     ]
     for event in profile.events:
         size = "loss" if event["kind"] == "loss" else "gain"
-        lines.append(
-            f"  {event['kind'].capitalize()}: {measured(event[f'{size}_db'], event[f'{size}_sigma_db'])} dB "
-            f"at {measured(event['z_km'], event['z_sigma_km'], 1)} km"
+        figures = part_figures(event) or f"{measured(event[f'{size}_db'], event[f'{size}_sigma_db'])} dB"
+        place = (
+            f", {unplaced(event)}"
+            if event["z_km"] is None
+            else f" at {measured(event['z_km'], event['z_sigma_km'], 1)}"
         )
+        lines.append(f"  {kind_name(event)}: {figures}{place} km")
     if not any(event["kind"] == "loss" for event in profile.events):
         limit_db = np.median(np.nan_to_num(profile.detectable_loss_db, nan=np.inf))
         seen = f"Over half the link, one of {limit_db:.2f} dB would show." if np.isfinite(limit_db) else ""
         lines.append(f"  No lumped loss found. {seen or 'The noise would hide one over most of the link.'}")
+    return lines + _traffic(profile)
+
+
+def _fibre(span: dict[str, Any]) -> str:
+    text = (
+        f", Raman gain {measured(span['raman_gain_db'], span['raman_sigma_db'])} dB"
+        if span.get("raman_gain_db")
+        else ""
+    )
+    if "fibre_type" not in span:
+        return text
+    name = span["fibre_type"].replace("unknown", "unknown fibre")
+    return f"{text}; {name}, {measured(span['dispersion_ps_nm_km'], span['dispersion_sigma_ps_nm_km'])} ps/(nm km)"
+
+
+def _traffic(profile: ProfileData) -> list[str]:
+    if not (quality := profile.quality):
+        return []
+    lines = [
+        f"Traffic: nonlinear SNR {measured(quality['nonlinear_snr_db'], quality['nonlinear_snr_sigma_db'])} dB, "
+        f"linear SNR {quality['linear_snr_db']:.1f} dB"
+    ]
+    if "best_gain_db" in quality:
+        best_dbm = [span["best_launch_dbm"] for span in profile.spans]
+        listed = ", ".join(f"{dbm:z.1f}" for dbm in best_dbm)
+        launches = listed if len(best_dbm) <= MAX_LISTED else f"{min(best_dbm):z.1f} to {max(best_dbm):z.1f}"
+        lines += [f"  Launching {launches} dBm would gain {quality['best_gain_db']:.1f} dB.", f"  {quality['assumes']}"]
     return lines

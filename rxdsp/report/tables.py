@@ -28,30 +28,94 @@ def measured(row: Row, key: str, sigma_key: str, digits: int) -> str:
     return number(row.get(key), digits) + spread
 
 
+# What each kind of part has beside its place: a name, the field less its unit, the unit, and the digits to show.
+PART_FIGURES = {
+    "pdl": [("", "pdl", "dB", 2)],
+    "filter": [("width ", "width", "GHz", 1), ("offset ", "offset", "GHz", 1)],
+    "echo": [("", "level", "dB", 1), ("delay ", "delay", "ns", 3)],
+}
+
+
+def kind_name(event: Row) -> str:
+    return "PDL" if event["kind"] == "pdl" else str(event["kind"]).capitalize()
+
+
+def part_figures(event: Row) -> str:
+    """The size of a PDL element, a filter or an echo. Empty for any other event."""
+    return ", ".join(
+        f"{name}{measured(event, f'{key}_{unit.lower()}', f'{key}_sigma_{unit.lower()}', digits)} {unit}"
+        for name, key, unit, digits in PART_FIGURES.get(event["kind"], [])
+    )
+
+
+def unplaced(event: Row) -> str:
+    """Where a part with no `z_km` may be."""
+    return f"not placed: {' to '.join(number(z_km, 0) for z_km in event.get('within_km') or [])}"
+
+
+def _without_empty(head: list[str], rows: list[list[str]], kept: int) -> ResultTable:
+    """Columns after the first `kept` show only if they hold something."""
+    shown = [k for k in range(len(head)) if k < kept or any(row[k] not in ("", UNKNOWN) for row in rows)]
+    return ResultTable([head[k] for k in shown], [[row[k] for k in shown] for row in rows])
+
+
 def event_table(events: Iterable[Row]) -> ResultTable:
     rows = [
         [
-            str(event["kind"]).capitalize(),
-            measured(event, "z_km", "z_sigma_km", 2),
+            kind_name(event),
+            unplaced(event) if "within_km" in event else measured(event, "z_km", "z_sigma_km", 2),
             measured(event, "loss_db", "loss_sigma_db", 2),
             measured(event, "gain_db", "gain_sigma_db", 2),
+            part_figures(event),
         ]
         for event in events
     ]
-    return ResultTable(["Event", "Distance, km", "Loss, dB", "Gain, dB"], rows)
+    return _without_empty(["Event", "Distance, km", "Loss, dB", "Gain, dB", "Size"], rows, 4)
+
+
+def _span_name(span: Row) -> str:
+    return f"{number(span.get('start_km'), 1)} to {number(span.get('end_km'), 1)}"
 
 
 def span_table(spans: Iterable[Row]) -> ResultTable:
     rows = [
         [
-            f"{number(span.get('start_km'), 1)} to {number(span.get('end_km'), 1)}",
+            _span_name(span),
             measured(span, "launch_dbm", "launch_sigma_db", 2),
             measured(span, "loss_db_per_km", "loss_sigma_db_per_km", 3),
             measured(span, "total_loss_db", "total_loss_sigma_db", 2),
+            measured(span, "raman_gain_db", "raman_sigma_db", 1) if span.get("raman_gain_db") else UNKNOWN,
         ]
         for span in spans
     ]
-    return ResultTable(["Span, km", "Launch, dBm", "dB/km", "Total loss, dB"], rows)
+    return _without_empty(["Span, km", "Launch, dBm", "dB/km", "Total loss, dB", "Raman, dB"], rows, 4)
+
+
+def fibre_table(spans: Iterable[Row]) -> ResultTable:
+    """Each span's fibre, and what it does to traffic. Results of the first release have neither."""
+    rows = [
+        [
+            _span_name(span),
+            str(span["fibre_type"]),
+            measured(span, "dispersion_ps_nm_km", "dispersion_sigma_ps_nm_km", 2),
+            number(span.get("nonlinear_share"), 0, 100),
+            number(span.get("best_launch_dbm"), 1),
+        ]
+        for span in spans
+        if "fibre_type" in span
+    ]
+    return _without_empty(["Span, km", "Fibre", "ps/(nm km)", "Nonlinear, %", "Best launch, dBm"], rows, 3)
+
+
+def quality_table(quality: Row) -> ResultTable:
+    rows = [
+        ["Nonlinear SNR", f"{measured(quality, 'nonlinear_snr_db', 'nonlinear_snr_sigma_db', 2)} dB"],
+        ["Linear SNR", number(quality.get("linear_snr_db"), 1, unit="dB")],
+        ["Both together", number(quality.get("snr_db"), 1, unit="dB")],
+        ["Gain at the best launch", number(quality.get("best_gain_db"), 1, unit="dB")],
+        ["That assumes", str(quality.get("assumes", UNKNOWN))],
+    ]
+    return ResultTable([], [row for row in rows if quality and row[1] != UNKNOWN])
 
 
 def _wiring(quality: Row) -> str:

@@ -20,7 +20,7 @@ from rxdsp.sim.truth import Truth, true_link
 
 DEFAULT_PATTERN_SYMBOLS = 16384
 DEFAULT_SAMPLES_PER_SYMBOL = 2.5
-PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE, AXES, ECHOES = range(6)  # independent random streams
+PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE, AXES, DRIFT = range(6)  # independent random streams
 
 
 class Bench:
@@ -53,7 +53,8 @@ class Bench:
     def capture(self, number: int = 0, samples: int | None = None, losses: Iterable[Loss] = ()) -> Capture:
         """Capture `number`, counting from 0: (channels, samples), as volts or codes. `losses` add to the config's."""
         settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, losses)
-        redrawn = self.pattern is None or settings.echoes or (settings.wdm is not None and settings.wdm.redraw)
+        turns = settings.echoes or any(element.drifts for element in settings.pdl)
+        redrawn = self.pattern is None or turns or (settings.wdm is not None and settings.wdm.redraw)
         period, period_s = self._received(truth, number if redrawn else 0, samples if self.pattern is None else 0)
         rng = self._rng(CAPTURE, number)
         start_s = self._start_s(period_s, samples, rng)
@@ -159,7 +160,7 @@ class Bench:
         spectrum = self._launch(pattern, period_s, points, draw)
         f_hz = fft.fftfreq(points, period_s / points)
         spectrum *= phasor(dispersion_phase_rad(f_hz, beta2_ps2(settings.lead_ps_nm, signal.carrier_thz)))
-        elements = elements_of(settings, truth, signal.baud_hz, self._rng(AXES), self._rng(ECHOES, draw))
+        elements = elements_of(settings, truth, signal.baud_hz, self._rng(AXES), self._rng(DRIFT, draw))
         spectrum = propagate(spectrum, points / period_s, truth.stretches, band_hz, settings.step_km, elements)
         demultiplexer_hz = settings.wdm.spacing_ghz * 5e8 if settings.wdm else math.inf
         spectrum *= (abs(f_hz + settings.offset_ghz * 1e9) < self.sample_rate_hz / 2) & (abs(f_hz) < demultiplexer_hz)

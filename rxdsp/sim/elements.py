@@ -61,7 +61,9 @@ def elements_of(
     places_km = plates_km(settings, length_km)
     dgd_ps = settings.pmd_ps_sqrt_km * math.sqrt(3 * math.pi * length_km / (8 * max(len(places_km), 1)))
     found = [Element(z_km, partial(_plate, dgd_ps, random_jones(fixed))) for z_km in places_km]
-    found += [Element(one.z_km, partial(_pdl, one, random_jones(fixed))) for one in settings.pdl]
+    found += [
+        Element(one.z_km, partial(_pdl, one, random_jones(fresh if one.drifts else fixed))) for one in settings.pdl
+    ]
     found += [Element(one.z_km, partial(_filter, one, baud_hz)) for one in settings.filters]
     for one in settings.echoes:
         jones = random_jones(fixed) if settings.polarisations == 2 else np.ones((1, 1))

@@ -129,6 +129,8 @@ def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float
 def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
     """The config's spans, cut at each of these losses and at all else that lies along them."""
     settings, spans, carrier_thz = config.simulation or Simulation(), config.link.spans, config.signal.carrier_thz
+    if any(span.dispersion_ps_nm_km is None or span.gamma_per_w_km is None for span in spans):
+        raise ConfigError("A simulated span needs its dispersion_ps_nm_km and gamma_per_w_km. Give both for each.")
     by_span = (_by_span(settings, key, len(spans)) for key in ("launch_dbm", "loss_db_per_km", "raman_gain_db"))
     lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in losses))
     places_km, stretches, start_km = _places_km(config, settings, lumps), [], 0.0
@@ -141,6 +143,6 @@ def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
             first_db, last_db = (_pumped_db(pump_db, span.length_km, z_km - start_km) for z_km in (near, far))
             lost_db = slope * (near - start_km) + sum(loss_db for z_km, loss_db in lumps if start_km <= z_km <= near)
             dbm, db_per_km = launch_dbm - lost_db + first_db, slope - (last_db - first_db) / (far - near)
-            stretches.append(Stretch(index, near, far, dbm, db_per_km, beta2, beta3, span.gamma_per_w_km))
+            stretches.append(Stretch(index, near, far, dbm, db_per_km, beta2, beta3, span.gamma_at(carrier_thz)))
         start_km = end_km
     return Truth(tuple(stretches), lumps)

@@ -75,7 +75,7 @@ class Publisher:
     def profile(self, profile: Profile) -> None:
         content = profile.to_dict()
         self._publish("profile", {"profile": content})
-        self._publish("events", {table: content[table] for table in ("events", "spans", "alarms")})
+        self._publish("events", {table: content[table] for table in ("events", "spans", "alarms", "quality")})
 
     def alarm(self, alarm: Mapping[str, Any]) -> None:
         self._publish("alarm", plain(dict(alarm)))

@@ -41,6 +41,7 @@ class Events(Message):
     events: list[dict[str, Any]]
     spans: list[dict[str, Any]]
     alarms: list[dict[str, Any]]
+    quality: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

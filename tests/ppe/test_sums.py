@@ -11,8 +11,8 @@ from rxdsp.errors import ConfigError
 from rxdsp.monitor.average import Cumulative
 from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.capture_sums import CaptureSums
-from rxdsp.monitor.doubts import memory_doubts
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
+from rxdsp.monitor.remarks.doubts import memory_doubts
 from rxdsp.monitor.solve_again import solve_again
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.setup import Setup

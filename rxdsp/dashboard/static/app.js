@@ -88,6 +88,8 @@ function showProfile() {
   byId("csv").disabled = byId("png").disabled = !curves();
   fillTable("events", profile?.event_table);
   fillTable("spans", profile?.span_table);
+  fillTable("fibres", profile?.fibre_table);
+  fillTable("quality", profile?.quality_table, "Not measured");
   fill("warnings", (profile?.warnings ?? []).map((warning) => element("li", warning)));
   showCounts();
   return showProfileChart();

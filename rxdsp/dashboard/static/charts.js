@@ -4,6 +4,12 @@ const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
 export const MARGIN = { l: 72, r: 72, t: 8, b: 42 };
+// Each kind's symbol and colour in the strip under the profile.
+const ICONS = {
+  span: ["circle", colour("power")], amplifier: ["triangle-right", colour("good")], junction: ["diamond-tall", colour("dim")],
+  gain: ["triangle-up", colour("good")], loss: ["triangle-down", colour("bad")], pump: ["triangle-left", "#ffb347"],
+  filter: ["square", "#4dd0e1"], pdl: ["diamond", "#ce93d8"], echo: ["circle", "#d7b48a"],
+};
 
 export const clock = (unixS) => new Date(unixS * 1000).toLocaleTimeString([], { hourCycle: "h23" });
 
@@ -34,16 +40,31 @@ function band({ z_km, power_dbm, sigma_db }) {
 }
 
 // Labels of losses take turns on two rows, so that neighbours do not cover each other.
-function mark(event, index, events) {
-  const isLoss = event.kind === "loss";
-  const [color, x, db] = [colour(isLoss ? "bad" : "good"), event.z_km, isLoss ? event.loss_db : event.gain_db];
-  const size = typeof db === "number" ? `${db.toFixed(isLoss ? 2 : 1)} dB` : "";
-  const text = isLoss ? `<b>▼ ${size}</b> at ${x.toFixed(1)} km` : `▲ ${size}`;
-  const row = isLoss ? 1 + (events.slice(0, index).filter((other) => other.kind === "loss").length % 2) : 0;
+function mark(event, index) {
+  const [color, x] = [colour("bad"), event.z_km];
+  const text = `<b>▼ ${event.loss_db.toFixed(2)} dB</b> at ${x.toFixed(1)} km`;
   return {
-    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" } },
-    label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * row * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
+    shape: { type: "line", x0: x, x1: x, yref: "y domain", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" } },
+    label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * (index % 2) * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
   };
+}
+
+// The fibre, a stem down to each icon, and the icons with their labels.
+function linkMap({ icons, edges_km }) {
+  const lengthKm = edges_km.at(-1);
+  const [symbol, color] = [0, 1].map((k) => icons.map((icon) => ICONS[icon.kind][k]));
+  const side = ({ row, z_km }) => (row === 0 ? "top center" : z_km < 0.88 * lengthKm ? "middle right" : "middle left");
+  const stems = [icons.flatMap(({ z_km }) => [z_km, z_km, null]), icons.flatMap(({ row }) => [0, row, null])];
+  const size = icons.map(({ kind, row }) => (kind === "span" ? 3 : row ? 10 : 14));
+  return [
+    line(...stems, "dim", { yaxis: "y3", line: { width: 0.7 } }),
+    line([0, lengthKm], [0, 0], "power", { yaxis: "y3", line: { width: 3 } }),
+    {
+      name: "icons", mode: "markers+text", yaxis: "y3", hoverinfo: "skip", cliponaxis: false,
+      x: icons.map((icon) => icon.z_km), y: icons.map((icon) => icon.row), marker: { symbol, color, size, opacity: 1, line: { width: 0 } },
+      text: icons.map((icon) => icon.label), textposition: icons.map(side), textfont: { color },
+    },
+  ];
 }
 
 // From the model and the cells that are well measured: one noisy cell must not flatten the rest.
@@ -58,6 +79,7 @@ function powerRange({ z_km, power_dbm, sigma_db, model_dbm }, [near, far]) {
 
 export function drawProfile(profile, shown, view) {
   const { z_km, otdr } = profile;
+  const inView = (thing) => thing.z_km >= view.x[0] && thing.z_km <= view.x[1];
   const hover = { customdata: profile.sigma_db, hovertemplate: "%{x:.2f} km<br>%{y:.2f} ± %{customdata:.2f} dBm<extra></extra>" };
   const dots = { name: "power", mode: "lines+markers", marker: { size: z_km.length > 300 ? 2 : 4.5 }, hoverinfo: undefined };
   const traces = [
@@ -67,12 +89,17 @@ export function drawProfile(profile, shown, view) {
     line(z_km, profile.correlation, "correlation", { name: "correlation", visible: shown.correlation, yaxis: "y2" }),
     line(z_km, profile.power_dbm, "power", { ...dots, ...hover, line: { width: 2 } }),
     line(z_km, profile.model_dbm, "model", { name: "model", visible: shown.model, line: { width: 1.2 } }),
+    ...linkMap({ ...profile, icons: profile.icons.filter(inView) }),
   ];
-  const marks = profile.events.filter((event) => event.z_km >= view.x[0] && event.z_km <= view.x[1]).map(mark);
+  const marks = profile.events.filter((event) => event.kind === "loss" && inView(event)).map(mark);
+  const rows = Math.max(0, ...profile.icons.map((icon) => icon.row));
+  const plotHeight = document.getElementById("profile").clientHeight - MARGIN.t - MARGIN.b;
+  const strip = Math.min((1.3 * (rows + 2) * parseFloat(style.fontSize)) / Math.max(plotHeight, 1), 0.4);
   return draw("profile", traces, {
     margin: MARGIN,
-    xaxis: axis("Distance from the transmitter, km", { range: [...view.x] }),
-    yaxis: axis("Power, dBm", { range: view.y ? [...view.y] : powerRange(profile, view.x) }),
+    xaxis: axis("Distance from the transmitter, km", { range: [...view.x], anchor: "y3" }),
+    yaxis3: { domain: [0, strip], range: [rows + 0.6, -1.4], visible: false, fixedrange: true },
+    yaxis: axis("Power, dBm", { domain: [strip, 1], range: view.y ? [...view.y] : powerRange(profile, view.x) }),
     yaxis2: axis("Correlation (not a power)", { overlaying: "y", side: "right", tickmode: "auto", showgrid: false, visible: shown.correlation }),
     shapes: marks.map((each) => each.shape),
     annotations: marks.map((each) => each.label),

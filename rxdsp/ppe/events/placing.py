@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.describe import gains_db
+from rxdsp.ppe.events.describe import gains_db, with_sigma
+from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
 from rxdsp.ppe.events.shapes import LumpedSteps
@@ -91,9 +92,27 @@ def outside_beta2(reading: FittedLink, configured: Fibre) -> tuple[float, float]
     return first - configured.beta2[0], configured.beta2[-1] + fibre.spare_beta2 - last
 
 
+def span_beta2(reading: FittedLink, beta2_tolerance: float) -> Array:
+    """Each span's dispersion in ps^2/km above its sigma: that between its amplifiers, over its listed length."""
+    fitted, fibre, amplified = reading.search.fitted, reading.fit.layout.fibre, _amplified(reading)
+    listed_km, shifted = fitted.model.listed_km, reading.shifted
+
+    def per_km(model: LinkModel, frame: LinkModel) -> Array:
+        beta2 = fibre.beta2_at(frame.axis_km(np.where(amplified, model.ends_km, listed_km)))
+        return np.asarray(np.diff(beta2) / np.diff(listed_km))
+
+    sigmas = with_sigma(fitted, lambda model: per_km(model, model))[1]
+    return np.array([per_km(shifted, shifted), np.hypot(sigmas, beta2_tolerance / np.diff(listed_km))])
+
+
 def doubts(reading: FittedLink, configured: Fibre) -> list[str]:
     """Warnings for amplifiers that contradict the configured spans."""
     return _unlisted(reading, configured) or _stretched(reading, configured)
+
+
+def is_about_spans(warning: str) -> bool:
+    """Whether a warning puts a span's dispersion in doubt."""
+    return "dispersion_ps_nm_km" in warning
 
 
 def _unlisted(reading: FittedLink, configured: Fibre) -> list[str]:

@@ -17,21 +17,21 @@ from rxdsp.ppe.link.parts import LinkPart, as_received, at_unit_power
 
 # In symbol rates: where the search begins.
 WIDTHS, ORDER = (1.05, 1.25, 1.55), 4.0
-# For each of `_vector`. The priors are weak, and keep an edge that no light reaches in its place.
+# For each of `as_vector`. The priors are weak, and keep an edge that no light reaches in its place.
 SIGMAS, PROBES, MAX_STEPS = np.array([0.5, 0.1, 0.4]), np.array([0.004, 0.002, 0.02]), np.array([0.1, 0.05, 0.5])
 # A response that stays above this share of its middle shows no filter.
 DIMMED = 0.85
 MIN_SHARE = 0.2
 
 
-def _vector(filters: Sequence[Passband], baud_ghz: float) -> Array:
+def as_vector(filters: Sequence[Passband], baud_ghz: float) -> Array:
     """(filters, 3): the logarithm of the width and the offset, in symbol rates, and that of the order over ORDER."""
     rows = [(np.log(f.width_ghz / baud_ghz), f.offset_ghz / baud_ghz, np.log(f.order / ORDER)) for f in filters]
     return np.reshape(rows, (-1, 3))
 
 
-def _with_vector(filters: Sequence[Passband], vector: Array, baud_ghz: float) -> list[Passband]:
-    """The inverse of `_vector`."""
+def with_vector(filters: Sequence[Passband], vector: Array, baud_ghz: float) -> list[Passband]:
+    """The inverse of `as_vector`."""
     rows = np.clip(vector, -1.5, 1.5).reshape(-1, 3)
     values = np.c_[baud_ghz * np.exp(rows[:, 0]), baud_ghz * rows[:, 1], ORDER * np.exp(rows[:, 2])].tolist()
     return [Passband(one.z_km, *row) for one, row in zip(filters, values, strict=True)]
@@ -57,10 +57,10 @@ def _light_with(residual: Residual, filters: Sequence[Passband]) -> Array:
 
 
 def shape_columns(residual: Residual, held: Sequence[Passband], baud_ghz: float) -> list[Array]:
-    """One for each value in the `_vector` of the model's filters."""
-    vector, steps = _vector(held, baud_ghz).ravel(), np.tile(PROBES, len(held))
+    """One for each value in the `as_vector` of the model's filters."""
+    vector, steps = as_vector(held, baud_ghz).ravel(), np.tile(PROBES, len(held))
     light = _light_with(residual, held) if held else 0
-    probes = (_with_vector(held, vector + step, baud_ghz) for step in np.diag(steps))
+    probes = (with_vector(held, vector + step, baud_ghz) for step in np.diag(steps))
     return [
         (_light_with(residual, probe) - light) / np.float32(step) for probe, step in zip(probes, steps, strict=True)
     ]
@@ -104,7 +104,8 @@ def find_passbands(residual: Residual) -> Proposal:
     is_shaped = bool(residual.layout.fibre.parts) or gain.min() < DIMMED * gain[BANDS // 2]
     ends = np.flatnonzero(np.isin(residual.starts_km, residual.layout.fibre.ends_km[1:])).tolist()
     free = [k for k in ends if all(abs(residual.starts_km[k] - one.z_km) > 1e-6 for one in held)]
-    if not (is_shaped and residual.is_misfit and (free or held)):
+    # An edge may be gigahertz off, and still leave the profile right.
+    if not (held or (is_shaped and residual.is_misfit and free)):
         return NOTHING
     baud_ghz, count = residual.columns.grid.baud_hz / 1e9, 3 * len(held)
     columns = shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)
@@ -113,7 +114,7 @@ def find_passbands(residual: Residual) -> Proposal:
         np.arange(count, len(columns)).reshape(len(WIDTHS), -1),
     )
     vector, sigmas = (
-        np.r_[_vector(held, baud_ghz).ravel(), np.zeros(new.size)],
+        np.r_[as_vector(held, baud_ghz).ravel(), np.zeros(new.size)],
         np.r_[np.tile(SIGMAS, len(held)), np.ones(new.size)],
     )
     whole, places = change.from_zero(vector), new[:, 1:].T.tolist()
@@ -123,7 +124,7 @@ def find_passbands(residual: Residual) -> Proposal:
         chosen, values = tied
     step = (values - vector)[:count]
     step /= max(np.max(abs(step) / np.tile(MAX_STEPS, len(held)), initial=1), 1)
-    filters = _with_vector(held, vector[:count] + residual.stride * step, baud_ghz)
+    filters = with_vector(held, vector[:count] + residual.stride * step, baud_ghz)
     for width, place in (divmod(k - count, new.shape[1]) for k in chosen):
         # The filter whose logarithm is that many times the trial's.
         width_ghz = WIDTHS[width] * baud_ghz * min(values[new[width, place]], 2) ** (-0.5 / ORDER)

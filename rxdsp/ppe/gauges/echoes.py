@@ -11,14 +11,15 @@ import numpy as np
 from rxdsp.link import Array, phasor
 from rxdsp.ppe.finders.echoes import MAX_ECHOES, Correlation, kerr_terms, peak_ns
 from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
-from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.gauges.looks import Looks
 from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
 from rxdsp.ppe.link.filters import Echo
 
-# PMD ahead of an echo turns its Jones matrix with the frequency, so that is fitted in this many parts of the spectrum.
-GROUPS = 8
+# PMD ahead of an echo turns its Jones matrix with the frequency, as a polynomial of this degree can.
+DEGREE = 4
+# What that leaves lies within so many symbols of the echo, and at least so far below it.
+SIDELOBE_SYMBOLS, SIDELOBE_DB = 16, 10.0
 MIN_LEVEL_DB, LEVEL_ERROR_DB, DELAY_ERROR_SYMBOLS = -45.0, 0.05, 0.02
 # Each look costs a pass through the link, so no more are taken than place an echo to a fraction of a cell.
 ENOUGH_GAIN = 3e4
@@ -28,34 +29,32 @@ DB_PER_AMPLITUDE_NEPER = 20 / math.log(10)
 
 
 class _Copy:
-    """The banded `field` (1, polarisations, bins), `delay_ns` late, as a column for each element of a Jones matrix."""
+    """A spectrum `field`, `delay_ns` late and banded, behind a Jones matrix that is smooth in frequency."""
 
     def __init__(self, residual: Residual, field: Array, delay_ns: float) -> None:
-        self.residual, self.delay_ns = residual, delay_ns
-        self.late = residual.columns.grid.banded(field * phasor(-2e-9 * np.pi * delay_ns * residual.f_hz))
-        self.power = self._by_group(np.sum(abs(residual.columns.project(self.late).rest) ** 2, axis=2))[:, None] + 1
-
-    def _by_group(self, by_band: Array) -> Array:
-        weighted = np.einsum("b,b...->b...", 2 * self.residual.weight, by_band)
-        return np.asarray(weighted.reshape(GROUPS, -1, *by_band.shape[1:]).sum(axis=1))
+        self.residual, self.delay_ns, columns = residual, delay_ns, residual.columns
+        self.late = columns.grid.banded(field * phasor(-2e-9 * np.pi * delay_ns * residual.f_hz))
+        self.power = 2 * residual.weight * np.mean(np.sum(abs(columns.project(self.late).rest) ** 2, axis=2), axis=1)
+        shapes = np.polynomial.legendre.legvander(np.clip(columns.grid.band_centres / 0.55, -1, 1), DEGREE)
+        self._smoothing = shapes @ np.linalg.solve(shapes.T * self.power @ shapes + np.eye(DEGREE + 1), shapes.T)
 
     def jones(self, banded: Array) -> Array:
-        """The least-squares matrices (GROUPS, polarisations, polarisations), for data free of the linear terms."""
-        return np.asarray(self._by_group(banded @ self.late.conj().swapaxes(1, 2)) / self.power)
+        """The least-squares matrices (bands, polarisations, polarisations), for data free of the linear terms."""
+        return np.tensordot(self._smoothing * 2 * self.residual.weight, banded @ self.late.conj().swapaxes(1, 2), 1)
 
     def removed(self, banded: Array) -> Array:
         """The data without the copy."""
-        copy = self.jones(banded).astype(np.complex64).repeat(BANDS // GROUPS, axis=0) @ self.late
+        copy = self.jones(banded).astype(np.complex64) @ self.late
         return np.asarray(banded - self.residual.columns.project(copy).rest)
 
-    def level(self, banded: Array, noise: float) -> float:
-        """The copy's power over the signal's, less what that `noise` adds to it."""
-        jones = self.jones(banded)
-        return float((np.sum(abs(jones) ** 2 * self.power) - 2 * noise * jones.size) / self.power.sum())
+    def level(self, banded: Array) -> float:
+        """The copy's power over the signal's. Undoing PDL changes the matrix, but not its determinant."""
+        determinant = np.average(np.linalg.det(self.jones(banded)), weights=self.power)
+        return float(abs(determinant) ** (2 / self.late.shape[1]))
 
     def echo(self, banded: Array) -> Echo:
         """With the mean of the matrices."""
-        jones = np.sum(self.jones(banded) * self.power, axis=0) / self.power.sum(axis=0)
+        jones = np.average(self.jones(banded), axis=0, weights=self.power)
         return Echo(0.0, self.delay_ns, tuple(map(tuple, jones.tolist())))
 
 
@@ -77,10 +76,10 @@ def _drifting(looks: Looks) -> tuple[list[float], Looks]:
     return delays_ns, looks
 
 
-def _is_same(residual: Residual, delay_ns: float, other_ns: float) -> bool:
-    """Whether two delays agree to a symbol, but for whole periods of the pattern."""
+def _is_same(residual: Residual, delay_ns: float, other_ns: float, symbols: float = DEGREE) -> bool:
+    """Whether two delays agree to so many `symbols`, but for whole periods of the pattern."""
     grid = residual.columns.grid
-    return abs(math.remainder((delay_ns - other_ns) * 1e-9 * grid.baud_hz, grid.symbols)) < 1
+    return abs(math.remainder((delay_ns - other_ns) * 1e-9 * grid.baud_hz, grid.symbols)) < symbols
 
 
 def _field(residual: Residual) -> Array:
@@ -115,9 +114,9 @@ def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_
     whole = residual.rest + (residual.columns.project(grid.banded(_field(residual) - field)).rest if held else 0)
     data = [whole + deviation for deviation in looks.deviations] if drifts else [whole]
     noises = quiet.noises if drifts else np.ones(1)
-    level = np.average([copy.level(*pair) for pair in zip(data, noises, strict=True)], weights=1 / noises)
-    level /= looks.coherence  # The first-order field has that much more power than the real one.
-    gain = level * copy.power.sum() * np.sum(1 / noises)
+    # The first-order field has more power than the real one.
+    level = np.average(list(map(copy.level, data)), weights=1 / noises) / looks.coherence
+    gain = level * copy.power.sum() * len(field[0]) * np.sum(1 / noises)
     if level < 10 ** (MIN_LEVEL_DB / 10) or gain < MIN_GAIN:
         return None
     lefts = [copy.removed(whole) + deviation for deviation in quiet.deviations] if drifts else [copy.removed(whole)]
@@ -131,25 +130,26 @@ def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_
     return replace(found, figures=figures)
 
 
-def _is_second_order(residual: Residual, echo: Gauged, all_found: Sequence[Gauged]) -> bool:
-    """Whether it is the echo of an echo: as late as two others together, and about as faint."""
+def _is_ghost(residual: Residual, echo: Gauged, all_found: Sequence[Gauged]) -> bool:
+    """Whether it is a sidelobe, or the echo of an echo: as late as two others together, and about as faint."""
     delay_ns, level_db = echo.figures["delay_ns"][0], echo.figures["level_db"][0]
+    others = [(one.figures["delay_ns"][0], one.figures["level_db"][0]) for one in all_found if one is not echo]
     return any(
-        _is_same(residual, delay_ns, sum(one.figures["delay_ns"][0] for one in pair))
-        and level_db < sum(one.figures["level_db"][0] for one in pair) + 6
-        for pair in combinations_with_replacement([other for other in all_found if other is not echo], 2)
+        _is_same(residual, delay_ns, ns, SIDELOBE_SYMBOLS) and level_db < db - SIDELOBE_DB for ns, db in others
+    ) or any(
+        _is_same(residual, delay_ns, first[0] + second[0]) and level_db < first[1] + second[1] + SIDELOBE_DB
+        for first, second in combinations_with_replacement(others, 2)
     )
 
 
 def gauge_echoes(looks: Looks, walk_per_symbol: float) -> tuple[list[Gauged], Looks]:
     """The echoes, and the looks without their copies. The lasers' phase variance is in rad^2 per symbol."""
     residual, (drifting_ns, quiet) = looks.residual, _drifting(looks)
-    steady_ns = [
-        part.delay_ns
-        for part in residual.layout.fibre.parts
-        if isinstance(part, Echo) and not any(_is_same(residual, part.delay_ns, other) for other in drifting_ns)
-    ]
+    delays_ns = drifting_ns.copy()
+    for part in residual.layout.fibre.parts:
+        if isinstance(part, Echo) and not any(_is_same(residual, part.delay_ns, other) for other in delays_ns):
+            delays_ns.append(part.delay_ns)
     walk_per_ns = walk_per_symbol * residual.columns.grid.baud_hz * 1e-9
-    tried = (_gauged(looks, quiet, ns, ns in drifting_ns, walk_per_ns) for ns in drifting_ns + steady_ns)
+    tried = (_gauged(looks, quiet, ns, ns in drifting_ns, walk_per_ns) for ns in delays_ns)
     found = [echo for echo in tried if echo]
-    return [echo for echo in found if not _is_second_order(residual, echo, found)], quiet
+    return [echo for echo in found if not _is_ghost(residual, echo, found)], quiet

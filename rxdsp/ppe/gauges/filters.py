@@ -1,4 +1,4 @@
-"""Filters. The model holds their shapes already, so what is left is their errors, and a test of their places."""
+"""Filters. The model holds them already, so what is left is a last step on their shapes, and their places."""
 
 import math
 from dataclasses import replace
@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from rxdsp.ppe.finders.passbands import SIGMAS, shape_columns
+from rxdsp.ppe.finders.passbands import SIGMAS, as_vector, shape_columns, with_vector
 from rxdsp.ppe.finders.residual import Residual, unchanged
 from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
 from rxdsp.ppe.link.filters import Passband
@@ -30,15 +30,17 @@ def gauge_filters(residual: Residual) -> list[Gauged]:
     if not held:
         return []
     baud_ghz = residual.columns.grid.baud_hz / 1e9
-    normal = residual.quadratic(np.array(shape_columns(residual, held, baud_ghz)), with_free=True).normal
-    sigmas = np.sqrt(np.diag(np.linalg.inv(normal + np.diag(np.tile(SIGMAS, len(held)) ** -2)))).reshape(-1, 3)
-    for one, (width, offset, _) in zip(held, sigmas.tolist(), strict=True):
+    change = residual.quadratic(np.array(shape_columns(residual, held, baud_ghz)), with_free=True)
+    vector, priors = as_vector(held, baud_ghz).ravel(), np.tile(SIGMAS, len(held))
+    best = with_vector(held, change.from_zero(vector).best(priors), baud_ghz)
+    sigmas = np.sqrt(np.diag(np.linalg.inv(change.normal + np.diag(priors**-2)))).reshape(-1, 3)
+    for one, shape, (width, offset, _) in zip(held, best, sigmas.tolist(), strict=True):
         cell = int(np.argmin(abs(residual.layout.edges_km - one.z_km)))
         cuts = np.clip(cell + np.array([-4, -2, -1, 0, 1, 2]), 0, residual.layout.size).tolist()
         (placed,) = zoomed(replace(residual.without([one]), cuts=cuts), partial(_placed, one))
         figures = {
-            "width_ghz": (one.width_ghz, one.width_ghz * math.hypot(width, WIDTH_ERROR)),
-            "offset_ghz": (one.offset_ghz, math.hypot(offset * baud_ghz, OFFSET_ERROR * one.width_ghz)),
+            "width_ghz": (shape.width_ghz, one.width_ghz * math.hypot(width, WIDTH_ERROR)),
+            "offset_ghz": (shape.offset_ghz, math.hypot(offset * baud_ghz, OFFSET_ERROR * one.width_ghz)),
         }
         found.append(replace(placed, figures=figures))
     return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,10 +28,10 @@ class Looks:
         bands = residual.weight * np.sum(abs(banded) ** 2, axis=(1, 2)) / (banded[0].size - residual.columns.used)
         return float(np.average(bands, weights=residual.is_lit + 0.1))
 
-    @property
+    @cached_property
     def noises(self) -> Array:
         """That of each capture. A deviation holds only 1 - share of it, since the capture is in the average too."""
-        return np.array([self.noise(deviation) for deviation in self.deviations]) / (1 - self.shares)
+        return np.asarray([self.noise(deviation) for deviation in self.deviations] / (1 - self.shares))
 
     def chance_gain(self, unknowns: int) -> float:
         """The fall in chi-square that noise does not reach with so many unknowns in each deviation."""

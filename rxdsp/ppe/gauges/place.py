@@ -1,5 +1,6 @@
 """Where a part lies. The light that is made behind it differs, so each place has its own fall in chi-square."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,6 +28,9 @@ class Place:
     z_km: float
     sigma_km: float
     within_km: tuple[float, float]
+
+
+ANYWHERE = Place(0.0, math.inf, (0.0, math.inf))
 
 
 @dataclass(frozen=True)

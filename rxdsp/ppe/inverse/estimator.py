@@ -7,7 +7,9 @@ from typing import ClassVar, Generic, TypeVar
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.reference.pattern import Launch, Reference
+from rxdsp.ppe.gauges.lopsided import unplaced_filters
 from rxdsp.ppe.gauges.place import Gauged
+from rxdsp.ppe.inverse.matched import Matched
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.inverse.solve import Solution, solve
 from rxdsp.ppe.link.layout import Layout
@@ -20,12 +22,16 @@ Kind = TypeVar("Kind", bound=Sums)
 
 @dataclass
 class Estimator(ABC, Generic[Kind]):
-    """For one kind of sums, of one signal on one link. Threads may share it."""
+    """For one kind of sums, of one signal on one link. Threads may share it.
+
+    Sums that were made for cells of their own, before the fibre was known, had `summed_per_mw` as each one's gamma dz.
+    """
 
     reference: Reference | None
     launch: Launch
     spectrum: Spectrum
     settings: PpeSettings
+    summed_per_mw: float | None = None
 
     # Whether the sums can be solved on other cells than the run began with.
     TAKES_ANY_CELLS: ClassVar[bool]
@@ -40,6 +46,10 @@ class Estimator(ABC, Generic[Kind]):
     def quick(self, sums: Kind, layout: Layout) -> ProfileFit:
         """The fit that needs no split-step."""
 
+    @abstractmethod
+    def matched(self, sums: Kind, fit: ProfileFit) -> Matched:
+        """What the cells of `fit` do to traffic. It takes the augmented method, which tells what is linear."""
+
     def refined(self, sums: Kind, quick: ProfileFit) -> ProfileFit | None:
         """The fit against the split-step, from scratch. None if `quick` is all that there is."""
         return None
@@ -50,7 +60,7 @@ class Estimator(ABC, Generic[Kind]):
 
     def gauged(self, sums: Kind, fit: ProfileFit, singles: Sequence[Kind]) -> list[Gauged]:
         """The link's parts with their errors, from a refined `fit` and from the sums of some single captures."""
-        return []
+        return unplaced_filters(fit.solution.response, fit.solution.noise, fit.band_centres, self.spectrum.baud_hz)
 
     def best(self, sums: Kind, layout: Layout) -> ProfileFit:
         """The refined fit if there is one, and else the quick one."""

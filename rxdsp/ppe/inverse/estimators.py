@@ -20,6 +20,7 @@ from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.field_model import Observed
 from rxdsp.ppe.inverse.joint_solve import solve_holding
+from rxdsp.ppe.inverse.matched import Matched, higher_orders
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
 from rxdsp.ppe.inverse.part_search import FINDERS, MAX_TURNS, is_better, proposed, residual_of
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit, correlation_profile
@@ -77,6 +78,24 @@ class FoldedEstimator(Estimator[FoldedSums]):
             return replace(fit, searched_captures=last.searched_captures)
         return self._with_parts(sums, fit)
 
+    def matched(self, sums: FoldedSums, fit: ProfileFit) -> Matched:
+        """What repeats with the pattern is as strong in one capture as in the average, and the rest is stronger."""
+        alone, repeats = sums.mean_noise(self._grid.band_edges), sums.symbols / self._pattern.count
+        noise = fit.solution.noise * repeats if alone is None else fit.solution.noise + alone * (repeats - 1)
+
+        def work(columns: Columns) -> Matched:
+            response, cells = abs(fit.solution.response) ** 2, fit.layout.size
+            signal = columns.power.sum(axis=1)
+            found = Matched.of(
+                self._grid,
+                columns.gram[:, :cells, :cells],
+                signal,
+                noise / (response + 1e-9) * columns.terms[0, :, 0].size,
+            )
+            return replace(found, higher_orders=higher_orders(columns, fit.model)) if fit.model else found
+
+        return self._with_columns(fit.layout, work)
+
     def gauged(self, sums: FoldedSums, fit: ProfileFit, singles: Sequence[FoldedSums]) -> list[Gauged]:
         if self.settings.method != "augmented" or fit.model is None:
             return []
@@ -91,7 +110,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
             echoes, looks = gauge_echoes(looks, sums.carrier.walk)
             return [*gauge_filters(residual), *echoes, *gauge_pdl(looks)]
 
-        return self._use(sums, fit.layout, gauge)
+        return self._use(sums, fit.layout, gauge) + super().gauged(sums, fit, singles)
 
     def _with_parts(self, sums: FoldedSums, fit: ProfileFit) -> ProfileFit:
         """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""
@@ -165,11 +184,26 @@ class BlockEstimator(Estimator[BlockSums]):
 
     TAKES_ANY_CELLS = FITS_IQ_FAULTS = False
 
+    def _equations(self, sums: BlockSums, layout: Layout) -> NormalEquations:
+        if self.summed_per_mw is None:
+            return sums.for_solving()
+        return sums.for_solving().merged(
+            np.diag(np.r_[layout.phase_per_mw(1) / self.summed_per_mw, np.ones(len(FURTHER))])
+        )
+
     def screen_equations(self, sums: BlockSums, layout: Layout) -> NormalEquations:
-        return sums.for_solving().merged(np.pad(layout.screen_groups, ((0, len(FURTHER)), (0, 0))))
+        return self._equations(sums, layout).merged(np.pad(layout.screen_groups, ((0, len(FURTHER)), (0, 0))))
+
+    def matched(self, sums: BlockSums, fit: ProfileFit) -> Matched:
+        """The blocks' guards are left out of the data, and the rest counts that much more."""
+        equations, cells = self._equations(sums, fit.layout), fit.layout.size
+        (grid, guard), signal = traffic_grid(fit.layout, self.spectrum), equations.direct.weight.sum(axis=1)
+        noise = fit.solution.noise * sums.equations.freedom / (abs(fit.solution.response) ** 2 + 1e-9)
+        noise *= 1 - 2 * guard / grid.symbols
+        return Matched.of(grid, equations.gram[:, :cells, :cells], signal, noise)
 
     def quick(self, sums: BlockSums, layout: Layout) -> ProfileFit:
-        equations, layout = sums.for_solving(), layout.sloped(float(sums.slope[0]) / sums.weight)
+        equations, layout = self._equations(sums, layout), layout.sloped(float(sums.slope[0]) / sums.weight)
         solution, faults = solve_holding(equations, self.settings, PRIORS)
         centres = traffic_grid(layout, self.spectrum)[0].band_centres
         unexplained = equations.cross - solution.response[:, None] * (equations.gram @ solution.values)

@@ -34,7 +34,9 @@ class Fibre:
         lengths = [span.length_km for span in link.spans]
         ends, beta2, beta3 = ((0.0, *np.cumsum(column * lengths).tolist()) for column in np.array(spans).T)
         ahead = beta2_ps2(link.precompensation_ps_nm, carrier_thz)
-        return cls(ends, tuple(ahead + b for b in beta2), beta3, tuple(span.gamma_per_w_km for span in link.spans))
+        return cls(
+            ends, tuple(ahead + b for b in beta2), beta3, tuple(span.gamma_at(carrier_thz) for span in link.spans)
+        )
 
     def measured(self, total_beta2: float) -> "Fibre":
         """Trust the lengths, and share the datasheets' error among the spans by their dispersion."""

@@ -10,6 +10,7 @@ from rxdsp.ppe.events.placing import outside_beta2
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.refine import ProfileFit
+from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.filters import Echo, MeasuredResponse, Passband
 from rxdsp.ppe.link.polarisation import Pdl, Waveplate
 from rxdsp.ppe.setup import Setup
@@ -19,11 +20,11 @@ NAMES = {MeasuredResponse: "transmitter response", Passband: "filter", Echo: "ec
 
 
 def calibration(
-    setup: Setup, estimator: Estimator[Any], reading: FittedLink, sums: Sums, receiver: dict[str, Any]
+    setup: Setup, fibre: Fibre, estimator: Estimator[Any], reading: FittedLink, sums: Sums, receiver: dict[str, Any]
 ) -> dict[str, Any]:
-    """docs/results.md explains each field."""
+    """docs/results.md explains each field. The `fibre` is as configured or surveyed."""
     signal, fit = setup.config.signal, reading.fit
-    ahead, behind = (dispersion_ps_nm(beta2, signal.carrier_thz) for beta2 in outside_beta2(reading, setup.fibre))
+    ahead, behind = (dispersion_ps_nm(beta2, signal.carrier_thz) for beta2 in outside_beta2(reading, fibre))
     found: dict[str, Any] = {
         "dispersion_ps_nm": dispersion_ps_nm(sums.beta2, signal.carrier_thz) - setup.config.link.precompensation_ps_nm,
         "outside_ps_nm": [round(ahead, 1) + 0.0, round(behind, 1) + 0.0],

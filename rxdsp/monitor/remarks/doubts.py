@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from rxdsp.config import Config
 from rxdsp.config.estimation import PpeSettings
+from rxdsp.config.optics import Link
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.monitor.state import State
 from rxdsp.ppe.link.layout import Layout
@@ -33,14 +36,15 @@ def setting_doubts(config: Config, receiver: dict[str, Any], fits_badly: bool) -
     return found
 
 
-def step_doubts(settings: PpeSettings, layout: Layout) -> list[str]:
-    """Where filters made the cells longer than was asked for."""
+def step_doubts(settings: PpeSettings, layout: Layout, is_surveyed: bool) -> list[str]:
+    """Where filters, or a fibre that the config did not describe, made the cells longer than was asked for."""
     asked = settings.step_km and Layout.with_step(layout.fibre, settings.step_km)
-    if not asked or not layout.fibre.parts or layout.size > 0.9 * asked.size:
+    if not asked or not (layout.fibre.parts or is_surveyed) or layout.size > 0.9 * asked.size:
         return []
+    cause = "The fibre's low dispersion hides" if is_surveyed else "The link's filters cut"
     return [
-        f"The link's filters cut the light that tells cells of {settings.step_km:g} km apart, so these are "
-        f"{layout.step_km:.2g} km long. Set ppe.step_km to that, or remove it."
+        f"{cause} the light that tells cells of {settings.step_km:g} km apart, so these are up to "
+        f"{np.diff(layout.edges_km).max():.2g} km long. Set ppe.step_km to that, or remove it."
     ]
 
 
@@ -56,18 +60,25 @@ def memory_doubts(setup: Setup, kind: type[Sums]) -> list[str]:
     ]
 
 
-def receiver_doubts(config: Config, state: State) -> list[str]:
-    found, link = list(state.receiver.get("doubts", {}).values()), config.link
+def receiver_doubts(state: State) -> list[str]:
+    found = list(state.receiver.get("doubts", {}).values())
     if (clipped := state.receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
         found.append(f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range.")
-    size = sum(abs(span.length_km * span.dispersion_ps_nm_km) for span in link.spans)
-    measured = state.receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)
-    if link.spans and abs(measured - link.dispersion_ps_nm) > MAX_DISPERSION_ERROR * size:
-        found.append(
-            f"The measured dispersion, {measured:.0f} ps/nm, is far from the spans' {link.dispersion_ps_nm:.0f}. "
-            "Distances are scaled to the configured lengths: check them, and that no span is missing."
-        )
     return found
+
+
+def total_doubts(link: Link, receiver: dict[str, Any]) -> list[str]:
+    """Where the spans' dispersions do not quite add up to what was measured."""
+    size = sum(abs(span.length_km * span.expected_ps_nm_km) for span in link.spans)
+    if (
+        abs((measured := receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)) - link.dispersion_ps_nm)
+        <= MAX_DISPERSION_ERROR * size
+    ):
+        return []
+    return [
+        f"The measured dispersion, {measured:.0f} ps/nm, is far from the spans' {link.dispersion_ps_nm:.0f}. "
+        "Distances are scaled to the configured lengths: check them, and that no span is missing."
+    ]
 
 
 def watch_doubts(state: State) -> list[str]:

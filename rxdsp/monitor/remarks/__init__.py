@@ -1,0 +1,1 @@
+"""What a profile says beside its curves and events."""

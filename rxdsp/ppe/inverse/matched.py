@@ -1,0 +1,54 @@
+"""The nonlinear light and the noise as traffic meets them: behind the matched filter, and against the signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.modulation import rrc_response
+from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.periodic import period_f_hz
+from rxdsp.ppe.inverse.field_model import FieldModel, as_launched
+from rxdsp.ppe.link.parts import as_received
+from rxdsp.ppe.sums.columns import Columns
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A profile p in mW distorts the signal by the share p' `gram` p, to first order. `higher_orders` is the factor
+    by which the fitted one does more. `noise` is all else that one capture holds.
+    """
+
+    gram: Array
+    noise: float
+    higher_orders: float = 1.0
+
+    @classmethod
+    def of(cls, grid: Grid, gram: Array, signal: Array, noise: Array) -> "Matched":
+        """From each band's Re[G'G], and its power of the `signal` and of the `noise`. The signal's skirts may be 0.
+
+        The filter passes the share H^2 of a band. Sampling then folds the signal's skirts into a flat spectrum.
+        """
+        passed = passed_shares(grid)
+        whole = signal @ passed * passed.sum() / np.sum(passed[signal > 0] ** 2)
+        return cls(np.tensordot(passed / whole, gram, 1), float(noise @ passed / whole))
+
+
+def passed_shares(grid: Grid) -> Array:
+    """The mean of H^2 in each band."""
+    return np.asarray(np.mean(rrc_response(grid.band_bins / grid.symbols, grid.roll_off) ** 2, axis=1))
+
+
+def higher_orders(columns: Columns, model: FieldModel) -> float:
+    """The distortion over the signal in the `model`'s split-step, against that in its first order."""
+    grid, passed = columns.grid, passed_shares(columns.grid)
+    launched, response = as_launched(columns, model.transmitter, model.parts)
+    linear = grid.banded(as_received(columns.parts, 0, launched / response, period_f_hz(grid)))
+    field = grid.banded(model.spectrum + model.step_error)
+    gain = np.vdot(linear, field) / np.vdot(linear, linear)
+    assert model.first_order is not None
+    whole, first = (
+        passed @ np.sum(abs(columns.project(light).rest) ** 2, axis=(1, 2))
+        for light in (field / gain - linear, model.first_order)
+    )
+    return float(whole / first)

@@ -1,0 +1,1 @@
+"""Spans whose dispersion is not known: their ends are found on an axis of accumulated dispersion."""
