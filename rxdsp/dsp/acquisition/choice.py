@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from rxdsp.dsp.acquisition.acquire import Match, PatternAcquirer
 from rxdsp.dsp.acquisition.search import dispersions_around
 from rxdsp.dsp.reference.readings import Readings
-from rxdsp.link import Array
+from rxdsp.link import Array, spread_s
 
 # No other reading can do much better than one that explains this much of the capture's power.
 ENOUGH = 0.93
 # Of the best row's coherence: an earlier row that does as well is the plainer one; the other polarisation's.
 AS_GOOD, PARTNER = 0.98, 0.25
+
+MAX_REFOCUS, BLUR_SYMBOLS = 3, 8.0
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,20 @@ class Chooser:
         """
         for beta2 in dict.fromkeys((self.beta2, 0.0)):
             if choice := self._near(lanes, beta2):
-                return choice
+                return self._focused(lanes, choice, beta2)
         acquirer = self._acquirer(self.likeliest)
         found = acquirer.find(lanes, dispersions_around(self.beta2, acquirer.reference))
-        return self._near(lanes, found.place.beta2) if found else None
+        choice = self._near(lanes, found.place.beta2) if found else None
+        return self._focused(lanes, choice, found.place.beta2) if found and choice else None
+
+    def _focused(self, lanes: Array, choice: Choice, beta2: float) -> Choice:
+        """Far from the true dispersion, one row may lock without its partner. So choose again where it has led."""
+        for _ in range(MAX_REFOCUS):
+            shown, baud_hz = choice.match.correlator.beta2, choice.match.correlator.reference.baud_hz
+            if spread_s(shown - beta2, baud_hz) * baud_hz < BLUR_SYMBOLS or not (again := self._near(lanes, shown)):
+                break
+            choice, beta2 = again, shown
+        return choice
 
     def _near(self, lanes: Array, beta2: float) -> Choice | None:
         """The best row and its partner behind `beta2` ps^2. Rows are scored one by one only if the likeliest fail."""

@@ -104,8 +104,8 @@ def find_passbands(residual: Residual) -> Proposal:
     is_shaped = bool(residual.layout.fibre.parts) or gain.min() < DIMMED * gain[BANDS // 2]
     ends = np.flatnonzero(np.isin(residual.starts_km, residual.layout.fibre.ends_km[1:])).tolist()
     free = [k for k in ends if all(abs(residual.starts_km[k] - one.z_km) > 1e-6 for one in held)]
-    # An edge may be gigahertz off, and still leave the profile right.
-    if not (held or (is_shaped and residual.is_misfit and free)):
+    # A filter may be missing, or an edge gigahertz off, and still leave the profile right.
+    if not (held or (is_shaped and free)):
         return NOTHING
     baud_ghz, count = residual.columns.grid.baud_hz / 1e9, 3 * len(held)
     columns = shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)

@@ -94,8 +94,9 @@ def _placed(looks: Looks, seen: Sequence[tuple[Echo, Array]], scan: Scan) -> lis
     for echo, left in seen:
         if strengths.max() > ENOUGH_GAIN:
             break
-        columns, noise = kerr_terms(residual, echo) * np.float32(looks.coherence), looks.noise(left)
+        columns = kerr_terms(residual, echo) * np.float32(looks.coherence)
         normal = residual.quadratic(columns).normal
+        noise = max(looks.noise(left), looks.noise_along(columns.sum(axis=0)[None], left))
         along += scan.behind @ looks.gradient(columns, left) / noise
         strengths += np.sum(scan.behind @ normal * scan.behind, axis=1) / noise
     gains = (along + SCALE_SIGMA**-2) ** 2 / (strengths + SCALE_SIGMA**-2)

@@ -12,7 +12,7 @@ from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
 from rxdsp.ppe.link.filters import Passband
 
 # Of the width. A real edge is no super-Gaussian, and the transmitter's response takes a share of it.
-WIDTH_ERROR, OFFSET_ERROR = 0.006, 0.002
+WIDTH_ERROR, OFFSET_ERROR = 0.01, 0.002
 
 
 def _placed(one: Passband, scan: Scan) -> list[Gauged]:

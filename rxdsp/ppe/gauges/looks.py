@@ -9,6 +9,10 @@ import numpy as np
 from rxdsp.link import Array
 from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
 
+# Periods of the cosine in one of the pattern.
+TURNS = range(1, 17)
+MEDIAN_CHI_SQUARE = 0.455
+
 
 @dataclass(frozen=True)
 class Looks:
@@ -44,3 +48,15 @@ class Looks:
         """`Quadratic.gradient` of other data, for `columns` as `Residual.quadratic` has left them."""
         weighted = banded * (2 * self.residual.weight).astype(np.float32)[:, None, None]
         return np.asarray(columns.reshape(len(columns), -1).view(np.float32) @ weighted.ravel().view(np.float32), float)
+
+    def noise_along(self, columns: Array, banded: Array) -> float:
+        """As `noise`, but only that which looks like the `columns`. Neighbouring channels make far more of that.
+
+        The columns times a slow cosine or sine meet the same noise, and none of the part's own light.
+        """
+        weights = (2 * self.residual.weight).astype(np.float32)[:, None, None]
+        unit = columns / np.sqrt(np.sum(weights * abs(columns) ** 2, axis=(1, 2, 3), keepdims=True) + 1e-30)
+        flat, weighted = unit.reshape(len(unit), -1).conj(), banded * weights
+        up, down = (np.array([flat @ np.roll(weighted, sign * k, axis=2).ravel() for k in TURNS]) for sign in (1, -1))
+        squares = np.r_[(up + down).real, (up - down).imag] ** 2 / 2
+        return float(np.median(squares) / MEDIAN_CHI_SQUARE)

@@ -23,7 +23,7 @@ PROBE_DB, JUMP_SIGMA = 3.0, 0.3
 PROBE_TILT = float(np.tanh(NEPERS_PER_DB * PROBE_DB / 2))
 MAX_ELEMENTS, MIN_APART_CELLS = 8, 2
 # What the model lacks leaves up to this share of the elements' chi-square, and this share of their size.
-MIN_SHARE, SIZE_ERROR = 0.004, 0.015
+MIN_SHARE, SIZE_ERROR = 0.004, 0.03
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8
@@ -78,7 +78,10 @@ class _Jumps:
         self.onward = onward.reshape(len(onward), -1, 3)
         for element, jump in zip(held, np.diff(tilts, axis=0), strict=True):
             self.gradients[0] += self.normal @ self.onward[scan.nearest(element.z_km)] @ jump
-        self.noises = np.r_[1, looks.noises]
+        whole = columns.reshape(3, -1, *columns.shape[1:]).sum(axis=1)
+        white = np.r_[1, [looks.noise(one) for one in looks.deviations]]
+        along = [looks.noise_along(whole, one) for one in (residual.rest, *looks.deviations)]
+        self.noises = np.r_[1, looks.noises] * max(np.mean(along / white), along[0], 1)
 
     def solved(self, places: Sequence[int]) -> tuple[Array, Array]:
         """The jumps (looks, elements, 3), and their covariance in the average."""
