@@ -61,7 +61,7 @@ def test_the_plot_and_the_summary_show_the_loss(measured):
         ("ppe.stepkm=1", r"Did you mean ppe\.step_km"),
         ("signal.baud_gbd=96e9", "give it in GBd"),
         ("signal.carrier_thz=1550", "1550 nm is 193.41 THz"),
-        ("link.spans=[{length_km=50,dispersion_ps_nm_km=17}]", "gamma_per_w_km: missing"),
+        ("link.spans=[{dispersion_ps_nm_km=17}]", "length_km: missing"),
     ],
 )
 def test_a_bad_config_names_the_cause(tmp_path, override, message):

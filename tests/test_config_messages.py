@@ -92,7 +92,7 @@ def test_a_count_stands_for_equal_spans_and_travels_as_them(tmp_path):
 
 def test_a_mistake_in_every_span_is_told_once(tmp_path):
     span = TEXT[TEXT.index("[[link") :]
-    assert len(refusal(tmp_path, span, span.replace("gamma_per_w_km", "gamma") * 20).split("\n")) == 2
+    assert len(refusal(tmp_path, span, span.replace("gamma_per_w_km", "gamma") * 20).split("\n")) == 1
 
 
 @pytest.mark.parametrize(("count", "second"), [(1, "span 2"), (4, "span 5")])

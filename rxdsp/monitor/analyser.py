@@ -8,25 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.errors import ConfigError, RxdspError
-from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.errors import RxdspError
+from rxdsp.link import Array
 from rxdsp.monitor import evidence
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.monitor.remarks.calibration import calibration
 from rxdsp.monitor.remarks.doubts import (
-    memory_doubts,
     receiver_doubts,
-    setting_doubts,
-    step_doubts,
     total_doubts,
     watch_doubts,
 )
-from rxdsp.monitor.remarks.fibres import along_fibre, with_fibres
-from rxdsp.monitor.remarks.quality import with_quality
+from rxdsp.monitor.remarks.whole import described
 from rxdsp.monitor.state import Frame, State
+from rxdsp.monitor.surveyor import Surveyor
 from rxdsp.ppe.events import describe, placing
-from rxdsp.ppe.events.doubts import profile_doubts
-from rxdsp.ppe.events.parts import by_distance, part_event
+from rxdsp.ppe.events.parts import part_event
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.estimators import ESTIMATORS
@@ -35,9 +30,7 @@ from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
-from rxdsp.ppe.survey.spans import Survey, survey_spans
 from rxdsp.profile import Profile
-from rxdsp.receiver.link_check import adds_up, check_total, may_be_other_fibre
 from rxdsp.result import CURVES
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
@@ -69,7 +62,7 @@ class Analyser:
     """It keeps G and the last fit from one profile to the next, and nothing that a final profile depends on."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self._lock = setup, threading.Lock()
+        self.setup, self.surveyor, self._lock = setup, Surveyor(setup), threading.Lock()
         self._estimators: dict[type[Sums], Estimator[Any]] = {}
         self._live: tuple[Layout, ProfileFit] | None = None
         self._gauged: tuple[object, list[dict[str, Any]]] = None, []
@@ -92,35 +85,6 @@ class Analyser:
         if frame.survey:
             return self.setup.surveyed_layout(frame.band, frame.beta2, frame.survey)
         return self.setup.measured_layout(frame.band, frame.beta2)
-
-    def surveyed(self, frame: Frame, sums: Sums) -> Frame:
-        """With a survey, if the config lacks a dispersion or its total is wrong. Raises CaptureError if none helps."""
-        link, signal = self.setup.config.link, self.setup.config.signal
-        total_ps_nm = dispersion_ps_nm(frame.beta2, signal.carrier_thz) - link.precompensation_ps_nm
-        if adds_up(link, total_ps_nm, signal.baud_hz):
-            return replace(frame, survey=None)
-        survey = self._survey(frame, sums) if may_be_other_fibre(link, total_ps_nm) else None
-        if survey is None and frame.survey and len(frame.survey.ps_nm_km) == len(link.spans):
-            return replace(frame, survey=replace(frame.survey, weight=sums.weight))
-        if survey is None:
-            check_total(link, total_ps_nm, signal.baud_hz)
-        return replace(frame, survey=survey)
-
-    def _survey(self, frame: Frame, sums: Sums) -> Survey | None:
-        """None if the data bear out none, or the sums cannot be solved on the axis."""
-        config, estimator = self.setup.config, self.estimator(frame, sums)
-        if (
-            not (estimator.TAKES_ANY_CELLS or config.link.lacks_dispersion)
-            or min(self.setup.fibre.beta2_per_km * -1) <= 0
-        ):
-            return None
-        try:
-            fit = estimator.quick(sums, self.setup.axis(frame.band, frame.beta2))
-            if survey := survey_spans(estimator, fit, config.link, config.signal.carrier_thz, sums.weight):
-                self.layout(replace(frame, survey=survey))
-        except (ConfigError, np.linalg.LinAlgError):
-            return None
-        return survey
 
     def analyse(self, state: State, final: bool) -> Profile:
         """A `final` profile is refined from scratch. Any other goes on from the last, by one round."""
@@ -148,43 +112,25 @@ class Analyser:
             )
         if state.frame is None or not (state.average.count or state.baseline):
             return profile
-        if not state.average.count and state.baseline and state.used:
-            # Just after the baseline was set, it is all that is known of the link.
-            return self._with_link(profile, state, state.baseline, final)
-        if not state.average.count:
+        if not (state.average.count or state.used):
             return profile
-        profile = replace(profile, captures_averaged=state.average.size)
-        return self._with_link(profile, state, state.average.total(), final)
+        # Just after the baseline was set, it is all that is known of the link.
+        sums = state.average.total() if state.average.count else state.baseline
+        assert sums is not None
+        if final:  # It has a survey of its own.
+            state = replace(state, frame=self.surveyor.framed(self.estimator(state.frame, sums), state.frame, sums))
+        return self._with_curves(replace(profile, captures_averaged=state.average.size), state, sums, final)
 
-    def _with_link(self, profile: Profile, state: State, sums: Sums, final: bool) -> Profile:
-        """A final profile has a survey of its own, also where only the amplifiers' places contradict the config."""
+    def _with_curves(self, bare: Profile, state: State, sums: Sums, final: bool) -> Profile:
+        """The `bare` profile with all that is solved from `sums`, or with the reason why that cannot be done."""
         assert state.frame is not None
-        frame = self.surveyed(state.frame, sums) if final else state.frame
-        if frame.survey:
-            return self._with_curves(profile, replace(state, frame=frame), sums, final)
-        doubts = total_doubts(self.setup.config.link, state.receiver)
-        listed = self._with_curves(
-            replace(profile, warnings=profile.warnings + doubts), replace(state, frame=frame), sums, final
-        )
-        if (
-            final
-            and (doubts or any(map(placing.is_about_spans, listed.warnings)))
-            and (survey := self._survey(frame, sums))
-        ):
-            return self._with_curves(profile, replace(state, frame=replace(frame, survey=survey)), sums, final)
-        return listed
-
-    def _with_curves(self, profile: Profile, state: State, sums: Sums, final: bool) -> Profile:
-        """`profile` with all that is solved from `sums`, or with the reason why that cannot be done."""
-        assert state.frame is not None
-        estimator, layout = self.estimator(state.frame, sums), self.layout(state.frame)
-        settings, survey = estimator.settings, state.frame.survey
-        fibre = self.setup.surveyed_fibre(survey)
+        frame, config = state.frame, self.setup.config
+        estimator, layout = self.estimator(frame, sums), self.layout(frame)
         fit = self._followed(estimator, sums, layout) if not final else None
-        settled = fit is not None
+        settled, off_total = fit is not None, [] if frame.survey else total_doubts(config.link, state.receiver)
         fit = fit or self._first_fit(estimator, sums, layout)
-        profile = _with_grid(replace(profile, method=settings.method), fit)
-        if settings.method == "correlation":
+        profile = _with_grid(replace(bare, method=config.ppe.method, warnings=bare.warnings + off_total), fit)
+        if config.ppe.method == "correlation":
             return profile
         if _is_ill_posed(estimator, fit):
             return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
@@ -193,28 +139,11 @@ class Analyser:
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
         reading = read(fit) if settled else self._settled(estimator, read, sums, fit, final)
         self._live = layout, reading.fit
-        doubts = placing.doubts(reading, fibre) + profile_doubts(reading)
-        doubts += setting_doubts(self.setup.config, state.receiver, bool(doubts))
-        doubts += step_doubts(settings, reading.fit.layout, bool(survey)) + memory_doubts(self.setup, type(sums))
-        profile = replace(
-            _with_grid(profile, reading.fit),
-            **describe.curves(reading, self.setup.beta2_tolerance),
-            events=by_distance(
-                describe.events(reading.search.fitted) + self._parts(estimator, state, sums, reading, final)
-            ),
-            spans=describe.spans(reading),
-            warnings=profile.warnings + reading.fit.warnings + doubts,
-            refined=reading.fit.refined,
-            resolution_km=describe.achieved_resolution_km(reading.fit),
-            false_alarm_rate=settings.false_alarm_rate,
-            calibration=calibration(self.setup, fibre, estimator, reading, sums, state.receiver),
-        )
-        if survey and not estimator.TAKES_ANY_CELLS:
-            profile = along_fibre(profile, layout.fibre, fibre)
-        profile = with_fibres(profile, self.setup, survey, reading)
-        if settings.method == "augmented":
-            matched = estimator.matched(sums, reading.fit)
-            profile = with_quality(profile, self.setup.config, reading, matched, len(state.frame.conjugate))
+        may_be_misnamed = final and not frame.survey and (off_total or placing.doubts(reading, self.setup.fibre))
+        if may_be_misnamed and (survey := self.surveyor.survey(estimator, frame, sums)):
+            return self._with_curves(bare, replace(state, frame=replace(frame, survey=survey)), sums, final)
+        parts = self._parts(estimator, state, sums, reading, final)
+        profile = described(_with_grid(profile, reading.fit), self.setup, estimator, state, sums, reading, parts)
         if state.baseline is not None:
             baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
             profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)

@@ -10,7 +10,6 @@ from rxdsp.config import Config
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.reference_files import reference_files
-from rxdsp.link import dispersion_ps_nm
 from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser, alarm_of
@@ -24,7 +23,6 @@ from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums, total
 from rxdsp.ppe.survey.draft import Draft, draft_spans
 from rxdsp.profile import Profile
-from rxdsp.receiver.link_check import check_total
 from rxdsp.receiver.references import shared_readings
 
 
@@ -85,31 +83,21 @@ class Averager:
         sums = _in_frame(capture.sums, capture.frame, frame)
         if not sums.is_finite:
             raise CaptureError("The capture's sums are not finite numbers. Please report this, with the capture.")
-        self._check_cells(capture.frame, frame)
+        self._analyser.surveyor.check(capture.frame, state.frame)
         state = self._following_dispersion(replace(state, frame=frame, average=state.average.plus(sums)))
         state, news = self._watcher.watch(self._surveyed(state), sums)
         self._state = self._without_old_doubts(state)
         return [alarm_of(place) for place in news]
 
-    def _check_cells(self, own: Frame, frame: Frame) -> None:
-        """A capture's dispersion must be the spans', or that on which the survey rests."""
-        link, signal = self._config.link, self._config.signal
-        ps_nm = dispersion_ps_nm(own.beta2, signal.carrier_thz) - link.precompensation_ps_nm
-        if frame.survey:
-            check_total(link.with_dispersions(frame.survey.ps_nm_km), ps_nm, signal.baud_hz)
-        elif self._state.frame or not (link.lacks_dispersion or self._setup.folds):
-            check_total(link, ps_nm, signal.baud_hz)
-        is_on_axis = link.lacks_dispersion and not self._setup.folds
-        if is_on_axis and len({self._setup.axis(frame.band, one.beta2).size for one in (own, frame)}) > 1:
-            raise CaptureError("This capture's dispersion gives it other cells. Give each dispersion_ps_nm_km.")
-
     def _surveyed(self, state: State) -> State:
         """Spans that the config does not describe are surveyed again each time that the average has doubled."""
         frame, weight = state.frame, sum(sums.weight for sums in state.average.parts)
         assert frame is not None
-        if (weight < 2 * frame.survey.weight) if frame.survey else self._state.frame is not None:
+        is_first, has_doubled = self._state.frame is None, frame.survey and weight >= 2 * frame.survey.weight
+        if not (is_first or has_doubled):
             return state
-        surveyed = self._analyser.surveyed(frame, state.average.total())
+        sums = state.average.total()
+        surveyed = self._analyser.surveyor.framed(self._analyser.estimator(frame, sums), frame, sums)
         unsolved = tuple(Segment(segment.sums) for segment in state.evidence)
         return replace(state, frame=surveyed, evidence=unsolved)
 

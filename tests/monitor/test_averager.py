@@ -173,7 +173,7 @@ def test_block_statistics_merge_into_coarser_cells_and_refuse_finer(tmp_path):
         solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=1"))
 
 
-def test_noise_from_neighbours_is_not_taken_for_change(tmp_path):
+def test_noise_from_neighbours_is_not_taken_for_change_or_pdl(tmp_path):
     wdm = ("simulation.wdm={neighbours=2,spacing_ghz=125}", "simulation.step_km=0.5", "simulation.launch_dbm=8")
     simulated = simulate(
         config := config_in(tmp_path, *wdm, "simulation.pattern_symbols=4096", "simulation.captures=10")

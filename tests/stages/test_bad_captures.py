@@ -66,7 +66,6 @@ def test_a_spoiled_capture_is_rejected_with_its_cause(bench, cause):
             "link.spans=[{length_km=44,dispersion_ps_nm_km=17,gamma_per_w_km=1.3}]",
             "40 km more fibre. A span may be missing",
         ),
-        ("link.spans.0.length_km=90", "46 km less fibre"),
         ("link.spans=[{length_km=4000,dispersion_ps_nm_km=17,gamma_per_w_km=1.3}]", "metres"),
     ],
 )

@@ -43,10 +43,13 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
     """With each span's fibre, and with the error of a gamma that is not known in every power that rests on it."""
     config, carrier_thz = setup.config, setup.config.signal.carrier_thz
     own = _configured(config, np.array([(span["start_km"] + span["end_km"]) / 2 for span in profile.spans]))
+    ps_nm_km, sigmas = span_beta2(reading, setup.beta2_tolerance) * dispersion_ps_nm(1.0, carrier_thz)
     if survey:
-        ps_nm_km, sigmas = np.array(survey.ps_nm_km)[own], np.array(survey.sigmas_ps_nm_km)[own]
-    else:
-        ps_nm_km, sigmas = span_beta2(reading, setup.beta2_tolerance) * dispersion_ps_nm(1.0, carrier_thz)
+        # Cells that end with their spans place the amplifiers better than the survey's could.
+        ps_nm_km, sigmas = (
+            ps_nm_km if setup.folds else np.array(survey.ps_nm_km)[own],
+            np.array(survey.sigmas_ps_nm_km)[own],
+        )
     gammas, sigmas_db = _gammas(config, survey)
     spans = [
         span

@@ -8,7 +8,7 @@ from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.gauges.place import Gauged
 
 # A place that is less sure than this, and than half a cell, would send a crew to the wrong site.
-MAX_SIGMA_KM = 4.0
+MAX_SIGMA_KM = 5.0
 
 
 def part_event(reading: FittedLink, part: Gauged) -> dict[str, Any]:

@@ -110,11 +110,6 @@ def doubts(reading: FittedLink, configured: Fibre) -> list[str]:
     return _unlisted(reading, configured) or _stretched(reading, configured)
 
 
-def is_about_spans(warning: str) -> bool:
-    """Whether a warning puts a span's dispersion in doubt."""
-    return "dispersion_ps_nm_km" in warning
-
-
 def _unlisted(reading: FittedLink, configured: Fibre) -> list[str]:
     """A span end with no amplifier, beside a span that holds one."""
     model, amplified, ends_km = reading.search.fitted.model, _amplified(reading), np.array(configured.ends_km)

@@ -11,7 +11,9 @@ AMPLITUDE_NEPERS_PER_DB = np.log(10) / 20
 FLAT = 0.008
 # Up to this, the fitted roll-off alone is a good model. Beyond it, G should be built on the true spectrum.
 MAX_DROOP_DB = 1.5
-PROBE, SMOOTH_SIGMA_DB = 0.02, 3.0
+PROBE = 0.02
+# For each of `_shapes`.
+SHAPE_SIGMAS = np.array([1.0, 1.0, 3.0, 3.0, 3.0])
 
 
 def _shapes(f_baud: Array, measured: Array) -> Array:
@@ -20,23 +22,33 @@ def _shapes(f_baud: Array, measured: Array) -> Array:
     return np.array([measured.real, 1j * measured.imag, *smooth])
 
 
-def find_response(residual: Residual) -> Proposal:
-    """A filter at 0 km. It takes over the fitted roll-off too."""
-    lit, grid = residual.is_lit, residual.columns.grid
-    f_baud, response = grid.band_centres[lit], residual.response[lit]
-    measured = np.log(abs(response)) + 1j * np.unwrap(np.angle(response))
-    measured -= measured.mean()
-    if lit.sum() < 4 or (np.std(measured) < FLAT and abs(residual.droop_db) < MAX_DROOP_DB):
-        return NOTHING
-    f_hz, shapes = tuple((f_baud * grid.baud_hz).tolist()), _shapes(f_baud, measured)
+def _measured(residual: Residual) -> Array:
+    """The logarithm of the response in the lit bands, less its mean."""
+    response = residual.response[residual.is_lit]
+    logarithm = np.log(abs(response)) + 1j * np.unwrap(np.angle(response))
+    return np.asarray(logarithm - logarithm.mean())
+
+
+def response_columns(residual: Residual) -> tuple[Array, Array]:
+    """The `_shapes` in the lit bands, and the change of the banded light per unit of each in the transmitter."""
+    f_baud = residual.columns.grid.band_centres[residual.is_lit]
+    f_hz, shapes = tuple((f_baud * residual.columns.grid.baud_hz).tolist()), _shapes(f_baud, _measured(residual))
     steps = PROBE / (np.std(shapes, axis=1) + 1e-6)
     probes = (MeasuredResponse(0.0, f_hz, tuple(shape)) for shape in shapes * steps[:, None])
     lights = residual.lights(
         [_around(probe.at_unit_power(residual.launched, residual.f_hz), residual.f_hz) for probe in probes]
     )
-    slopes = (lights.sum(axis=1) - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
+    return shapes, (lights.sum(axis=1) - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
+
+
+def find_response(residual: Residual) -> Proposal:
+    """A filter at 0 km. It takes over the fitted roll-off too."""
+    lit, grid = residual.is_lit, residual.columns.grid
+    if lit.sum() < 4 or (np.std(_measured(residual)) < FLAT and abs(residual.droop_db) < MAX_DROOP_DB):
+        return NOTHING
+    f_hz, (shapes, slopes) = tuple((grid.band_centres[lit] * grid.baud_hz).tolist()), response_columns(residual)
     change = residual.quadratic(slopes)
-    values = change.best(np.r_[1, 1, np.full(3, SMOOTH_SIGMA_DB)])
+    values = change.best(SHAPE_SIGMAS)
     logarithm = values @ shapes + residual.droop_db * shapes[2]
     for part in residual.layout.fibre.parts:
         if isinstance(part, MeasuredResponse):

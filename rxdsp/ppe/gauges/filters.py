@@ -8,11 +8,14 @@ import numpy as np
 
 from rxdsp.ppe.finders.passbands import SIGMAS, as_vector, shape_columns, with_vector
 from rxdsp.ppe.finders.residual import Residual, unchanged
+from rxdsp.ppe.finders.response import SHAPE_SIGMAS, response_columns
 from rxdsp.ppe.gauges.place import Gauged, Scan, zoomed
-from rxdsp.ppe.link.filters import Passband
+from rxdsp.ppe.link.filters import MeasuredResponse, Passband
 
 # Of the width. A real edge is no super-Gaussian, and the transmitter's response takes a share of it.
 WIDTH_ERROR, OFFSET_ERROR = 0.01, 0.002
+# A filter is lossy, so there is nearly always an amplifier beside it.
+AT_NODES = 0.95
 
 
 def _placed(one: Passband, scan: Scan) -> list[Gauged]:
@@ -21,7 +24,7 @@ def _placed(one: Passband, scan: Scan) -> list[Gauged]:
     change = scan.residual.quadratic(behind - ahead)
     moved = scan.behind - scan.behind[scan.nearest(one.z_km)]
     gains = 2 * moved @ change.gradient - np.sum(moved @ change.normal * moved, axis=1)
-    return [Gauged("filter", scan.place(gains, change.normal.sum() / 4), {})]
+    return [Gauged("filter", scan.place(gains, change.normal.sum() / 4, AT_NODES), {})]
 
 
 def gauge_filters(residual: Residual) -> list[Gauged]:
@@ -30,10 +33,14 @@ def gauge_filters(residual: Residual) -> list[Gauged]:
     if not held:
         return []
     baud_ghz = residual.columns.grid.baud_hz / 1e9
-    change = residual.quadratic(np.array(shape_columns(residual, held, baud_ghz)), with_free=True)
-    vector, priors = as_vector(held, baud_ghz).ravel(), np.tile(SIGMAS, len(held))
-    best = with_vector(held, change.from_zero(vector).best(priors), baud_ghz)
-    sigmas = np.sqrt(np.diag(np.linalg.inv(change.normal + np.diag(priors**-2)))).reshape(-1, 3)
+    columns, vector = shape_columns(residual, held, baud_ghz), as_vector(held, baud_ghz).ravel()
+    priors, count = np.tile(SIGMAS, len(held)), len(vector)
+    if any(isinstance(part, MeasuredResponse) for part in residual.layout.fibre.parts):
+        # It may have taken some of a filter's edge.
+        columns, priors = [*columns, *response_columns(residual)[1]], np.r_[priors, SHAPE_SIGMAS]
+    change = residual.quadratic(np.array(columns), with_free=len(columns) == count)
+    best = with_vector(held, change.from_zero(np.pad(vector, (0, len(priors) - count))).best(priors)[:count], baud_ghz)
+    sigmas = np.sqrt(np.diag(np.linalg.inv(change.normal + np.diag(priors**-2))))[:count].reshape(-1, 3)
     for one, shape, (width, offset, _) in zip(held, best, sigmas.tolist(), strict=True):
         cell = int(np.argmin(abs(residual.layout.edges_km - one.z_km)))
         cuts = np.clip(cell + np.array([-4, -2, -1, 0, 1, 2]), 0, residual.layout.size).tolist()

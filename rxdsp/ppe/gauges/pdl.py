@@ -23,7 +23,7 @@ PROBE_DB, JUMP_SIGMA = 3.0, 0.3
 PROBE_TILT = float(np.tanh(NEPERS_PER_DB * PROBE_DB / 2))
 MAX_ELEMENTS, MIN_APART_CELLS = 8, 2
 # What the model lacks leaves up to this share of the elements' chi-square, and this share of their size.
-MIN_SHARE, SIZE_ERROR = 0.004, 0.03
+MIN_SHARE, SIZE_ERROR = 0.001, 0.03
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8

@@ -11,8 +11,6 @@ from rxdsp.link import Array
 from rxdsp.ppe.finders.residual import Residual
 
 POINTS_PER_CELL, MAX_ZOOMS = 8, 4
-# The prior's share for the span ends, where a link has its nodes.
-AT_NODES = 0.5
 # First order, and whatever else the link has, misplace this share of a part's light.
 MODEL_ERROR = 0.002
 MIN_SIGMA_CELLS = 0.15
@@ -64,14 +62,14 @@ class Scan:
         """The index of that place."""
         return int(np.argmin(abs(self.z_km - z_km)))
 
-    def place(self, gains: Array, strength: float) -> Place:
+    def place(self, gains: Array, strength: float, at_nodes: float = 0.5) -> Place:
         """From the fall in chi-square at each place, of a part whose whole light has the chi-square `strength`.
 
-        The posterior is prior times exp(gain / 2). A node is taken if it holds most of that, and else the median.
+        It is the median of prior times exp(gain / 2). The prior has the share `at_nodes` on the span ends.
         """
         layout, z_km = self.residual.layout, self.z_km
-        prior, nodes = (1 - AT_NODES) * np.gradient(z_km) / z_km[-1], np.cumsum([0, *layout.cells_per_span])
-        prior[nodes * POINTS_PER_CELL] += AT_NODES / len(nodes)
+        prior, nodes = (1 - at_nodes) * np.gradient(z_km) / z_km[-1], np.cumsum([0, *layout.cells_per_span])
+        prior[nodes * POINTS_PER_CELL] += at_nodes / len(nodes)
         posterior = prior * np.exp((gains - gains.max()) / (2 + MODEL_ERROR * strength / 10))
         posterior /= posterior.sum()
         low, best, high = z_km[np.searchsorted(np.cumsum(posterior), [PLAUSIBLE, 0.5, 1 - PLAUSIBLE])].tolist()

@@ -18,6 +18,8 @@ from rxdsp.ppe.survey.segments import Stretches
 # An end is marked by a rise of the light, or by a fall that changes by this share. A drop alone may be a loss.
 MIN_RISE_DB, MIN_BEND, SIGMAS = 1.5, 0.25, 4.0
 MIN_SIGMA_CELLS = 0.05
+# What a patch fibre may have of the total. First order alone shifts the ends by a smaller part of a cell than this.
+PATCH_SHARE, MIN_PATCH_CELLS = 0.01, 0.15
 CLEAR_JUMP_DB, MAX_UNCLEAR, TRIED_CELLS = 4.0, 8, (-4, -2, -1, 1, 2, 4)
 
 
@@ -46,6 +48,17 @@ def stretches_of(fit: ProfileFit, carrier_thz: float) -> Stretches:
     return Stretches(fit.power_mw, sigma_mw, _total_ps_nm(fit, carrier_thz) / fit.layout.size, carrier_thz)
 
 
+def _read(estimator: Estimator[Any], fit: ProfileFit, edges: list[int]) -> FittedLink:
+    """No datasheet says how much of the total lies outside the spans, so a patch fibre is always looked for."""
+    layout = with_ends(fit.layout, edges)
+    fibre = replace(layout.fibre, spare_beta2=PATCH_SHARE * (layout.fibre.beta2[-1] - layout.fibre.beta2[0]))
+    reading = read_fit(estimator, replace(fit, layout=replace(layout, fibre=fibre)))
+    outside = reading.shifted.outside
+    if outside and max(outside.ahead, outside.behind) * layout.size > MIN_PATCH_CELLS:
+        return reading
+    return read_fit(estimator, replace(fit, layout=layout))
+
+
 def _moved(model: LinkModel, end: int, shift_km: float) -> LinkModel:
     """With that end elsewhere and free to move on, and both spans' lines as they were."""
     ends_km, stated_km, levels_db = model.ends_km.copy(), model.stated_km.copy(), model.levels_db.copy()
@@ -71,16 +84,17 @@ def _better_edges(reading: FittedLink) -> list[int]:
 
 def marks_near(estimator: Estimator[Any], fit: ProfileFit, edges: list[int], carrier_thz: float) -> Marks:
     """From the link model with an end near each of the `edges`. It may add amplifiers that are not listed."""
-    reading = read_fit(estimator, replace(fit, layout=with_ends(fit.layout, edges)))
+    reading = _read(estimator, fit, edges)
     if (better := _better_edges(reading)) != edges and min(np.diff(better)) > 0:
-        reading = read_fit(estimator, replace(fit, layout=with_ends(fit.layout, better)))
+        reading = _read(estimator, fit, better)
     fitted, model = reading.search.fitted, reading.search.fitted.model
     ps_nm_km = _total_ps_nm(fit, carrier_thz) / model.ends_km[-1]
     rise_db, rise_sigma_db = with_sigma(fitted, gains_db)
     slopes, errors = model.slopes.db_per_km, fitted.sigmas.slopes.db_per_km
     least_bend = np.maximum(MIN_BEND * np.maximum(slopes[1:], slopes[:-1]), SIGMAS * np.hypot(errors[1:], errors[:-1]))
     is_marked = (rise_db > np.maximum(MIN_RISE_DB, SIGMAS * rise_sigma_db)) | (abs(np.diff(slopes)) > least_bend)
-    axis_km = reading.shifted.axis_km(model.ends_km)
+    axis_km = model.axis_km(model.ends_km)
+    axis_km[[0, -1]] = reading.shifted.axis_km(model.ends_km[[0, -1]])
     return Marks(
         ps_nm=(axis_km - axis_km[0]) * ps_nm_km,
         sigmas_ps_nm=np.hypot(np.r_[0, fitted.sigmas.ends_km[1:-1], 0], MIN_SIGMA_CELLS * fit.layout.step_km)
