@@ -65,14 +65,16 @@ def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | No
     return replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
 
 
-def drafted_spans(config: Config, length_km: float, capture: Path | None, count: int) -> list[Draft]:
-    """The spans that the first `count` captures show, of a link that long. Without `capture`, the config's are read."""
+def drafted_spans(
+    config: Config, length_km: float, captures: CaptureLike | Iterable[CaptureLike] | None, count: int
+) -> list[Draft]:
+    """The spans that the first `count` of the `captures` show, of a link that long. None reads the config's source."""
     pieces = math.ceil(length_km / LONGEST_SPAN_KM)
     link = config.link.model_copy(update={"spans": (Span(length_km=length_km / pieces),) * pieces})
     config = config.model_copy(
         update={"link": link, "ppe": PpeSettings(memory_gb=config.ppe.memory_gb), "watch": WatchSettings()}
     )
-    shots = open_source(config, [capture] if capture else []).shots(threading.Event())
+    shots = open_source(config, []).shots(threading.Event()) if captures is None else _shots(config, captures)
     return _averaged(config, islice(shots, count))[0].draft()
 
 

@@ -73,3 +73,17 @@ def assert_true_to(profile, truth, rms_db):
     for (z_km, loss_db), (true_km, true_db) in zip(losses(profile), truth.losses, strict=True):
         assert abs(z_km - true_km) < 0.5
         assert abs(loss_db - true_db) < 0.15
+
+
+def parts(profile):
+    return [event for event in profile.events if event["kind"] in ("pdl", "filter", "echo")]
+
+
+def assert_parts(profile, wanted):
+    """These parts and no others, each figure within its limit and within four of its sigmas."""
+    limits = {"z_km": 2, "pdl_db": 0.15, "width_ghz": 2, "offset_ghz": 1, "level_db": 0.5, "delay_ns": 0.02}
+    for event, true in zip(parts(profile), wanted, strict=True):
+        for field, value in true.items():
+            assert abs(event[field] - value) < min(limits[field], 4 * event["_sigma_".join(field.rsplit("_", 1))]), (
+                event
+            )

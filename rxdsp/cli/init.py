@@ -1,5 +1,6 @@
 """rxdsp init"""
 
+import codecs
 import json
 from pathlib import Path
 from typing import Annotated
@@ -46,6 +47,8 @@ reference = "pattern.npy"        # the sent symbols or waveform: a file, a list 
 # [record]                       # keep the raw captures, as SigMF
 # folder = "recording"
 """
+# By the byte order mark, as Windows writes it.
+_WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
 def _capture_lines(capture: Path | None, folder: Path) -> tuple[str, str]:
@@ -79,7 +82,7 @@ def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -
 
     if (config := load_config(path)).link.spans:
         raise RxdspError(f"{path} lists spans already, and is left as it is. Remove them, or name a copy without them.")
-    drafts, text = drafted_spans(config, length_km, capture, count), decode(path.read_bytes())
+    drafts, held = drafted_spans(config, length_km, capture, count), path.read_bytes()
     lines = [
         "",
         f"# Drafted from captures of a link of {length_km:g} km. Lengths rest on each type's usual figures, so put",
@@ -92,10 +95,10 @@ def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -
             f"length_km = {draft.length_km:.1f}    # {note}, {draft.ps_nm_km:.1f} ps/(nm km)",
             "",
         ]
-    newline = "\r\n" if "\r\n" in text else "\n"
+    newline, encoding = "\r\n" if b"\r" in held else "\n", _WIDE.get(held[:2], "ascii")
     try:
-        tomllib.loads(whole := text + newline + newline.join(lines))
-        write_atomically(path, whole.encode())
+        tomllib.loads(decode(whole := held + newline.join(["", *lines]).encode(encoding)))
+        write_atomically(path, whole)
     except (OSError, tomllib.TOMLDecodeError) as error:
         raise RxdspError("\n".join([f"Cannot add to {path} ({error}). Put these in by hand:", *lines])) from None
     print("\n".join([f"Added to {path}:", *lines]))

@@ -92,7 +92,7 @@ def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) 
         _figure(profile),
         _section("Events", tables.event_table(profile.events)),
         _section("Spans", tables.span_table(profile.spans)),
-        _section("Fibre", tables.fibre_table(profile.spans)),
+        _section("Fibre, share of the nonlinear distortion, and best launch", tables.fibre_table(profile.spans)),
         _section("Traffic", tables.quality_table(profile.quality)),
         _section("Measurement", _measurement(profile)),
         _section("Receiver, on the last capture", tables.receiver_table(profile.receiver)),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.report.tables import LANES, kind_name, part_figures, unplaced
+from rxdsp.report.tables import LANES, event_size, kind_name, unplaced
 from rxdsp.result import ProfileData
 
 MAX_LISTED = 8
@@ -80,7 +80,8 @@ def _link(profile: ProfileData) -> list[str]:
     ]
     for event in profile.events:
         size = "loss" if event["kind"] == "loss" else "gain"
-        figures = part_figures(event) or f"{measured(event[f'{size}_db'], event[f'{size}_sigma_db'])} dB"
+        is_step = f"{size}_db" in event
+        figures = f"{measured(event[f'{size}_db'], event[f'{size}_sigma_db'])} dB" if is_step else event_size(event)
         place = (
             f", {unplaced(event)}"
             if event["z_km"] is None

@@ -28,8 +28,10 @@ def measured(row: Row, key: str, sigma_key: str, digits: int) -> str:
     return number(row.get(key), digits) + spread
 
 
-# What each kind of part has beside its place: a name, the field less its unit, the unit, and the digits to show.
-PART_FIGURES = {
+# What each kind of event has beside its place: a name, the field less its unit, the unit, and the digits to show.
+GAIN = [("", "gain", "dB", 2)]
+FIGURES = {
+    "loss": [("", "loss", "dB", 2)],
     "pdl": [("", "pdl", "dB", 2)],
     "filter": [("width ", "width", "GHz", 1), ("offset ", "offset", "GHz", 1)],
     "echo": [("", "level", "dB", 1), ("delay ", "delay", "ns", 3)],
@@ -40,11 +42,10 @@ def kind_name(event: Row) -> str:
     return "PDL" if event["kind"] == "pdl" else str(event["kind"]).capitalize()
 
 
-def part_figures(event: Row) -> str:
-    """The size of a PDL element, a filter or an echo. Empty for any other event."""
+def event_size(event: Row) -> str:
     return ", ".join(
         f"{name}{measured(event, f'{key}_{unit.lower()}', f'{key}_sigma_{unit.lower()}', digits)} {unit}"
-        for name, key, unit, digits in PART_FIGURES.get(event["kind"], [])
+        for name, key, unit, digits in FIGURES.get(event["kind"], GAIN)
     )
 
 
@@ -55,7 +56,7 @@ def unplaced(event: Row) -> str:
 
 def _without_empty(head: list[str], rows: list[list[str]], kept: int) -> ResultTable:
     """Columns after the first `kept` show only if they hold something."""
-    shown = [k for k in range(len(head)) if k < kept or any(row[k] not in ("", UNKNOWN) for row in rows)]
+    shown = [k for k in range(len(head)) if k < kept or any(row[k] != UNKNOWN for row in rows)]
     return ResultTable([head[k] for k in shown], [[row[k] for k in shown] for row in rows])
 
 
@@ -64,13 +65,11 @@ def event_table(events: Iterable[Row]) -> ResultTable:
         [
             kind_name(event),
             unplaced(event) if "within_km" in event else measured(event, "z_km", "z_sigma_km", 2),
-            measured(event, "loss_db", "loss_sigma_db", 2),
-            measured(event, "gain_db", "gain_sigma_db", 2),
-            part_figures(event),
+            event_size(event),
         ]
         for event in events
     ]
-    return _without_empty(["Event", "Distance, km", "Loss, dB", "Gain, dB", "Size"], rows, 4)
+    return ResultTable(["Event", "Distance, km", "Size"], rows)
 
 
 def _span_name(span: Row) -> str:
@@ -104,7 +103,7 @@ def fibre_table(spans: Iterable[Row]) -> ResultTable:
         for span in spans
         if "fibre_type" in span
     ]
-    return _without_empty(["Span, km", "Fibre", "ps/(nm km)", "Nonlinear, %", "Best launch, dBm"], rows, 3)
+    return _without_empty(["Span, km", "Fibre", "ps/(nm km)", "NL, %", "Best, dBm"], rows, 3)
 
 
 def quality_table(quality: Row) -> ResultTable:

@@ -3,6 +3,7 @@
 import os
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,3 +63,20 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=find_chromium(), args=QUIET_BROWSER)
         yield browser
         browser.close()
+
+
+def with_every_part(profile):
+    """A pump, a filter and PDL at the first span's end, and an echo that has no place."""
+    place = {"z_km": profile.spans[0]["end_km"], "z_sigma_km": 0.3}
+    echo = {"level_db": -21.0, "level_sigma_db": 0.1, "delay_ns": 48.7, "delay_sigma_ns": 0.001}
+    events = [
+        {"kind": "filter", "width_ghz": 106.0, "width_sigma_ghz": 1.0, "offset_ghz": 8.0, "offset_sigma_ghz": 0.2}
+        | place,
+        {"kind": "pdl", "pdl_db": 1.5, "pdl_sigma_db": 0.04} | place,
+        {"kind": "echo", "z_km": None, "z_sigma_km": None, "within_km": [100.0, 140.0]} | echo,
+    ]
+    fibre = {"fibre_type": "G.652", "dispersion_ps_nm_km": 16.8, "dispersion_sigma_ps_nm_km": 0.01}
+    spans = [span | fibre for span in profile.spans]
+    spans[0] |= {"raman_gain_db": 9.0, "raman_sigma_db": 0.1}
+    quality = {"nonlinear_snr_db": 18.5, "nonlinear_snr_sigma_db": 0.04, "linear_snr_db": 19.0, "snr_db": 15.7}
+    return replace(profile, events=profile.events + events, spans=spans, quality=quality)

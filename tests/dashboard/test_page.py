@@ -17,7 +17,15 @@ from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
 from rxdsp.sim.export import EXAMPLE
 from rxdsp.transport.publisher import Publisher
-from tests.dashboard.support import ALARM, MARKUP, chromium, find_chromium, made_up_capture, made_up_profile
+from tests.dashboard.support import (
+    ALARM,
+    MARKUP,
+    chromium,
+    find_chromium,
+    made_up_capture,
+    made_up_profile,
+    with_every_part,
+)
 
 expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect
 PATIENCE_MS = 120_000
@@ -110,6 +118,12 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
             )
         page.click("#whole")
         expect(page.locator("#cursor-a")).to_be_visible()
+
+        publisher.profile(with_every_part(made_up_profile(5)))
+        for text in ("Raman 9.0 dB", "106 GHz", "PDL 1.5 dB", "where?", "G.652"):
+            expect(page.locator("#profile")).to_contain_text(text)
+        expect(page.locator("#events")).to_contain_text("not placed")
+        expect(page.locator("#quality")).to_contain_text("18.50")
 
 
 @contextmanager

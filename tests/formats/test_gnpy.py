@@ -11,6 +11,10 @@ from rxdsp.formats.gnpy import network
 from rxdsp.profile import Profile
 from tests.links import measure
 
+needs_gnpy = pytest.mark.skipif(
+    not shutil.which("gnpy-transmission-example"), reason="GNPy's commands are not on the PATH"
+)
+
 
 def span(start_km, end_km, launch_dbm, lumped_db=0.0):
     total_db = 0.2 * (end_km - start_km) + lumped_db
@@ -54,10 +58,13 @@ def test_an_amplifier_that_the_config_does_not_list_is_exported(tmp_path):
     found = exported(measure(tmp_path, told=[one_span])[0])
     assert found["span 1"]["params"]["length"] == pytest.approx(44, abs=0.3)
     assert found["amplifier 1"]["operational"]["gain_target"] == pytest.approx(8.8, abs=0.3)
+    assert [found["span 1"]["params"][key] for key in ("dispersion", "gamma")] == pytest.approx(
+        [17e-6, 1.3e-3], rel=0.01
+    )
     assert [loss["loss"] for loss in found["span 2"]["params"]["lumped_losses"]] == pytest.approx([1.5], abs=0.15)
 
 
-@pytest.mark.skipif(not shutil.which("gnpy-transmission-example"), reason="GNPy's commands are not on the PATH")
+@needs_gnpy
 def test_gnpy_finds_the_measured_loss_of_every_span(tmp_path):
     profile = worn_link(30.1)
     (tmp_path / "network.json").write_text(json.dumps(network(profile, "SSMF", "std_low_gain")))
@@ -67,3 +74,26 @@ def test_gnpy_finds_the_measured_loss_of_every_span(tmp_path):
     fibres_db = [float(text) for text in re.findall(r"total loss \(dB\): +([\d.]+)", done.stdout)]
     assert fibres_db == pytest.approx([one["total_loss_db"] for one in profile.spans], abs=0.01)
     assert sum(float(text) for text in re.findall(r"Fused .*\n +loss \(dB\): +([\d.]+)", done.stdout)) == 0.8
+
+
+@needs_gnpy
+def test_gnpy_finds_the_measured_gain_of_a_pump(tmp_path):
+    pumped = span(0, 90, 0, 1.0 - 12) | {"raman_gain_db": 12.0, "gamma_per_w_km": 1.3, "dispersion_ps_nm_km": 16.8}
+    events = [{"kind": "loss", "z_km": 70.0, "loss_db": 1.0}, {"kind": "echo", "z_km": None}]
+    profile = Profile(
+        spans=[pumped], events=events, settings={"link": {"spans": [{}]}, "signal": {"carrier_thz": 193.4}}
+    )
+    assert network(profile, "SSMF", "std_low_gain", pumps=False)["elements"][1]["type"] == "Fiber"
+    one_channel = {"f_min": 193.4e12, "f_max": 193.4e12, "baud_rate": 32e9, "slot_width": 50e9, "roll_off": 0.1}
+    files = {
+        "network": network(profile, "SSMF", "std_low_gain"),
+        "raman": {"raman_params": {"flag": True, "result_spatial_resolution": 1e3, "solver_spatial_resolution": 50}},
+        "spectrum": {"spectrum": [one_channel]},
+    }
+    for name, content in files.items():
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    command = ["gnpy-transmission-example", "network.json", "transmitter", "receiver", "--no-insert-edfas"]
+    command += ["--sim-params", "raman.json", "--spectrum", "spectrum.json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert float(re.search(r"actual gain \(dB\): +([\d.]+)", done.stdout)[1]) == pytest.approx(12, abs=0.3)

@@ -7,10 +7,11 @@ import rxdsp
 from rxdsp.modulation import random_symbols, shape_pulses
 from rxdsp.monitor.averager import Averager
 from rxdsp.sim.source import simulate
-from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, through_stages
+from tests.links import assert_parts, assert_true_to, config_in, error_db, losses, measure, parts, rms, through_stages
 
 slow = pytest.mark.slow
 FILTER = "simulation.filters=[{z_km=44, width_ghz=112, offset_ghz=5, edge_ghz=14}]"
+ECHO = "simulation.echoes=[{z_km=20, level_db=-17, delay_ns=31.7}]"
 WORN = "simulation.transmitter={bits=4, samples_per_symbol=1.7, compression=0.012, leak_db=-22}"
 SLOW_LINK = (
     "signal.baud_gbd=20",
@@ -28,24 +29,27 @@ def worst_launch_pull(profile, launch_dbm):
 
 
 def test_a_plain_link_gets_no_part_and_no_wider_bars(tmp_path):
-    found = measure(tmp_path)[0].calibration
+    profile = measure(tmp_path)[0]
+    found = profile.calibration
+    assert parts(profile) == []
     assert (found["modelled"], found["misfit_db"], found["outside_ps_nm"]) == ([], 0, [0, 0])
 
 
 @pytest.mark.parametrize(
-    ("kind", "effect"),
+    ("kind", "effect", "events"),
     [
-        pytest.param("pmd", "simulation.pmd_ps_sqrt_km=0.4", marks=slow),
-        ("pdl", "simulation.pdl=[{z_km=13, pdl_db=3}]"),
-        pytest.param("filter", FILTER, marks=slow),
-        pytest.param("echo", "simulation.echoes=[{z_km=20, level_db=-17, delay_ns=31.7}]", marks=slow),
-        pytest.param("transmitter response", "simulation.transmitter={tilt_db=6, ripple=0.05}", marks=slow),
-        pytest.param("rounding", WORN, marks=slow),
+        pytest.param("pmd", "simulation.pmd_ps_sqrt_km=0.4", [], marks=slow),
+        ("pdl", "simulation.pdl=[{z_km=13, pdl_db=3}]", [{"z_km": 13, "pdl_db": 3}]),
+        pytest.param("filter", FILTER, [{"z_km": 44, "width_ghz": 112 - 0.463 * 14, "offset_ghz": 5}], marks=slow),
+        pytest.param("echo", ECHO, [{"z_km": 20, "level_db": -17, "delay_ns": 31.7}], marks=slow),
+        pytest.param("transmitter response", "simulation.transmitter={tilt_db=6, ripple=0.05}", [], marks=slow),
+        pytest.param("rounding", WORN, [], marks=slow),
     ],
 )
-def test_a_part_is_found_and_the_profile_is_true(tmp_path, kind, effect):
+def test_a_part_is_found_and_the_profile_is_true(tmp_path, kind, effect, events):
     profile, truth = measure(tmp_path, effect)
     assert kind in profile.calibration["modelled"]
+    assert_parts(profile, events)
     assert_true_to(profile, truth, 0.16)
     assert worst_launch_pull(profile, 11) < 4
     assert max(abs(span["launch_dbm"] - 11) for span in profile.spans) < 0.06
@@ -60,7 +64,7 @@ def test_a_live_profile_finds_parts_too(tmp_path):
         profile = averager.analyse(averager.snapshot(), final=False)
     assert profile.calibration["modelled"] == ["pdl"]
     assert_true_to(profile, simulated.truth, 0.16)
-    assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]
+    assert [event["kind"] for event in profile.events] == ["pdl", "amplifier", "loss"]
 
 
 def test_a_pump_is_no_loss_and_no_amplifier(tmp_path):

@@ -63,13 +63,10 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
         }
         for span, k, value, sigma in zip(profile.spans, own, ps_nm_km.tolist(), abs(sigmas).tolist(), strict=True)
     ]
-    wider_db = sigmas_db[_configured(config, profile.z_km)]
     return replace(
-        profile,
+        _less_sure(profile, sigmas_db[_configured(config, profile.z_km)]),
         spans=spans,
         events=[_widened(event, spans) for event in profile.events],
-        sigma_db=np.hypot(profile.sigma_db, wider_db),
-        sigma_mw=np.hypot(profile.sigma_mw, profile.power_mw * wider_db / DB_PER_NEPER),
         warnings=profile.warnings
         + _gamma_doubts(config, gammas, sigmas_db)
         + (_doubts(config, survey) if survey else []),
@@ -85,7 +82,17 @@ def along_fibre(profile: Profile, cells: Fibre, real: Fibre) -> Profile:
         )
 
     events = [event | {"z_km": event["z_km"] and float(moved(np.array(event["z_km"])))} for event in profile.events]
-    return replace(profile, z_km=moved(profile.z_km), edges_km=moved(profile.edges_km), events=events)
+    edges_km, wider_db = moved(profile.edges_km), np.zeros(len(profile.z_km))
+    # A cell that holds the end of a span holds two fibres, and was read as one of them.
+    steps_db = abs(np.diff(10 * np.log10(abs(real.gamma_per_w_km / real.beta2_per_km))))
+    wider_db[np.searchsorted(edges_km, real.ends_km[1:-1]) - 1] = steps_db / 2
+    return replace(_less_sure(profile, wider_db), z_km=moved(profile.z_km), edges_km=edges_km, events=events)
+
+
+def _less_sure(profile: Profile, wider_db: Array) -> Profile:
+    """With a further error in each cell."""
+    sigma_mw = np.hypot(profile.sigma_mw, profile.power_mw * wider_db / DB_PER_NEPER)
+    return replace(profile, sigma_db=np.hypot(profile.sigma_db, wider_db), sigma_mw=sigma_mw)
 
 
 def _widened(event: dict[str, Any], spans: list[dict[str, Any]]) -> dict[str, Any]:

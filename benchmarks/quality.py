@@ -1,0 +1,100 @@
+"""The nonlinear SNR, the advice on launch powers, and tilts, each against the simulator. docs/quality.md has the figures.
+
+python -m benchmarks.quality [--draws 16] [--jobs 2]
+"""
+
+import argparse
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.mixed import measured, mixture
+from benchmarks.paper.links import Tables
+from rxdsp import estimate
+from rxdsp.config import parse_config
+from rxdsp.link import C_NM_THZ
+from rxdsp.report.channels import join_channels
+from rxdsp.sim.source import simulate
+
+WAVELENGTHS_NM = np.linspace(1530, 1565, 5)
+
+
+def _with(tables: Tables, **bench: object) -> Tables:
+    return tables | {"simulation": tables["simulation"] | bench}
+
+
+def receiver_snr_db(tables: Tables) -> float:
+    """Of a run with no spans, which ends after the receiver."""
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        captures = simulate(parse_config(_with(tables, captures=1), Path(folder))).captures
+        profile = estimate(parse_config(tables | {"simulation": None, "link": {}}, Path(folder)), captures)
+    return float(-10 * np.log10(np.mean(10 ** (-np.array(profile.receiver["snr_db"]) / 10))))
+
+
+def advice(draw: int) -> tuple[float, float]:
+    """The errors of the nonlinear SNR and of the forecast gain. The estimator is not told the noise figure."""
+    tables, rng = mixture(draw, {"pmd": 0.3})[0], np.random.default_rng([7, draw])
+    lower_db = rng.uniform(0, 5)
+    launches_dbm = [dbm - lower_db for dbm in tables["simulation"]["launch_dbm"]]
+    tables = _with(tables, snr_db=rng.uniform(20, 30), noise_figure_db=rng.uniform(4.5, 7), launch_dbm=launches_dbm)
+    profile = measured(tables)[0]
+    quiet_db = receiver_snr_db(_with(tables, snr_db=80, noise_figure_db=None, linewidth_hz=0, scope={}))
+    best = _with(tables, launch_dbm=[span["best_launch_dbm"] for span in profile.spans])
+    gain_db, quality = receiver_snr_db(best) - receiver_snr_db(tables), profile.quality
+    print(
+        f"{draw} {tables['signal']['baud_gbd']} GBd: nonlinear SNR {quality['nonlinear_snr_db']:.2f} dB for "
+        f"{quiet_db:.2f}; gain {quality['best_gain_db']:.2f} dB for {gain_db:.2f}",
+        flush=True,
+    )
+    return quality["nonlinear_snr_db"] - quiet_db, quality["best_gain_db"] - gain_db
+
+
+def tilt_errors_db(draw: int) -> list[float]:
+    """Of each span and amplifier of one link, with tilts of up to 1.5 dB."""
+    tables, profiles = mixture(draw, {})[0], []
+    bench, lengths_km = tables["simulation"], np.array([span["length_km"] for span in tables["link"]["spans"]])
+    spans_db, amplifiers_db = np.random.default_rng([8, draw]).uniform(-1.5, 1.5, (2, len(lengths_km)))
+    launches_db = np.cumsum(np.r_[0, (spans_db + amplifiers_db)[:-1]])
+    for nm in WAVELENGTHS_NM:
+        share = (nm - WAVELENGTHS_NM.mean()) / np.ptp(WAVELENGTHS_NM)
+        channel = _with(
+            tables | {"signal": tables["signal"] | {"carrier_thz": C_NM_THZ / nm}},
+            seed=round(nm) + draw,
+            launch_dbm=(bench["launch_dbm"] + share * launches_db).tolist(),
+            loss_db_per_km=(bench["loss_db_per_km"] - share * spans_db / lengths_km).tolist(),
+        )
+        profiles.append(measured(channel)[0])
+    joined = join_channels(profiles, list(map(str, WAVELENGTHS_NM)))
+    errors_db = [row["tilt_db"] for row in joined.spans + joined.amplifiers] - np.r_[spans_db, amplifiers_db[:-1]]
+    sigmas_db = [row["tilt_sigma_db"] for row in joined.spans + joined.amplifiers]
+    print(
+        draw,
+        tables["signal"]["baud_gbd"],
+        "GBd: tilt errors",
+        errors_db.round(2),
+        "sigmas",
+        np.round(sigmas_db, 2),
+        flush=True,
+    )
+    return list(errors_db)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=16)
+    parser.add_argument("--jobs", type=int, default=2)
+    arguments = parser.parse_args()
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        nonlinear, gain = np.array(list(pool.map(advice, range(arguments.draws)))).T
+        tilts = np.concatenate(list(pool.map(tilt_errors_db, range(arguments.draws // 4))))
+    for name, errors_db in (("Nonlinear SNR", nonlinear), ("Forecast gain", gain), ("Tilt", tilts)):
+        print(
+            f"{name}: {np.sqrt(np.mean(errors_db**2)):.2f} dB RMS, worst {abs(errors_db).max():.2f}, of {len(errors_db)}"
+        )
+
+
+if __name__ == "__main__":
+    main()
