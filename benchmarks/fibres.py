@@ -59,7 +59,7 @@ def score(draw: int) -> dict[str, list] | None:
         draw,
         tables["signal"]["baud_gbd"],
         *kinds,
-        *(f"{key}={np.round(row, 3)}" for key, row in found.items()),
+        *(f"{key}={np.round(np.array(row, float), 3)}" for key, row in found.items()),
         flush=True,
     )
     return found
@@ -75,14 +75,12 @@ def main() -> None:
         rows = list(filter(None, pool.map(score, range(arguments.first, arguments.first + arguments.draws))))
     table = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
     error, length = abs(table["error"]), abs(table["length"])
-    print(
-        f"{len(rows)} links, {table['false'].sum()} with a false event; {len(error)} spans, {table['named'].sum()} named right"
-    )
+    print(f"{len(rows)} links, {table['false'].sum()} with a false event")
+    print(f"{len(error)} spans, {table['named'].sum()} named right")
     print(f"ps/(nm km): median {np.median(error):.3f}, worst {error.max():.3f}, {np.sum(error > 0.2)} over 0.2")
     print(f"  error/sigma {np.sqrt(np.mean((error / table['sigma']) ** 2)):.2f}")
-    print(
-        f"Drafts: {table['whole'].sum()} with the right count; {table['drafted'].sum():.0f} of {len(length)} named right"
-    )
+    print(f"Drafts: {table['whole'].sum()} links with the right number of spans")
+    print(f"  {table['drafted'].sum():.0f} of their {len(length)} spans named right")
     print(f"  lengths off by {np.median(length):.1%} in the median, and {length.max():.1%} at worst")
 
 

@@ -1,4 +1,4 @@
-"""The nonlinear SNR, the advice on launch powers, and tilts, each against the simulator. docs/quality.md has the figures.
+"""The nonlinear SNR, the advice on launch powers, and tilts, against the simulator (docs/quality.md).
 
 python -m benchmarks.quality [--draws 16] [--jobs 2]
 """
@@ -34,22 +34,35 @@ def receiver_snr_db(tables: Tables) -> float:
     return float(-10 * np.log10(np.mean(10 ** (-np.array(profile.receiver["snr_db"]) / 10))))
 
 
-def advice(draw: int) -> tuple[float, float]:
-    """The errors of the nonlinear SNR and of the forecast gain. The estimator is not told the noise figure."""
+def _noiseless_snr_db(tables: Tables) -> float:
+    """What the receiver reads with no noise, less its own floor: what it reads with no power either."""
+    quiet = _with(tables, snr_db=80, noise_figure_db=None, linewidth_hz=0, scope={})
+    whole, floor = (10 ** (-receiver_snr_db(one) / 10) for one in (quiet, _with(quiet, launch_dbm=-30)))
+    return float(-10 * np.log10(whole - floor))
+
+
+def advice(draw: int) -> list[float]:
+    """The errors of the nonlinear SNR, and of the forecast gain with the noise figure given and without it."""
     tables, rng = mixture(draw, {"pmd": 0.3})[0], np.random.default_rng([7, draw])
-    lower_db = rng.uniform(0, 5)
+    lower_db, snr_db, figure_db = rng.uniform(0, 5), rng.uniform(20, 30), rng.uniform(4.5, 7)
     launches_dbm = [dbm - lower_db for dbm in tables["simulation"]["launch_dbm"]]
-    tables = _with(tables, snr_db=rng.uniform(20, 30), noise_figure_db=rng.uniform(4.5, 7), launch_dbm=launches_dbm)
-    profile = measured(tables)[0]
-    quiet_db = receiver_snr_db(_with(tables, snr_db=80, noise_figure_db=None, linewidth_hz=0, scope={}))
-    best = _with(tables, launch_dbm=[span["best_launch_dbm"] for span in profile.spans])
-    gain_db, quality = receiver_snr_db(best) - receiver_snr_db(tables), profile.quality
+    tables = _with(tables, snr_db=snr_db, noise_figure_db=figure_db, launch_dbm=launches_dbm)
+    profiles = [measured(tables | {"link": tables["link"] | {"noise_figure_db": db}})[0] for db in (figure_db, None)]
+    errors_db, before_db = (
+        [profiles[0].quality["nonlinear_snr_db"] - _noiseless_snr_db(tables)],
+        receiver_snr_db(tables),
+    )
+    for profile in profiles:
+        after_db = receiver_snr_db(_with(tables, launch_dbm=[span["best_launch_dbm"] for span in profile.spans]))
+        errors_db.append(profile.quality["best_gain_db"] - (after_db - before_db))
     print(
-        f"{draw} {tables['signal']['baud_gbd']} GBd: nonlinear SNR {quality['nonlinear_snr_db']:.2f} dB for "
-        f"{quiet_db:.2f}; gain {quality['best_gain_db']:.2f} dB for {gain_db:.2f}",
+        draw,
+        tables["signal"]["baud_gbd"],
+        f"GBd: gain {after_db - before_db:.1f} dB",
+        np.round(errors_db, 2),
         flush=True,
     )
-    return quality["nonlinear_snr_db"] - quiet_db, quality["best_gain_db"] - gain_db
+    return errors_db
 
 
 def tilt_errors_db(draw: int) -> list[float]:
@@ -88,12 +101,12 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     with ProcessPoolExecutor(arguments.jobs) as pool:
-        nonlinear, gain = np.array(list(pool.map(advice, range(arguments.draws)))).T
+        errors = np.array(list(pool.map(advice, range(arguments.draws)))).T
         tilts = np.concatenate(list(pool.map(tilt_errors_db, range(arguments.draws // 4))))
-    for name, errors_db in (("Nonlinear SNR", nonlinear), ("Forecast gain", gain), ("Tilt", tilts)):
-        print(
-            f"{name}: {np.sqrt(np.mean(errors_db**2)):.2f} dB RMS, worst {abs(errors_db).max():.2f}, of {len(errors_db)}"
-        )
+    names = "Nonlinear SNR", "Forecast gain, noise figure given", "Forecast gain, noise figure not given", "Tilt"
+    for name, errors_db in zip(names, (*errors, abs(tilts)), strict=True):
+        rms_db, worst_db = np.sqrt(np.mean(errors_db**2)), abs(errors_db).max()
+        print(f"{name}: {rms_db:.2f} dB RMS, worst {worst_db:.2f}, of {len(errors_db)}")
 
 
 if __name__ == "__main__":

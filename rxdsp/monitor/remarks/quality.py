@@ -17,7 +17,7 @@ from rxdsp.profile import Profile
 
 # More noise than amplifiers of this figure make is taken for the transceivers' and the neighbours'.
 USUAL_FIGURE_DB = 5.5
-MAX_SIGMA_DB, MODEL_ERROR_DB = 1.0, 0.04
+MAX_SIGMA_DB, MODEL_ERROR_DB = 1.0, 0.08
 ASSUMES = (
     "Neighbouring channels, if there are any, keep their powers; if they follow, the best launch is lower. "
     "Each amplifier, and one ahead of the receiver, has a noise figure of {figure_db:.1f} dB ({source}). "

@@ -84,14 +84,11 @@ class FoldedEstimator(Estimator[FoldedSums]):
         noise = fit.solution.noise * repeats if alone is None else fit.solution.noise + alone * (repeats - 1)
 
         def work(columns: Columns) -> Matched:
-            response, cells = abs(fit.solution.response) ** 2, fit.layout.size
-            signal = columns.power.sum(axis=1)
-            found = Matched.of(
-                self._grid,
-                columns.gram[:, :cells, :cells],
-                signal,
-                noise / (response + 1e-9) * columns.terms[0, :, 0].size,
-            )
+            values, cells = columns.terms[0, :, 0].size, fit.layout.size
+            # The linear terms take their share of any light by chance, and that is much in a short pattern.
+            gram = columns.gram[:, :cells, :cells] * (values / (values - columns.used))[:, None, None]
+            noise_power = noise * values / (abs(fit.solution.response) ** 2 + 1e-9)
+            found = Matched.of(self._grid, gram, columns.power.sum(axis=1), noise_power)
             return replace(found, higher_orders=higher_orders(columns, fit.model)) if fit.model else found
 
         return self._with_columns(fit.layout, work)
