@@ -3,15 +3,14 @@
 python -m benchmarks.fibres [--draws 40] [--first 0] [--jobs 2]
 """
 
-import argparse
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rxdsp
+from benchmarks.draws import draw_options, each_draw
 from benchmarks.mixed import mixture
 from rxdsp.api import drafted_spans
 from rxdsp.config import parse_config
@@ -66,13 +65,7 @@ def score(draw: int) -> dict[str, list] | None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=40)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        rows = list(filter(None, pool.map(score, range(arguments.first, arguments.first + arguments.draws))))
+    rows = list(filter(None, each_draw(score, draw_options(__doc__, 40).parse_args())))
     table = {key: np.concatenate([row[key] for row in rows]) for key in rows[0]}
     error, length = abs(table["error"]), abs(table["length"])
     print(f"{len(rows)} links, {table['false'].sum()} with a false event")

@@ -3,15 +3,14 @@
 python -m benchmarks.mixed [--draws 100] [--first 0] [--jobs 2]
 """
 
-import argparse
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rxdsp
+from benchmarks.draws import draw_options, each_draw
 from benchmarks.paper.links import Tables
 from rxdsp.config import parse_config
 from rxdsp.profile import Profile
@@ -149,13 +148,7 @@ def score(draw: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=100)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        rows = list(pool.map(score, range(arguments.first, arguments.first + arguments.draws)))
+    rows = each_draw(score, draw_options(__doc__, 100).parse_args())
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     ratios = table["error_over_sigma"]
     print(f"Of {len(rows)} draws:", *(f"{np.count_nonzero(table[key])} with {key}," for key in list(table)[3:]))

@@ -3,13 +3,12 @@
 python -m benchmarks.parts [--none] [--draws 100] [--first 0] [--jobs 2]
 """
 
-import argparse
 from collections import Counter, defaultdict
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 
+from benchmarks.draws import draw_options, each_draw
 from benchmarks.mixed import CHANCES, measured, mixture
 
 TABLES = {"pdl": "pdl", "filter": "filters", "echo": "echoes"}
@@ -61,15 +60,10 @@ def score(draw: int, none: bool) -> tuple[Counter, dict[str, list]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = draw_options(__doc__, 100)
     parser.add_argument("--none", action="store_true", help="Only links with no PDL, filter, echo or pump.")
-    parser.add_argument("--draws", type=int, default=100)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        draws = range(arguments.first, arguments.first + arguments.draws)
-        results = list(pool.map(partial(score, none=arguments.none), draws))
+    options = parser.parse_args()
+    results = each_draw(partial(score, none=options.none), options)
     print(f"Of {len(results)} draws:", dict(sorted(sum((counts for counts, _ in results), Counter()).items())))
     for key in sorted({key for _, errors in results for key in errors}):
         error, sigma = np.array([row for _, errors in results for row in errors.get(key, [])]).T

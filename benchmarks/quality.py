@@ -1,16 +1,15 @@
 """The nonlinear SNR, the advice on launch powers, and tilts, against the simulator (docs/quality.md).
 
-python -m benchmarks.quality [--draws 16] [--jobs 2]
+python -m benchmarks.quality [--draws 16] [--first 0] [--jobs 2]
 """
 
-import argparse
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.draws import draw_options, each_draw
 from benchmarks.mixed import measured, mixture
 from benchmarks.paper.links import Tables
 from rxdsp import estimate
@@ -96,13 +95,8 @@ def tilt_errors_db(draw: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=16)
-    parser.add_argument("--jobs", type=int, default=2)
-    arguments = parser.parse_args()
-    with ProcessPoolExecutor(arguments.jobs) as pool:
-        errors = np.array(list(pool.map(advice, range(arguments.draws)))).T
-        tilts = np.concatenate(list(pool.map(tilt_errors_db, range(arguments.draws // 4))))
+    options = draw_options(__doc__, 16).parse_args()
+    errors, tilts = np.array(each_draw(advice, options)).T, np.concatenate(each_draw(tilt_errors_db, options, 0.25))
     names = "Nonlinear SNR", "Forecast gain, noise figure given", "Forecast gain, noise figure not given", "Tilt"
     for name, errors_db in zip(names, (*errors, abs(tilts)), strict=True):
         rms_db, worst_db = np.sqrt(np.mean(errors_db**2)), abs(errors_db).max()

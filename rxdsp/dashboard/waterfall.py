@@ -43,7 +43,7 @@ class Waterfall:
             self._rows.pop()
         if len(self._rows) == MAX_ROWS:
             del self._rows[1 : MAX_ROWS // 2 : 2]
-        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_mw, profile.sigma_mw))
+        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_mw, _own_sigma_mw(profile)))
         self._latest = profile
 
     def content(self) -> dict[str, Any] | None:
@@ -54,10 +54,11 @@ class Waterfall:
         reference_mw = 10 ** (self._latest.baseline_dbm / 10) if has_baseline else self._first.power_mw
         power_mw, sigma_mw = np.array([(row.power_mw, row.sigma_mw) for row in self._rows]).swapaxes(0, 1)
         # A baseline's own error is not published; the first average's stands in for it.
-        significant = abs(power_mw - reference_mw) > SIGNIFICANT_SIGMAS * np.hypot(sigma_mw, self._first.sigma_mw)
+        first_mw = _own_sigma_mw(self._first)
+        significant = abs(power_mw - reference_mw) > SIGNIFICANT_SIGMAS * np.hypot(sigma_mw, first_mw)
         # A power lost in the noise has no dB value. It counts as the noise, which gives the least the change can be.
         with np.errstate(all="ignore"):
-            change_db = 10 * np.log10(np.maximum(power_mw, sigma_mw) / np.maximum(reference_mw, self._first.sigma_mw))
+            change_db = 10 * np.log10(np.maximum(power_mw, sigma_mw) / np.maximum(reference_mw, first_mw))
         return {
             "z_km": plain(self._latest.z_km),
             "time_unix_s": [row.time_unix_s for row in self._rows],
@@ -66,6 +67,13 @@ class Waterfall:
             "against": "the baseline" if has_baseline else "the first average",
             "sigmas": SIGNIFICANT_SIGMAS,
         }
+
+
+def _own_sigma_mw(profile: Profile) -> Array:
+    """Without the error of a gamma that is not known, which drops out of a change."""
+    shared_db = np.array([0.0, *(span.get("gamma_sigma_db", 0.0) for span in profile.spans)])
+    shared_db = shared_db[np.searchsorted([span["start_km"] for span in profile.spans], profile.z_km)]
+    return np.sqrt(np.maximum(profile.sigma_mw**2 - (profile.power_mw * shared_db * np.log(10) / 10) ** 2, 0))
 
 
 def _average_began(profile: Profile) -> int:

@@ -11,12 +11,9 @@ import numpy as np
 from rxdsp.errors import RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor import evidence
+from rxdsp.monitor.cells import condition, first_fit, is_ill_posed, too_fine
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.monitor.remarks.doubts import (
-    receiver_doubts,
-    total_doubts,
-    watch_doubts,
-)
+from rxdsp.monitor.remarks.doubts import receiver_doubts, total_doubts, watch_doubts
 from rxdsp.monitor.remarks.whole import described
 from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.surveyor import Surveyor
@@ -27,15 +24,12 @@ from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.estimators import ESTIMATORS
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.profile import Profile
 from rxdsp.result import CURVES
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
-# The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
-ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
 NEGATIVE_SIGMAS = 5.0
 GAUGE_CAPTURES = 64
 NEGATIVE = (
@@ -110,9 +104,7 @@ class Analyser:
             return replace(
                 profile, calibration={key: state.receiver[key] for key in ("dispersion_ps_nm", "transmitter")}
             )
-        if state.frame is None or not (state.average.count or state.baseline):
-            return profile
-        if not (state.average.count or state.used):
+        if state.frame is None or not (state.average.count or (state.baseline and state.used)):
             return profile
         # Just after the baseline was set, it is all that is known of the link.
         sums = state.average.total() if state.average.count else state.baseline
@@ -128,12 +120,12 @@ class Analyser:
         estimator, layout = self.estimator(frame, sums), self.layout(frame)
         fit = self._followed(estimator, sums, layout) if not final else None
         settled, off_total = fit is not None, [] if frame.survey else total_doubts(config.link, state.receiver)
-        fit = fit or self._first_fit(estimator, sums, layout)
+        fit = fit or first_fit(estimator, sums, layout)
         profile = _with_grid(replace(bare, method=config.ppe.method, warnings=bare.warnings + off_total), fit)
         if config.ppe.method == "correlation":
             return profile
-        if _is_ill_posed(estimator, fit):
-            return replace(profile, warnings=[*profile.warnings, self._too_fine(estimator, fit)])
+        if is_ill_posed(estimator, fit):
+            return replace(profile, warnings=[*profile.warnings, too_fine(estimator, fit)])
         if _is_negative(fit):
             return replace(profile, warnings=[*profile.warnings, NEGATIVE])
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
@@ -166,14 +158,6 @@ class Analyser:
             return None
         return estimator.followed(sums, self._live[1])
 
-    def _first_fit(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit:
-        """Where no step was asked for, a receiver narrower than its sample rate gets coarser cells."""
-        fit, settings = estimator.quick(sums, layout), estimator.settings
-        if settings.step_km is None and estimator.TAKES_ANY_CELLS and _condition(fit) > MAX_CONDITION / 4:
-            spectrum = replace(estimator.spectrum, band=_usable_band(estimator, fit))
-            return estimator.quick(sums, choose_layout(layout.fibre, spectrum, settings).sloped())
-        return fit
-
     def _settled(
         self,
         estimator: Estimator[Any],
@@ -200,38 +184,10 @@ class Analyser:
             self._baseline = baseline, layout, describe.dbm(np.interp(layout.z_km, fit.layout.z_km, fit.power_mw))
         return self._baseline[2]
 
-    def _too_fine(self, estimator: Estimator[Any], fit: ProfileFit) -> str:
-        band = _usable_band(estimator, fit)
-        step_km = finest_step_km(fit.layout.fibre, replace(estimator.spectrum, band=band))
-        step_km = 1.2 * max(step_km or 0, fit.layout.step_km)
-        return (
-            f"No profile: the receiver passes only ±{band * self.setup.config.signal.baud_gbd:.0f} GHz, and cond(G) is "
-            f"{_condition(fit):.3g} at this step. Set ppe.step_km to {step_km:.2g} "
-            "or more; `rxdsp solve` does that without the captures."
-        )
-
-
-def _condition(fit: ProfileFit) -> float:
-    """cond(G), with the bands weighted as they were measured."""
-    return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
-
 
 def _is_negative(fit: ProfileFit) -> bool:
     """Whether the sum of the cells' powers is below zero by NEGATIVE_SIGMAS."""
     return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
-
-
-def _is_ill_posed(estimator: Estimator[Any], fit: ProfileFit) -> bool:
-    """Whether the measured cond(G) is large, and far above what the spectrum promised."""
-    if estimator.settings.regularisation != "none" or (measured := _condition(fit)) < ALWAYS_ACCEPTED_CONDITION:
-        return False
-    return not measured < MAX_OVER_PLANNED * estimator.spectrum.condition(fit.layout)
-
-
-def _usable_band(estimator: Estimator[Any], fit: ProfileFit) -> float:
-    """The +-band, in symbol rates, over which |R|^2 / noise is above a tenth of its value near the carrier."""
-    weight = abs(fit.solution.response) ** 2 / fit.solution.noise
-    return max(estimator.spectrum.band * float(np.mean(weight > 0.1 * np.median(weight[24:40]))), 0.5)
 
 
 def _within_link(profile: Profile, length_km: float) -> Profile:
@@ -253,5 +209,5 @@ def _with_grid(profile: Profile, fit: ProfileFit) -> Profile:
         model_dbm=unknown,
         correlation=describe.correlation(fit),
         step_km=fit.layout.step_km,
-        condition_number=_condition(fit),
+        condition_number=condition(fit),
     )

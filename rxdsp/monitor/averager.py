@@ -15,6 +15,7 @@ from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser, alarm_of
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.capture_sums import CaptureSums
+from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.watcher import Watcher, is_due
@@ -122,7 +123,7 @@ class Averager:
         frame, sums = self._state.frame, self._state.average.total()
         assert frame is not None
         estimator = self._analyser.estimator(frame, sums)
-        fit = estimator.quick(sums, self._setup.axis(frame.band, frame.beta2))
+        fit = first_fit(estimator, sums, self._setup.axis(frame.band, frame.beta2))
         return draft_spans(estimator, fit, self._config.signal.carrier_thz)
 
     def snapshot(self) -> State:

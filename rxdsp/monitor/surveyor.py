@@ -7,6 +7,7 @@ import numpy as np
 
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.link import dispersion_ps_nm
+from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.state import Frame
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.setup import Setup
@@ -52,7 +53,7 @@ class Surveyor:
         if not (takes_axis and may_be_other_fibre(config.link, self._total_ps_nm(frame))):
             return None
         try:
-            fit = estimator.quick(sums, self.setup.axis(frame.band, frame.beta2))
+            fit = first_fit(estimator, sums, self.setup.axis(frame.band, frame.beta2))
             if survey := survey_spans(estimator, fit, config.link, config.signal.carrier_thz, sums.weight):
                 self.setup.surveyed_layout(frame.band, frame.beta2, survey)  # Its spans must take cells.
         except (ConfigError, np.linalg.LinAlgError):

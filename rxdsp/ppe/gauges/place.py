@@ -53,7 +53,7 @@ class Scan:
         """The share of each section's light that is made behind each place, (places, sections)."""
         layout, power_mw = self.residual.layout, self.residual.power_mw
         cell = np.arange(layout.size).repeat(POINTS_PER_CELL)
-        light = np.maximum(power_mw, 0.02 * power_mw.mean()) * layout.phase_per_mw(1)
+        light = np.maximum(power_mw, 0.02 * abs(power_mw).mean()) * layout.phase_per_mw(1)
         made = np.r_[0, np.cumsum(light[cell] * layout.shape(cell, (self.z_km[1:] + self.z_km[:-1]) / 2))]
         bounds = made[POINTS_PER_CELL * np.r_[self.residual.first_cells, layout.size]]
         return np.asarray(np.clip((bounds[1:] - made[:, None]) / np.diff(bounds), 0, 1))
