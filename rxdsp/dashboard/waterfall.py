@@ -73,7 +73,8 @@ def _own_sigma_mw(profile: Profile) -> Array:
     """Without the error of a gamma that is not known, which drops out of a change."""
     shared_db = np.array([0.0, *(span.get("gamma_sigma_db", 0.0) for span in profile.spans)])
     shared_db = shared_db[np.searchsorted([span["start_km"] for span in profile.spans], profile.z_km)]
-    return np.sqrt(np.maximum(profile.sigma_mw**2 - (profile.power_mw * shared_db * np.log(10) / 10) ** 2, 0))
+    shared_mw = profile.power_mw * shared_db * np.log(10) / 10
+    return np.asarray(np.sqrt(np.maximum(profile.sigma_mw**2 - shared_mw**2, 0)))
 
 
 def _average_began(profile: Profile) -> int:
