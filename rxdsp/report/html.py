@@ -71,7 +71,7 @@ def _figure(profile: ProfileData) -> str:
     png, csv = (base64.b64encode(data).decode() for data in (profile_png(profile), profile.to_csv().encode()))
     return (
         f'<img alt="Optical power against distance, over a map of the link" src="data:image/png;base64,{png}">\n'
-        '<p class="note">Each ± is one standard deviation of the noise. An error in the configured nonlinear '
+        '<p class="note">Each ± is one standard deviation of the noise. An error in a configured nonlinear '
         "coefficient shifts all powers of its span alike, and is not included. "
         f'<a download="profile.csv" href="data:text/csv;base64,{csv}">Download the curves as CSV</a>.</p>'
     )
