@@ -73,7 +73,7 @@ def with_every_part(profile):
         {"kind": "filter", "width_ghz": 106.0, "width_sigma_ghz": 1.0, "offset_ghz": 8.0, "offset_sigma_ghz": 0.2}
         | place,
         {"kind": "pdl", "pdl_db": 1.5, "pdl_sigma_db": 0.04} | place,
-        {"kind": "echo", "z_km": None, "z_sigma_km": None, "within_km": [100.0, 140.0]} | echo,
+        {"kind": "echo", "z_km": None, "z_sigma_km": None, "within_km": [60.0, 100.0]} | echo,
     ]
     fibre = {"fibre_type": "G.652", "dispersion_ps_nm_km": 16.8, "dispersion_sigma_ps_nm_km": 0.01}
     spans = [span | fibre for span in profile.spans]

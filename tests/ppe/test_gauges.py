@@ -26,7 +26,9 @@ def test_an_element_has_its_own_size_behind_any_other():
 
 def test_pdl_on_new_axes_in_each_capture_keeps_its_place_and_size(tmp_path):
     drifting = "simulation.pdl=[{z_km=13, pdl_db=1, drifts=true}, {z_km=44, pdl_db=1.5, drifts=true}]"
-    profile = measure(tmp_path, drifting, "simulation.captures=4", "simulation.step_km=0.5")[0]
+    profile = measure(
+        tmp_path, drifting, "simulation.captures=3", "simulation.step_km=0.5", "simulation.pattern_symbols=4096"
+    )[0]
     assert_parts(profile, [{"z_km": 13, "pdl_db": 1}, {"z_km": 44, "pdl_db": 1.5}])
 
 

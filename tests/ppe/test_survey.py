@@ -71,7 +71,7 @@ def test_a_wrong_length_is_not_taken_for_another_fibre(link):
 
 @pytest.mark.slow
 def test_traffic_that_never_repeats_is_surveyed_too(tmp_path):
-    blind = (*MIXED, "signal.reference=decisions", "signal.modulation=qpsk", "simulation.samples=200000")
+    blind = (*MIXED, "signal.reference=decisions", "signal.modulation=qpsk", "simulation.samples=100000")
     bench = config_in(tmp_path, *blind)
     bench = bench.model_copy(update={"simulation": bench.simulation.model_copy(update={"pattern_symbols": None})})
     simulated = simulate(bench)

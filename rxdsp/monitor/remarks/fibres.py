@@ -134,8 +134,9 @@ def _doubts(config: Config, survey: Survey) -> list[str]:
         kind = type_of(survey.ps_nm_km[k], config.signal.carrier_thz, survey.sigmas_ps_nm_km[k])
         found.append(
             f"Span {k + 1} has a dispersion of {survey.ps_nm_km[k]:.1f} ps/(nm km) (type {kind.name}), and the config "
-            f"says {link.spans[k].dispersion_ps_nm_km:g}. The measured one is used. The records may name the wrong "
-            f"fibre: correct its dispersion_ps_nm_km, and its gamma_per_w_km, which is usually {kind.gamma_per_w_km:g}."
+            f"says {link.spans[k].dispersion_ps_nm_km:g}. The measured one is used. If its length is right, the "
+            "records name the wrong fibre: correct its dispersion_ps_nm_km, and its gamma_per_w_km, which is usually "
+            f"{kind.gamma_per_w_km:g}."
         )
     if unmarked := [k for k, sigma in enumerate(survey.sigmas_ps_nm_km) if sigma >= UNMARKED_SIGMA_PS_NM_KM]:
         found.append(

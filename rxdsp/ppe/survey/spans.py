@@ -59,9 +59,10 @@ def _is_borne_out(survey: Survey, link: Link, marks: Marks, carrier_thz: float) 
     if not (marks.is_listed.all() and (wrong := survey.contradicts(link))):
         return False
     for k in wrong:
-        low, high = type_of(survey.ps_nm_km[k], carrier_thz, survey.sigmas_ps_nm_km[k]).range_db_per_km
+        kind = type_of(survey.ps_nm_km[k], carrier_thz, survey.sigmas_ps_nm_km[k])
+        (low, high), listed = kind.range_db_per_km, type_of(link.spans[k].expected_ps_nm_km, carrier_thz)
         db_per_km, sigma = survey.ps_nm_km[k] * np.array([marks.db_per_ps_nm[k + 1], marks.sigmas_db_per_ps_nm[k + 1]])
-        if not (low < db_per_km < high and sigma < SURE_DB_PER_KM):
+        if kind is listed or not (low < db_per_km < high and sigma < SURE_DB_PER_KM):
             return False
     return bool(marks.is_marked.all())
 
