@@ -65,6 +65,11 @@ def _figure(config: Config, quantum: float, linear: float) -> tuple[float, str]:
     return given_db, "as configured"
 
 
+def _usual_orders(first_order: float) -> float:
+    """`Matched.higher_orders` as the split-step gives it on simulated links, to about 0.1 dB."""
+    return 1 + 3 * first_order / (1 + 10 * first_order)
+
+
 def _by_span(reading: FittedLink, gram: Array) -> Array:
     """M, whose sum is the first-order distortion: that of each pair of spans, at the link model's powers."""
     model = reading.search.fitted.model
@@ -77,7 +82,7 @@ def _by_span(reading: FittedLink, gram: Array) -> Array:
 
 
 def _advice(
-    config: Config, model: LinkModel, kerr: Array, matched: Matched, polarisations: int
+    config: Config, model: LinkModel, kerr: Array, linear: float, orders: float, polarisations: int
 ) -> tuple[dict[str, Any], Array]:
     """The fields of `quality` that advise, and each span's best launch. Spliced spans move together."""
     fed_by = np.r_[0, np.cumsum(gains_db(model) > MIN_NAMED_GAIN_DB)]
@@ -85,14 +90,14 @@ def _advice(
     kerr, quantum = feeds.T @ kerr @ feeds, _quantum_noise(config, model, feeds, polarisations)
     if not np.all(np.diag(kerr) > 0):
         return {}, np.full(len(feeds), np.nan)
-    figure_db, source = _figure(config, float(quantum.sum()), matched.noise)
+    figure_db, source = _figure(config, float(quantum.sum()), linear)
     amplified = quantum * 10 ** (figure_db / 10)
 
     def noise(x: Array) -> float:
         """The higher orders fade with the first."""
         first = x @ kerr @ x
-        distortion = first * (1 + (matched.higher_orders - 1) * min(first / kerr.sum(), 1))
-        return float(matched.noise + amplified @ (1 / x - 1) + distortion)
+        distortion = first * (1 + (orders - 1) * min(first / kerr.sum(), 1))
+        return float(linear + amplified @ (1 / x - 1) + distortion)
 
     change_db = best_change_db(amplified, kerr)
     gain_db = max(_db(noise(np.ones(len(kerr))) / noise(10 ** (change_db / 10))), 0.0)
@@ -114,9 +119,12 @@ def with_quality(
     sigma = 2 * np.sqrt(power_mw @ gram @ reading.covariance @ gram @ power_mw)
     if not DB_PER_NEPER * sigma < MAX_SIGMA_DB * first_order:
         return profile
-    kerr, nonlinear = _by_span(reading, gram), first_order * matched.higher_orders
+    kerr, orders = _by_span(reading, gram), matched.higher_orders or _usual_orders(first_order)
+    nonlinear = first_order * orders
     shares = kerr / kerr.sum()
-    advice, best_dbm = _advice(config, reading.search.fitted.model, shares * first_order, matched, polarisations)
+    advice, best_dbm = _advice(
+        config, reading.search.fitted.model, shares * first_order, matched.noise, orders, polarisations
+    )
     quality = {
         "nonlinear_snr_db": -_db(nonlinear),
         "nonlinear_snr_sigma_db": float(np.hypot(DB_PER_NEPER * sigma / first_order, MODEL_ERROR_DB)),

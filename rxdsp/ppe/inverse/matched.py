@@ -15,13 +15,14 @@ from rxdsp.ppe.sums.columns import Columns
 
 @dataclass(frozen=True)
 class Matched:
-    """A profile p in mW distorts the signal by the share p' `gram` p, to first order. `higher_orders` is the factor
-    by which the fitted one does more. `noise` is all else that one capture holds.
+    """A profile p in mW distorts the signal by the share p' `gram` p, to first order.
+
+    The fitted one does `higher_orders` times that, if its split-step is at hand. `noise` is all else in one capture.
     """
 
     gram: Array
     noise: float
-    higher_orders: float = 1.0
+    higher_orders: float | None = None
 
     @classmethod
     def of(cls, grid: Grid, gram: Array, signal: Array, noise: Array) -> "Matched":
