@@ -86,8 +86,8 @@ def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -
     lines = [
         "",
         f"# Drafted from captures of a link of {length_km:g} km. Lengths rest on each type's usual figures, so put",
+        "# in the true ones if you can. Dispersion is measured in each run, and gamma is the type's usual one.",
     ]
-    lines += ["# in the true ones if you can. Dispersion is measured in each run, and gamma is the type's usual one."]
     for draft in drafts:
         note = f"looks like {draft.kind.name}" if draft.is_clear else "too noisy to tell its type"
         lines += [

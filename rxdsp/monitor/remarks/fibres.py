@@ -27,10 +27,8 @@ def _configured(config: Config, z_km: Array) -> Array:
 
 def _gammas(config: Config, survey: Survey | None) -> tuple[Array, Array]:
     """The gamma of each configured span, and its sigma in dB. That of a fibre which is not there is in doubt too."""
-    link, carrier_thz = (
-        config.link.with_dispersions(survey.ps_nm_km) if survey else config.link,
-        config.signal.carrier_thz,
-    )
+    link = config.link.with_dispersions(survey.ps_nm_km) if survey else config.link
+    carrier_thz = config.signal.carrier_thz
     gammas, sigmas_db = np.array([span.gamma_at(carrier_thz) for span in link.spans]), np.zeros(len(link.spans))
     for k, span in enumerate(link.spans):
         if span.gamma_per_w_km is None or (survey and k in survey.contradicts(config.link)):
@@ -46,10 +44,8 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
     ps_nm_km, sigmas = span_beta2(reading, setup.beta2_tolerance) * dispersion_ps_nm(1.0, carrier_thz)
     if survey:
         # Cells that end with their spans place the amplifiers better than the survey's could.
-        ps_nm_km, sigmas = (
-            ps_nm_km if setup.folds else np.array(survey.ps_nm_km)[own],
-            np.array(survey.sigmas_ps_nm_km)[own],
-        )
+        ps_nm_km = ps_nm_km if setup.folds else np.array(survey.ps_nm_km)[own]
+        sigmas = np.array(survey.sigmas_ps_nm_km)[own]
     gammas, sigmas_db = _gammas(config, survey)
     spans = [
         span
@@ -63,13 +59,12 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
         }
         for span, k, value, sigma in zip(profile.spans, own, ps_nm_km.tolist(), abs(sigmas).tolist(), strict=True)
     ]
+    doubts = _gamma_doubts(config, gammas, sigmas_db) + (_doubts(config, survey) if survey else [])
     return replace(
         _less_sure(profile, sigmas_db[_configured(config, profile.z_km)]),
         spans=spans,
         events=[_widened(event, spans) for event in profile.events],
-        warnings=profile.warnings
-        + _gamma_doubts(config, gammas, sigmas_db)
-        + (_doubts(config, survey) if survey else []),
+        warnings=profile.warnings + doubts,
     )
 
 

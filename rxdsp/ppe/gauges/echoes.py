@@ -20,7 +20,7 @@ from rxdsp.ppe.link.filters import Echo
 DEGREE = 4
 # What that leaves lies within so many symbols of the echo, and at least so far below it.
 SIDELOBE_SYMBOLS, SIDELOBE_DB = 16, 10.0
-MIN_LEVEL_DB, LEVEL_ERROR_DB, DELAY_ERROR_SYMBOLS = -45.0, 0.05, 0.02
+MIN_LEVEL_DB, LEVEL_ERROR_DB, DELAY_ERROR_SYMBOLS = -45.0, 0.1, 0.02
 # Each look costs a pass through the link, so no more are taken than place an echo to a fraction of a cell.
 ENOUGH_GAIN = 3e4
 # Of the Kerr terms against the linear copy. PDL and PMD ahead of the echo leave them this unsure.
