@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
@@ -40,6 +41,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def csv_text(names: Sequence[str], columns: Sequence[Array]) -> str:
+    """Columns of numbers under their names. Unknown values are empty."""
+    rows = zip(*columns, strict=True)
+    lines = [",".join(f"{value:.7g}" if math.isfinite(value) else "" for value in row) for row in rows]
+    return "\n".join([",".join(names), *lines]) + "\n"
 
 
 def _empty() -> Array:
@@ -111,6 +119,4 @@ class ProfileData:
     def to_csv(self) -> str:
         """The curves, one row per cell. Unknown values are empty."""
         names = [name for name in CURVES if len(getattr(self, name)) == len(self.z_km)]
-        rows = zip(*(getattr(self, name) for name in names), strict=True)
-        lines = [",".join(f"{value:.7g}" if math.isfinite(value) else "" for value in row) for row in rows]
-        return "\n".join([",".join(names), *lines]) + "\n"
+        return csv_text(names, [getattr(self, name) for name in names])

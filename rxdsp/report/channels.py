@@ -8,7 +8,7 @@ import numpy as np
 
 from rxdsp.errors import RxdspError
 from rxdsp.link import C_NM_THZ, Array
-from rxdsp.result import ProfileData, plain
+from rxdsp.result import ProfileData, csv_text, plain
 
 FORMAT_VERSION = 1
 # Of the link's length. Span ends of two channels that lie further apart are not the same.
@@ -42,9 +42,7 @@ class ChannelMap:
     def to_csv(self) -> str:
         """The power: a row for each cell, and a column for each channel."""
         head = ["z_km", *(f"power_dbm_at_{nm:.3f}_nm" for nm in self.wavelength_nm)]
-        rows = np.c_[self.z_km, self.power_dbm.T]
-        lines = (",".join(f"{value:.7g}" if np.isfinite(value) else "" for value in row) for row in rows)
-        return "\n".join([",".join(head), *lines]) + "\n"
+        return csv_text(head, [self.z_km, *self.power_dbm])
 
 
 def tilt(

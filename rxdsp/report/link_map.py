@@ -1,11 +1,11 @@
 """The link as a strip of icons, as OTDR viewers draw an event map. The picture and the dashboard both draw these."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from rxdsp.fibre_types import TYPES
+from rxdsp.report.tables import Row
 from rxdsp.result import ProfileData
-
-Row = Mapping[str, Any]
 
 LABELS: Mapping[str, Callable[[Row], str]] = {
     "amplifier": lambda event: f"{event['gain_db']:+.1f} dB",
@@ -16,7 +16,7 @@ LABELS: Mapping[str, Callable[[Row], str]] = {
     "filter": lambda event: f"{event['width_ghz']:.0f} GHz",
     "echo": lambda event: f"Echo {event['level_db']:.0f} dB",
 }
-TYPE_NAMES = ("G.652", "G.654", "G.655")
+TYPE_NAMES = tuple(kind.name for kind in TYPES)
 # Of the link's length: an icon with its label is about this wide.
 WIDTH_SHARE = 0.085
 MAX_ROWS = 4

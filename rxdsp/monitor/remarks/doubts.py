@@ -70,10 +70,8 @@ def receiver_doubts(state: State) -> list[str]:
 def total_doubts(link: Link, receiver: dict[str, Any]) -> list[str]:
     """Where the spans' dispersions do not quite add up to what was measured."""
     size = sum(abs(span.length_km * span.expected_ps_nm_km) for span in link.spans)
-    if (
-        abs((measured := receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)) - link.dispersion_ps_nm)
-        <= MAX_DISPERSION_ERROR * size
-    ):
+    measured = receiver.get("dispersion_ps_nm", link.dispersion_ps_nm)
+    if abs(measured - link.dispersion_ps_nm) <= MAX_DISPERSION_ERROR * size:
         return []
     return [
         f"The measured dispersion, {measured:.0f} ps/nm, is far from the spans' {link.dispersion_ps_nm:.0f}. "

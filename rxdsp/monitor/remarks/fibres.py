@@ -20,11 +20,6 @@ from rxdsp.profile import Profile
 ALIKE_SHARE = 0.3
 
 
-def _configured(config: Config, z_km: Array) -> Array:
-    """The index of the configured span that holds each place."""
-    return np.searchsorted(np.cumsum([span.length_km for span in config.link.spans])[:-1], z_km)
-
-
 def _gammas(config: Config, survey: Survey | None) -> tuple[Array, Array]:
     """The gamma of each configured span, and its sigma in dB. That of a fibre which is not there is in doubt too."""
     link = config.link.with_dispersions(survey.ps_nm_km) if survey else config.link
@@ -40,7 +35,7 @@ def _gammas(config: Config, survey: Survey | None) -> tuple[Array, Array]:
 def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: FittedLink) -> Profile:
     """With each span's fibre, and with the error of a gamma that is not known in every power that rests on it."""
     config, carrier_thz = setup.config, setup.config.signal.carrier_thz
-    own = _configured(config, np.array([(span["start_km"] + span["end_km"]) / 2 for span in profile.spans]))
+    own = setup.fibre.span_of(np.array([(span["start_km"] + span["end_km"]) / 2 for span in profile.spans]))
     ps_nm_km, sigmas = span_beta2(reading, setup.beta2_tolerance) * dispersion_ps_nm(1.0, carrier_thz)
     if survey:
         # Cells that end with their spans place the amplifiers better than the survey's could.
@@ -61,7 +56,7 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
     ]
     doubts = _gamma_doubts(config, gammas, sigmas_db) + (_doubts(config, survey) if survey else [])
     return replace(
-        _less_sure(profile, sigmas_db[_configured(config, profile.z_km)]),
+        _less_sure(profile, sigmas_db[setup.fibre.span_of(profile.z_km)]),
         spans=spans,
         events=[_widened(event, spans) for event in profile.events],
         warnings=profile.warnings + doubts,

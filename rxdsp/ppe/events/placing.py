@@ -95,14 +95,14 @@ def outside_beta2(reading: FittedLink, configured: Fibre) -> tuple[float, float]
 def span_beta2(reading: FittedLink, beta2_tolerance: float) -> Array:
     """Each span's dispersion in ps^2/km above its sigma: that between its amplifiers, over its listed length."""
     fitted, fibre, amplified = reading.search.fitted, reading.fit.layout.fibre, _amplified(reading)
-    listed_km, shifted = fitted.model.listed_km, reading.shifted
+    listed_km = fitted.model.listed_km
 
-    def per_km(model: LinkModel, frame: LinkModel) -> Array:
-        beta2 = fibre.beta2_at(frame.axis_km(np.where(amplified, model.ends_km, listed_km)))
+    def per_km(model: LinkModel) -> Array:
+        beta2 = fibre.beta2_at(model.axis_km(np.where(amplified, model.ends_km, listed_km)))
         return np.asarray(np.diff(beta2) / np.diff(listed_km))
 
-    sigmas = with_sigma(fitted, lambda model: per_km(model, model))[1]
-    return np.array([per_km(shifted, shifted), np.hypot(sigmas, beta2_tolerance / np.diff(listed_km))])
+    sigmas = with_sigma(fitted, per_km)[1]
+    return np.array([per_km(reading.shifted), np.hypot(sigmas, beta2_tolerance / np.diff(listed_km))])
 
 
 def doubts(reading: FittedLink, configured: Fibre) -> list[str]:

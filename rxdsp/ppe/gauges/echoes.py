@@ -72,7 +72,7 @@ def _drifting(looks: Looks) -> tuple[list[float], Looks]:
         if sum(one.at(delay_ns)[0] for one in each) < looks.chance_gain(8):
             break
         copy = _Copy(residual, each[0].field, delay_ns)
-        delays_ns, looks = [*delays_ns, delay_ns], looks.with_deviations(list(map(copy.removed, looks.deviations)))
+        delays_ns, looks = [*delays_ns, delay_ns], replace(looks, deviations=list(map(copy.removed, looks.deviations)))
     return delays_ns, looks
 
 

@@ -1,7 +1,7 @@
 """The average beside some of its captures. What turns from capture to capture is gone from the average."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -40,9 +40,6 @@ class Looks:
     def chance_gain(self, unknowns: int) -> float:
         """The fall in chi-square that noise does not reach with so many unknowns in each deviation."""
         return MIN_GAIN + 2 * unknowns * len(self.deviations)
-
-    def with_deviations(self, deviations: Sequence[Array]) -> "Looks":
-        return replace(self, deviations=deviations)
 
     def gradient(self, columns: Array, banded: Array) -> Array:
         """`Quadratic.gradient` of other data, for `columns` as `Residual.quadratic` has left them."""
