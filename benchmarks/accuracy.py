@@ -65,7 +65,7 @@ class Rig:
         self._stages = [build_stage(name, self.config) for name in STAGE_NAMES]
 
     def packet(self, losses: tuple[Loss, ...] = ()) -> Packet:
-        packet = Packet.from_capture(self.bench.capture(next(self._numbers), losses=losses))
+        packet = Packet.from_capture(self.bench.capture(next(self._numbers), faults=losses))
         for stage in self._stages:
             packet = stage.process(packet)
         return packet

@@ -2,22 +2,27 @@
 
 import math
 import os
+import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
-from rxdsp.capture import Capture, Shot
+from rxdsp.capture import Capture, Shot, Source
 from rxdsp.config import Config, load_config, parse_config
 from rxdsp.config.estimation import PpeSettings, WatchSettings
 from rxdsp.config.optics import Span
-from rxdsp.errors import CaptureError, RxdspError
+from rxdsp.errors import CaptureError, RxdspError, SignalError
+from rxdsp.incidents.book import IncidentBook
+from rxdsp.incidents.outage import Outages
+from rxdsp.incidents.overlay import with_incidents
 from rxdsp.link import Array
 from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
@@ -35,21 +40,24 @@ def estimate(
     captures: CaptureLike | Iterable[CaptureLike] | None = None,
     *,
     reference: Array | None = None,
+    progress: bool | None = None,
 ) -> Profile:
     """The power profile from captures, in this process.
 
     `config` is a TOML file, its tables as a dict, or the result of `load_config`. A capture is a file, a folder, or an
     array of real channels or complex polarisations; without any, the config's source is read. `reference` gives the
     sent symbols as an array, in place of `signal.reference`. Rejected captures are listed in the profile's warnings.
+    `progress` shows a bar, as it does by default in a notebook.
     Raises RxdspError for a bad config, or if no capture can be used.
     """
+    progress = "ipykernel" in sys.modules if progress is None else progress
     if reference is None:
-        return _estimate(_as_config(config, {}), captures)
+        return _estimate(_as_config(config, {}), captures, progress)
     # Stages read the pattern from a file, as they must when they are processes.
     # On Windows a virus scanner may still hold that file at the end, which must not cost the profile.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         np.save(path := Path(folder) / "reference.npy", reference)
-        return _estimate(_as_config(config, {"reference": str(path), "reference_variable": None}), captures)
+        return _estimate(_as_config(config, {"reference": str(path), "reference_variable": None}), captures, progress)
 
 
 def _as_config(config: str | os.PathLike[str] | Mapping[str, Any] | Config, signal: dict[str, Any]) -> Config:
@@ -59,10 +67,18 @@ def _as_config(config: str | os.PathLike[str] | Mapping[str, Any] | Config, sign
     return loaded.model_copy(update={"signal": loaded.signal.model_copy(update=signal)})
 
 
-def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Profile:
-    averager, rejected = _averaged(config, _shots(config, captures))
-    profile = averager.analyse(averager.snapshot(), final=True)
-    return replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
+def _estimate(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None, progress: bool) -> Profile:
+    source, book = _source(config, captures), IncidentBook(config)
+    # A notebook paints standard error red.
+    with tqdm(
+        desc="Captures", total=source.total if progress else None, unit="", file=sys.stdout, disable=not progress
+    ) as bar:
+        averager, rejected = _averaged(config, source.shots(threading.Event()), book, bar.update)
+        bar.set_description("Solving")
+        profile = averager.analyse(averager.snapshot(), final=True)
+        bar.set_description("Solved")
+    profile = replace(profile, captures_rejected=len(rejected), warnings=profile.warnings + rejected)
+    return with_incidents(profile, [incident.to_dict() for incident in book.open])
 
 
 def drafted_spans(
@@ -74,13 +90,15 @@ def drafted_spans(
     config = config.model_copy(
         update={"link": link, "ppe": PpeSettings(memory_gb=config.ppe.memory_gb), "watch": WatchSettings()}
     )
-    shots = open_source(config, []).shots(threading.Event()) if captures is None else _shots(config, captures)
-    return _averaged(config, islice(shots, count))[0].draft()
+    source = open_source(config, []) if captures is None else _source(config, captures)
+    return _averaged(config, islice(source.shots(threading.Event()), count), IncidentBook(config))[0].draft()
 
 
-def _averaged(config: Config, shots: Iterable[Shot]) -> tuple[Averager, list[str]]:
-    """With the reason for each capture that was rejected."""
-    averager, rejected = Averager(config), []
+def _averaged(
+    config: Config, shots: Iterable[Shot], book: IncidentBook, on_capture: Callable[[], object] = lambda: None
+) -> tuple[Averager, list[str]]:
+    """With the reason for each capture that was rejected. The `book` follows the faults."""
+    averager, rejected, outages = Averager(config), [], Outages(config.alerts.lost_captures)
     if config.watch.baseline:
         from rxdsp.runtime.store.checkpoint import read_baseline
 
@@ -92,24 +110,51 @@ def _averaged(config: Config, shots: Iterable[Shot]) -> tuple[Averager, list[str
             for stage in stages:
                 packet = stage.process(packet)
             averager.add(packet)
+            outages.on_signal()
         except CaptureError as error:
             rejected.append(f"{shot.source} was rejected: {error}")
+            if isinstance(error, SignalError):
+                outages.on_no_signal(str(error))
+        state = averager.snapshot()
+        book.follow([*averager.faults(), *outages.standing.values()], state.used, state.time_unix_s)
+        on_capture()
     if not averager.snapshot().used:
         raise RxdspError("\n".join(["No capture could be used.", *rejected[:5]]))
     return averager, rejected
 
 
-def _shots(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Iterator[Shot]:
+def _source(config: Config, captures: CaptureLike | Iterable[CaptureLike] | None) -> Source:
     if captures is None:
         source = open_source(config, [])
         if source.total is None and source.live:
             raise RxdspError("This config's source never ends. Give it a number of captures, or use `rxdsp run`.")
-        return source.shots(threading.Event())
+        return source
     single = isinstance(captures, str | os.PathLike | Capture) or (
         isinstance(captures, np.ndarray) and captures.ndim < 3
     )
     items: Any = [captures] if single else captures
-    return (shot for number, item in enumerate(items) for shot in _shots_of(config, item, f"Array {number}"))
+    return _GivenCaptures(config, items)
+
+
+@dataclass(frozen=True)
+class _GivenCaptures:
+    """Files, folders and arrays, as a source."""
+
+    config: Config
+    items: Iterable[CaptureLike]
+    live = False
+
+    @property
+    def total(self) -> int | None:
+        if not isinstance(self.items, Sized):
+            return None
+        counts = [
+            open_source(self.config, [Path(i)]).total if isinstance(i, str | os.PathLike) else 1 for i in self.items
+        ]
+        return sum(filter(None, counts)) if all(counts) else None
+
+    def shots(self, stop: threading.Event) -> Iterator[Shot]:
+        return (shot for k, item in enumerate(self.items) for shot in _shots_of(self.config, item, f"Array {k}"))
 
 
 def _shots_of(config: Config, item: CaptureLike, name: str) -> Iterable[Shot]:

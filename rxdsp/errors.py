@@ -22,7 +22,11 @@ class TransientError(CaptureError):
     """The machine is at fault and not the capture, so a resumed run tries it again."""
 
 
-class MismatchError(CaptureError):
+class SignalError(CaptureError):
+    """The capture is sound, and holds no signal that the receiver can follow."""
+
+
+class MismatchError(SignalError):
     """The capture does not follow its reference. Either may be at fault, so the stage adds how that was read."""
 
 

@@ -36,6 +36,12 @@ class Profile(ProfileData):
 
         return draw_profile(self, axes or pyplot.subplots(figsize=(10, 4.5), layout="constrained")[1])
 
+    def _repr_html_(self) -> str:
+        """A notebook shows the plot, the warnings and the tables."""
+        from rxdsp.report.html import fragment
+
+        return fragment(self)
+
     def summary(self) -> str:
         """A few lines for a person: the receiver, the spans, the events and the warnings."""
         from rxdsp.report.summary import summarise

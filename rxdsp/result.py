@@ -16,7 +16,8 @@ from rxdsp.link import Array
 
 FORMAT_VERSION = 1
 # In a run's folder, beside the profile.
-JOURNAL, STATUS, LOG, HISTORY = "captures.jsonl", "status.json", "log.jsonl", "history"
+JOURNAL, STATUS, LOG, HISTORY = "captures.jsonl", "status.json", "log.jsonl", "history.sqlite"
+COPIES, COPY_FILES = "history", "[0-9]" * 9 + ".json"
 CURVES = (
     "z_km",
     "power_dbm",
@@ -91,6 +92,7 @@ class ProfileData:
     time_unix_s: float | None = None
     rxdsp_version: str = __version__
     quality: dict[str, Any] = field(default_factory=dict, repr=False)
+    incidents: list[dict[str, Any]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of profile.json."""

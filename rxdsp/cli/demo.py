@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 LIVE = (
     "simulation.captures=0",
     "simulation.period_s=1.5",
-    "simulation.losses=[{z_km=72.0, loss_db=1.5}, {z_km=118.0, loss_db=2.0, appears_after=16, clears_after=60}]",
+    "simulation.losses=[{z_km=72.0, loss_db=1.5}, {z_km=118.0, loss_db=2.5, appears_after=12, clears_after=28}]",
+    "simulation.ageing=[{span=1, db_per_km=0.03, appears_after=36, clears_after=52}]",
+    "simulation.launch_changes=[{span=2, change_db=1.5, appears_after=60, clears_after=76}]",
+    "simulation.cuts=[{appears_after=84, clears_after=96}]",
+    "runtime.history_s=0",
+    "route={name='Demo link', sites=['West', 'Hut A', 'Hut B', 'East'], slack=1.02}",
+    "route.landmarks=[{name='River bridge', z_km=114.7}]",
 )
 
 
@@ -50,19 +56,28 @@ def _open_page(port: int) -> None:
         time.sleep(0.2)
 
 
-def _hidden(config: "Config") -> str:
-    """What the simulator did, to set beside what was found."""
-    losses = config.simulation.losses if config.simulation else ()
-    return "; ".join(
-        f"{loss.loss_db:g} dB at {loss.z_km:g} km"
-        + (f" after capture {loss.appears_after}" if loss.appears_after else "")
-        + (f", gone after capture {loss.clears_after}" if loss.clears_after else "")
-        for loss in losses
-    )
+def _hidden(config: "Config") -> list[str]:
+    """What the simulator does, to set beside what is found."""
+    if not (bench := config.simulation):
+        return []
+    faults = [
+        *((one, f"a loss of {one.loss_db:g} dB at {one.z_km:g} km") for one in bench.losses),
+        *((one, f"{one.db_per_km:g} dB/km more along span {one.span}") for one in bench.ageing),
+        *((one, f"{one.change_db:+g} dB of launch into span {one.span}") for one in bench.launch_changes),
+        *((one, "a cut fibre") for one in bench.cuts),
+    ]
+    return [
+        f"  {what}"
+        + (f" after capture {fault.appears_after}" if fault.appears_after else "")
+        + (f", gone after capture {fault.clears_after}" if fault.clears_after else "")
+        for fault, what in faults
+    ]
 
 
 def command(
-    live: Annotated[bool, typer.Option("--live", help="Run until Ctrl-C, on the live page. A loss appears.")] = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Run until Ctrl-C, on the live page, through four faults.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default, a new folder rxdsp-demo.")] = None,
     overrides: Overrides = None,
 ) -> None:
@@ -70,7 +85,6 @@ def command(
     from rxdsp.cli._running import summarise
     from rxdsp.config import load_config
     from rxdsp.dashboard.console import show, text_plot
-    from rxdsp.dashboard.server import plotly_script
     from rxdsp.profile import Profile
     from rxdsp.runtime.run import run
     from rxdsp.sim.export import EXAMPLE
@@ -80,15 +94,17 @@ def command(
         raise RxdspError(f"{out} is not empty. Give another --out folder, or none to have a new one made.")
     settings = [f"signal.reference={json.dumps(str(out.resolve() / 'pattern.npy'), ensure_ascii=False)}"]
     if live:
+        from rxdsp.dashboard.app import plotly_script
+
         plotly_script()  # name a missing extra before anything is written
         settings += [*LIVE, f"dashboard.port={_free_port()}"]
     config = load_config(EXAMPLE, [*settings, *(overrides or ())])
-    show([f"Simulating {config.link.length_km:g} km of fibre. Hidden from the estimator: {_hidden(config)}."])
+    show([f"Simulating {config.link.length_km:g} km of fibre. Hidden from the estimator:", *_hidden(config)])
     if config.dashboard.port and _can_open_windows():
         threading.Thread(target=_open_page, args=(config.dashboard.port,), daemon=True).start()
     summarise(lambda: run(config, (), out), out)
     show([*text_plot(Profile.load(out)), f"The plot is {out / 'profile.png'}"])
     if not live:
-        show(["For the live page, with a loss that appears part-way: rxdsp demo --live"])
+        show(["For the live page, with faults that come and go: rxdsp demo --live"])
         if _can_open_windows():
             typer.launch(str(out / "profile.png"))

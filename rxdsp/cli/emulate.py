@@ -10,7 +10,10 @@ import typer
 
 from rxdsp.cli import Overrides
 
-_USAGE = "Type: loss KM DB, clear, stall, short, disconnect, trigger on|off, or quit. The control port takes the same."
+_USAGE = (
+    "Type: loss KM DB, age SPAN DB_PER_KM, amplifier SPAN DB, cut, splice, clear, stall, short, disconnect, "
+    "trigger on|off, or quit. The control port takes the same."
+)
 
 
 def command(

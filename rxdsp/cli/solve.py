@@ -18,16 +18,21 @@ def command(
     from dataclasses import replace
 
     from rxdsp.config import parse_config
+    from rxdsp.incidents.overlay import with_incidents
     from rxdsp.monitor.solve_again import solve_again
     from rxdsp.runtime.store.checkpoint import read_run
+    from rxdsp.text import as_text
 
     if (out / "profile.json").exists():
         raise RxdspError(f"{out} already holds a profile. Give another --out.")
     run = read_run(folder)
     profile = solve_again(run.state, parse_config(run.tables), parse_config(run.tables, overrides=overrides or []))
+    profile = replace(profile, captures_rejected=run.counts.rejected)
+    latest = {one["id"]: one for one in run.incidents}.values()
+    profile = with_incidents(profile, [one for one in latest if one["state"] == "open"])
     try:
-        replace(profile, captures_rejected=run.counts.rejected).save(out)
+        profile.save(out)
     except OSError as error:
         raise RxdspError(f"Cannot write to {out}: {error.strerror}. Give another --out.") from None
-    typer.echo(replace(profile, captures_rejected=run.counts.rejected).summary())
+    typer.echo(as_text(profile.summary()))
     typer.echo(f"The results are in {typer.format_filename(out)}")

@@ -93,3 +93,5 @@ class AwgSettings(InstrumentSettings):
 
 class RecordSettings(Section):
     folder: ConfigPath | None = None
+    max_gb: float | None = Field(None, gt=0)
+    keep_captures: int = Field(8, ge=0, le=10_000)

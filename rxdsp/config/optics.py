@@ -157,8 +157,12 @@ class Link(Section):
         )
 
     @property
+    def lengths_km(self) -> list[float]:
+        return [span.length_km for span in self.spans]
+
+    @property
     def length_km(self) -> float:
-        return sum(span.length_km for span in self.spans)
+        return sum(self.lengths_km)
 
     @property
     def dispersion_ps_nm(self) -> float:

@@ -1,10 +1,15 @@
 """The whole config."""
 
+from typing import Self
+
+from pydantic import model_validator
+
 from rxdsp.config.base import Section
 from rxdsp.config.bench import AwgSettings, CaptureSettings, RecordSettings, ScopeSettings
 from rxdsp.config.estimation import PpeSettings, ReceiverSettings, WatchSettings
 from rxdsp.config.optics import Link, Signal
-from rxdsp.config.publishing import Dashboard, Publish
+from rxdsp.config.publishing import Alerts, Dashboard, Publish
+from rxdsp.config.route import Route
 from rxdsp.config.runtime import Runtime
 from rxdsp.config.simulation import Simulation
 
@@ -23,3 +28,11 @@ class Config(Section):
     runtime: Runtime = Runtime()
     publish: Publish = Publish()
     dashboard: Dashboard = Dashboard()
+    alerts: Alerts = Alerts()
+    route: Route = Route()
+
+    @model_validator(mode="after")
+    def _route_fits(self) -> Self:
+        if self.link.spans:
+            self.route.check_fits(self.link.lengths_km)
+        return self

@@ -11,11 +11,9 @@ LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
 RamanDb = Annotated[float, Field(ge=0, le=40)]
 
 
-class Loss(Section):
-    """A lumped loss. It is there once `appears_after` captures have been taken, until `clears_after` have."""
+class LinkFault(Section):
+    """It is there once `appears_after` captures have been taken, until `clears_after` have."""
 
-    z_km: float = Field(ge=0)
-    loss_db: float = Field(gt=0, le=60)
     appears_after: int = Field(0, ge=0)
     clears_after: int | None = None
 
@@ -27,6 +25,31 @@ class Loss(Section):
 
     def present(self, number: int) -> bool:
         return self.appears_after <= number and (self.clears_after is None or number < self.clears_after)
+
+
+class Loss(LinkFault):
+    """A lumped loss."""
+
+    z_km: float = Field(ge=0)
+    loss_db: float = Field(gt=0, le=60)
+
+
+class Ageing(LinkFault):
+    """More attenuation all along one span, counted from 1."""
+
+    span: int = Field(ge=1)
+    db_per_km: float = Field(gt=0, le=1)
+
+
+class LaunchChange(LinkFault):
+    """Of the amplifier that feeds one span, counted from 1."""
+
+    span: int = Field(ge=1)
+    change_db: float = Field(ge=-30, le=15)
+
+
+class Cut(LinkFault):
+    """The receiver gets only noise, as from an amplifier with no input."""
 
 
 class PdlElement(Section):
@@ -127,6 +150,9 @@ class Simulation(Section):
     pmd_ps_sqrt_km: float = Field(0, ge=0, le=10)
     raman_gain_db: Annotated[tuple[RamanDb, ...], OneOrMore] = (0.0,)
     losses: tuple[Loss, ...] = ()
+    ageing: tuple[Ageing, ...] = ()
+    launch_changes: tuple[LaunchChange, ...] = ()
+    cuts: tuple[Cut, ...] = ()
     pdl: tuple[PdlElement, ...] = ()
     filters: tuple[RoadmFilter, ...] = ()
     echoes: tuple[Reflection, ...] = ()
@@ -142,6 +168,10 @@ class Simulation(Section):
     scramble: bool = True
     rotation_rad_s: float = 0
     scope: Frontend = Frontend()
+
+    @property
+    def faults(self) -> tuple[LinkFault, ...]:
+        return *self.losses, *self.ageing, *self.launch_changes, *self.cuts
 
     @model_validator(mode="after")
     def _lists_fit_the_channels(self) -> Self:

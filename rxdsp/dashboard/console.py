@@ -11,10 +11,11 @@ import typer
 
 from rxdsp.profile import Profile
 from rxdsp.report import tables
+from rxdsp.report.incidents import headline
 from rxdsp.report.tables import ResultTable, number
 from rxdsp.result import plain
 from rxdsp.text import as_text
-from rxdsp.transport.stream import Alarm, CaptureReport, Events, Health, Message, ProfileUpdate
+from rxdsp.transport.stream import Alarm, CaptureReport, Events, Health, IncidentChange, Message, ProfileUpdate
 
 
 def show(lines: list[str], urgent: bool = False) -> None:
@@ -44,7 +45,7 @@ def text_plot(profile: Profile, width: int = 68, height: int = 12) -> list[str]:
     ]
 
 
-def _aligned(table: ResultTable) -> Iterator[str]:
+def aligned(table: ResultTable) -> Iterator[str]:
     rows = [table.head, *table.rows] if table.rows else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -60,8 +61,8 @@ def _profile_lines(profile: Profile, full: bool) -> list[str]:
     found = "; ".join(losses) or ("no loss found" if len(profile.z_km) else "no curves")
     lines = [f"profile of {profile.captures_averaged} captures: {found}"]
     if full:
-        lines += [*text_plot(profile), *_aligned(tables.event_table(profile.events))]
-        lines += [*_aligned(tables.span_table(profile.spans)), *_aligned(tables.fibre_table(profile.spans))]
+        lines += [*text_plot(profile), *aligned(tables.event_table(profile.events))]
+        lines += [*aligned(tables.span_table(profile.spans)), *aligned(tables.fibre_table(profile.spans))]
         lines += [f"  Warning: {text}" for text in profile.warnings]
     return lines
 
@@ -88,9 +89,11 @@ class StreamPrinter:
                 gist = len(profile.z_km), len(profile.events), len(profile.warnings)
                 return _profile_lines(profile, full=self._is_news(message, *gist))
             case Events() if "profile" not in self._told:
-                return ["events", *_aligned(tables.event_table(message.events))]
+                return ["events", *aligned(tables.event_table(message.events))]
             case Alarm():
                 return [f"ALARM {message.message}"]
+            case IncidentChange():
+                return [headline(message.to_dict())]
             case CaptureReport(accepted=True):
                 findings = tables.receiver_table(message.quality).rows[:3]
                 return [f"{message.source}: " + ", ".join(f"{name} {value}" for name, value in findings)]
@@ -100,7 +103,7 @@ class StreamPrinter:
                 message, message.state, message.dropped > 0, [stage.get("restarts") for stage in message.stages]
             ):
                 counts = f"{message.used} used, {message.rejected} rejected, {message.dropped} dropped"
-                return [f"{message.state}: {counts}", *_aligned(tables.stage_table(message.stages))]
+                return [f"{message.state}: {counts}", *aligned(tables.stage_table(message.stages))]
         return []
 
 

@@ -1,24 +1,29 @@
 """What fills the page: a run's stream, or its folder."""
 
 import json
+import math
 import queue
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from rxdsp.dashboard.page_state import LISTED, PageState
 from rxdsp.dashboard.waterfall import MAX_ROWS
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.formats.otdr.compare import load_traces, overlay
+from rxdsp.history.chronicle import adopt_copies
+from rxdsp.history.reader import HistoryReader
+from rxdsp.history.writer import HistoryWriter
 from rxdsp.profile import Profile
 from rxdsp.result import HISTORY, JOURNAL, LOG, STATUS
 from rxdsp.text import decode
-from rxdsp.transport.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
+from rxdsp.transport.stream import QUESTION, Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
 from rxdsp.transport.subscriber import Subscriber
 
 REPLY_S = 30.0
@@ -42,14 +47,18 @@ def read_rejections(folder: Path) -> list[tuple[str, str]]:
 
 
 class Feed:
-    """Call `turn` over and over from one thread. Any thread may call `command`."""
+    """Call `turn` over and over from one thread. Any thread may call `command` and `ask`."""
 
     page_state: PageState
 
     def turn(self, stop: threading.Event) -> None:
         raise NotImplementedError
 
-    def command(self, name: str) -> str | None:
+    def ask(self, about: str, number: int) -> dict[str, Any]:
+        """What `HistoryReader.answer` gives. Raises RxdspError."""
+        raise NotImplementedError
+
+    def command(self, name: str, **arguments: str) -> str | None:
         """Carry out a command and wait for it. Returns why it failed, or None."""
         return "This page shows a folder. Open the run's stream address to send it commands."
 
@@ -60,35 +69,47 @@ class Feed:
 class StreamFeed(Feed):
     def __init__(self, address: str, keys: Path | None) -> None:
         self._subscriber = Subscriber(address, keys=keys)
-        self._outbox: queue.SimpleQueue[tuple[str, Future[str | None]]] = queue.SimpleQueue()
-        self._awaited: dict[str, Future[str | None]] = {}
+        self._outbox: queue.SimpleQueue[tuple[str, dict[str, Any], Future[Reply]]] = queue.SimpleQueue()
+        self._awaited: dict[str, Future[Reply]] = {}
         self.page_state = PageState(self._subscriber.address)
 
     def turn(self, stop: threading.Event) -> None:
         while not self._outbox.empty():
-            name, answer = self._outbox.get()
+            name, arguments, answer = self._outbox.get()
             self._awaited = {identity: other for identity, other in self._awaited.items() if not other.cancelled()}
-            self._awaited[self._subscriber.send(name)] = answer
+            self._awaited[self._subscriber.send(name, **arguments)] = answer
         message = self._subscriber.receive(0.05)
         if isinstance(message, Reply):
             if (awaited := self._awaited.pop(message.id, None)) and awaited.set_running_or_notify_cancel():
-                awaited.set_result(message.error)
+                awaited.set_result(message)
         elif message:
             self.page_state.take(message)
         # A run that ends hangs up while its last messages still wait here; it was not lost.
         if message is None or self._subscriber.connected:
             self.page_state.set_connected(self._subscriber.connected)
 
-    def command(self, name: str) -> str | None:
+    def ask(self, about: str, number: int) -> dict[str, Any]:
+        reply = self._request(QUESTION, {"about": about, "number": number})
+        if reply.content is None:
+            raise RxdspError(reply.error)
+        return reply.content
+
+    def command(self, name: str, **arguments: str) -> str | None:
+        try:
+            return self._request(name, arguments).error
+        except RxdspError as error:
+            return str(error)
+
+    def _request(self, name: str, arguments: dict[str, Any]) -> Reply:
         if not self._subscriber.connected:
-            return "No run is connected."
-        answer: Future[str | None] = Future()
-        self._outbox.put((name, answer))
+            raise RxdspError("No run is connected.")
+        answer: Future[Reply] = Future()
+        self._outbox.put((name, arguments, answer))
         try:
             return answer.result(REPLY_S)
         except TimeoutError:
             answer.cancel()
-            return "The run has not answered. It may still carry out the command."
+            raise RxdspError("The run has not answered. It may still carry out the command.") from None
 
     def close(self) -> None:
         self._subscriber.close()
@@ -102,11 +123,28 @@ class FolderFeed(Feed):
         self._folder, self._modified_s = self._path.parent, 0.0
         self.page_state = PageState(str(path), stored=True)
         Profile.load(self._path)  # refuse a wrong folder now
-        history = sorted(self._folder.glob(f"{HISTORY}/*.json"))
-        for old in history[:: len(history) // MAX_ROWS + 1]:
-            with suppress(RxdspError, OSError):  # a run may be pruning its history
-                self._tell(ProfileUpdate, old.stat().st_mtime, profile=Profile.load(old))
+        self._stack = ExitStack()
+        self._history = HistoryReader(self._history_file())
+        with suppress(RxdspError):  # The page says what is wrong with it, when it asks for the timeline.
+            numbers = self._history.timeline()["profiles"]["id"]
+            for when_s, old in map(self._history.profile, numbers[:: len(numbers) // MAX_ROWS + 1]):
+                self._tell(ProfileUpdate, when_s, profile=old)
         self._read()
+
+    def _history_file(self) -> Path:
+        """Release 0.1 kept none, and its folder is not ours to change."""
+        if (path := self._folder / HISTORY).exists():
+            return path
+        path = Path(self._stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))) / HISTORY
+        with closing(HistoryWriter(path, math.inf)) as history:
+            adopt_copies(history, self._folder)
+        return path
+
+    def ask(self, about: str, number: int) -> dict[str, Any]:
+        return self._history.answer({"about": about, "number": number})
+
+    def close(self) -> None:
+        self._stack.close()
 
     def turn(self, stop: threading.Event) -> None:
         stop.wait(1)

@@ -12,9 +12,12 @@ import numpy as np
 
 from rxdsp.dashboard.waterfall import Waterfall
 from rxdsp.errors import RxdspError
+from rxdsp.incidents.fault import OUTAGES
+from rxdsp.incidents.overlay import staleness
 from rxdsp.profile import Profile
 from rxdsp.report import tables
 from rxdsp.report.link_map import icons
+from rxdsp.report.names import span_names
 from rxdsp.result import plain
 from rxdsp.transport.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate
 
@@ -32,13 +35,14 @@ class PageState:
     """The page's content in parts, each stamped when it changes, so that a page fetches only what is new."""
 
     def __init__(self, source: str, stored: bool = False, clock: Callable[[], float] = time.monotonic) -> None:
-        self._source, self._stored, self._clock = source, stored, clock
-        self._changed = threading.Condition()
+        self.source, self._stored, self._clock = source, stored, clock
+        self._lock = threading.RLock()
         self._epoch, self._stamp = secrets.token_hex(4), 0
         self._parts: dict[str, Callable[[], Any]] = {
-            "profile": self._profile_part,
+            "profile": lambda: self.drawn(self.profile),
             "waterfall": lambda: self._waterfall.content(),
             "alarms": self._alarms_part,
+            "incidents": self._incidents_part,
             "receiver": self._receiver_part,
             "rejections": lambda: asdict(tables.rejection_table(self._rejections)),
             "health": self._health_part,
@@ -47,6 +51,7 @@ class PageState:
         self._built: dict[str, Any] = {}
         self._waterfall, self._connected, self._heard_s = Waterfall(), False, clock()
         self._overlay: Overlay = lambda _: []
+        self.name = ""  # It outlasts a run, so that a link that is down is still known by it.
         self._begin("")
 
     def _begin(self, run: str) -> None:
@@ -54,6 +59,7 @@ class PageState:
         self._run = run
         self.profile: Profile | None = None
         self.health: Health | None = None
+        self.incidents: list[dict[str, Any]] = []
         self._alarms: deque[Alarm] = deque(maxlen=LISTED)
         self._captures: deque[CaptureReport] = deque(maxlen=PERSISTENCE_CAPTURES)
         self._arrivals_s: deque[float] = deque(maxlen=PERSISTENCE_CAPTURES)
@@ -61,22 +67,24 @@ class PageState:
         self._touch(*self._parts)
 
     def _touch(self, *parts: str) -> None:
-        with self._changed:
+        with self._lock:
             self._stamp += 1
             for part in parts:
                 self._stamps[part] = self._stamp
                 self._built.pop(part, None)
-            self._changed.notify_all()
 
     def take(self, message: Message) -> None:
-        with self._changed:
+        with self._lock:
             if message.run != self._run:
                 self._begin(message.run)
             self._heard_s = self._clock()
             if isinstance(message, ProfileUpdate):
                 self.profile = message.profile
                 self._waterfall.add(message.profile, message.profile.time_unix_s or message.published_unix_s)
-                self._touch("profile", "waterfall", "alarms", "receiver")
+                self._touch("profile", "waterfall", "alarms", "receiver", "incidents")
+                self.name = self.name or message.profile.settings.get("route", {}).get("name", "")
+                if self.health is None or self.health.incidents is None:
+                    self.incidents = message.profile.incidents
             elif isinstance(message, Alarm):
                 self._alarms.append(message)
                 self._touch("alarms")
@@ -88,8 +96,15 @@ class PageState:
                 self._rejections.appendleft((message.source, message.reason or ""))
                 self._touch("rejections")
             elif isinstance(message, Health):
-                self.health = message
-                self._touch("health")
+                self._take_health(message)
+
+    def _take_health(self, health: Health) -> None:
+        """It lists the open incidents twice a second, so a page that joins late or misses a change is soon right."""
+        self.health, self.name = health, health.link or self.name
+        self._touch("health")
+        if health.incidents is not None and health.incidents != self.incidents:
+            self.incidents = health.incidents
+            self._touch("incidents")
 
     def set_connected(self, connected: bool) -> None:
         if connected != self._connected:
@@ -100,33 +115,46 @@ class PageState:
         self._overlay = overlay
         self._touch("profile")
 
-    def updates(self, cursor: str, wait_s: float) -> dict[str, Any]:
-        """The parts that changed since `cursor`, waiting a while for one. A foreign cursor gets them all."""
+    def _seen(self, cursor: str) -> int:
         epoch, _, stamp = cursor.partition("-")
-        seen = int(stamp[:18]) if epoch == self._epoch and stamp.isdecimal() else 0
-        with self._changed:
-            self._changed.wait_for(lambda: self._stamp > seen, wait_s)
+        return int(stamp[:18]) if epoch == self._epoch and stamp.isdecimal() else 0
+
+    def has_news(self, cursor: str) -> bool:
+        return self._stamp > self._seen(cursor)
+
+    def updates(self, cursor: str) -> dict[str, Any]:
+        """The parts that changed since `cursor`. A foreign cursor gets them all."""
+        seen = self._seen(cursor)
+        with self._lock:
             fresh = [part for part, stamp in self._stamps.items() if stamp > seen]
             self._built |= {part: self._parts[part]() for part in fresh if part not in self._built}
             state, detail = self.status()
             commands = self._connected and self.health is not None and not self.health.ended
-            status = {"state": state, "detail": detail, "source": self._source, "commands": commands}
+            status = {"state": state, "detail": detail, "source": self.source, "name": self.name, "commands": commands}
+            # A run of release 0.1 lists no incidents, and has no history either.
+            has_history = self._stored or (commands and self.health is not None and self.health.incidents is not None)
+            status["history"] = has_history and self._run
             parts = {part: self._built[part] for part in fresh}
             return {"cursor": f"{self._epoch}-{self._stamp}", "status": status, "parts": parts}
 
     def status(self) -> tuple[str, str]:
         """One word for the state, and a sentence when the page is not simply live."""
-        silent_s = self._clock() - self._heard_s
+        with self._lock:
+            return self._status(self._clock() - self._heard_s)
+
+    def _status(self, silent_s: float) -> tuple[str, str]:
         if self._stored:
             return "stored", ""
         if self.health and self.health.ended:
             return self.health.state, "The run failed. Its terminal says why." if self.health.state == "failed" else ""
         if not self._run:
-            return "waiting", f"Waiting for a run at {self._source}."
+            return "waiting", f"Waiting for a run at {self.source}."
         if not self._connected:
-            return "disconnected", f"Lost the run at {self._source}. Trying again; what is shown is old."
+            return "disconnected", f"Lost the run at {self.source}. Trying again; what is shown is old."
         if silent_s > SILENT_S:
             return "stale", f"Nothing from the run for {_duration(silent_s)}. What is shown is old."
+        if any(incident["kind"] in OUTAGES for incident in self.incidents):
+            return "outage", ""
         if self._arrivals_s:
             idle_s = self._clock() - self._arrivals_s[-1]
             if idle_s > max(IDLE_S, IDLE_INTERVALS * float(max(np.diff(self._arrivals_s), default=0))):
@@ -135,21 +163,26 @@ class PageState:
             return "waiting", "Connected. Waiting for the first profile."
         return "live", ""
 
-    def _profile_part(self) -> dict[str, Any] | None:
-        if self.profile is None:
+    def drawn(self, profile: Profile | None) -> dict[str, Any] | None:
+        """A profile with its tables, icons and OTDR traces."""
+        if profile is None:
             return None
-        content = self.profile.to_dict()
+        content = profile.to_dict()
         try:
-            content["otdr"] = plain(self._overlay(self.profile)) if len(self.profile.z_km) else []
+            content["otdr"] = plain(self._overlay(profile)) if len(profile.z_km) else []
         except RxdspError as error:
-            content |= {"otdr": [], "warnings": [*self.profile.warnings, f"No OTDR overlay. {error}"]}
+            content |= {"otdr": [], "warnings": [*profile.warnings, f"No OTDR overlay. {error}"]}
         return content | {
-            "event_table": asdict(tables.event_table(self.profile.events)),
-            "span_table": asdict(tables.span_table(self.profile.spans)),
-            "fibre_table": asdict(tables.fibre_table(self.profile.spans)),
-            "quality_table": asdict(tables.quality_table(self.profile.quality)),
-            "icons": [icon._asdict() for icon in icons(self.profile)],
+            "event_table": asdict(tables.event_table(profile.events)),
+            "span_table": asdict(tables.span_table(profile.spans, span_names(profile))),
+            "fibre_table": asdict(tables.fibre_table(profile.spans)),
+            "quality_table": asdict(tables.quality_table(profile.quality)),
+            "icons": [icon._asdict() for icon in icons(profile)],
+            "span_names": span_names(profile),
         }
+
+    def _incidents_part(self) -> dict[str, Any]:
+        return {"open": self.incidents, "stale": staleness(self.profile or Profile(), self.incidents)}
 
     def _alarms_part(self) -> dict[str, Any]:
         """The profile's alarms, brought up to date by those raised after its last capture."""

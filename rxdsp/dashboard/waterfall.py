@@ -43,7 +43,7 @@ class Waterfall:
             self._rows.pop()
         if len(self._rows) == MAX_ROWS:
             del self._rows[1 : MAX_ROWS // 2 : 2]
-        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_mw, _own_sigma_mw(profile)))
+        self._rows.append(_Row(time_unix_s, profile.captures_used, profile.power_mw, own_sigma_mw(profile)))
         self._latest = profile
 
     def content(self) -> dict[str, Any] | None:
@@ -54,7 +54,7 @@ class Waterfall:
         reference_mw = 10 ** (self._latest.baseline_dbm / 10) if has_baseline else self._first.power_mw
         power_mw, sigma_mw = np.array([(row.power_mw, row.sigma_mw) for row in self._rows]).swapaxes(0, 1)
         # A baseline's own error is not published; the first average's stands in for it.
-        first_mw = _own_sigma_mw(self._first)
+        first_mw = own_sigma_mw(self._first)
         significant = abs(power_mw - reference_mw) > SIGNIFICANT_SIGMAS * np.hypot(sigma_mw, first_mw)
         # A power lost in the noise has no dB value. It counts as the noise, which gives the least the change can be.
         with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ class Waterfall:
         }
 
 
-def _own_sigma_mw(profile: Profile) -> Array:
+def own_sigma_mw(profile: Profile) -> Array:
     """Without the error of a gamma that is not known, which drops out of a change."""
     shared_db = np.array([0.0, *(span.get("gamma_sigma_db", 0.0) for span in profile.spans)])
     shared_db = shared_db[np.searchsorted([span["start_km"] for span in profile.spans], profile.z_km)]

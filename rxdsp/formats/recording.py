@@ -14,6 +14,7 @@ from rxdsp.config.bench import RecordSettings
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.files import atomic_file, write_atomically
 from rxdsp.formats.containers.sigmf import EXTENSION_VERSION
+from rxdsp.formats.retention import Retention
 from rxdsp.result import plain
 
 _TYPES = {"i1": "ri8", "u1": "ru8", "i2": "ri16_le", "u2": "ru16_le", "i4": "ri32_le", "u4": "ru32_le"}
@@ -56,8 +57,12 @@ class Recorder:
         self._prefix = f"{datetime.now(UTC):%Y%m%dT%H%M%S-%f}"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
+            self._retention = Retention(self.folder, settings)
         except OSError as error:
             raise ConfigError(f"record.folder: cannot make {self.folder}: {error.strerror}. Choose another.") from None
+
+    def keep_around(self, number: int) -> None:
+        self._retention.keep_around(number)
 
     def write(self, capture: Capture, number: int) -> Path:
         """The description goes last: a capture is recorded once its .sigmf-meta exists, and that path is returned."""
@@ -68,6 +73,7 @@ class Recorder:
             with atomic_file(data) as stream:
                 stream.write(np.ascontiguousarray(capture.samples.T, "<" + stored).data)
             write_atomically(described, json.dumps(_meta(capture, _TYPES[stored]), indent=1, default=str))
+            self._retention.add(data.stem)
         except OSError as error:
             raise RxdspError(
                 f"Cannot record {data}: {error.strerror}. Free some space, or choose another record.folder."

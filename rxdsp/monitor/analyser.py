@@ -11,8 +11,8 @@ import numpy as np
 from rxdsp.errors import RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor import evidence
+from rxdsp.monitor.alarms import standing_alarms
 from rxdsp.monitor.cells import condition, first_fit, is_ill_posed, too_fine
-from rxdsp.monitor.places import ChangedPlace
 from rxdsp.monitor.remarks.doubts import receiver_doubts, total_doubts, watch_doubts
 from rxdsp.monitor.remarks.whole import described
 from rxdsp.monitor.state import Frame, State
@@ -29,27 +29,13 @@ from rxdsp.ppe.sums.base import Sums
 from rxdsp.profile import Profile
 from rxdsp.result import CURVES
 
-SETTINGS = {"signal", "link", "receiver", "ppe", "watch"}
+SETTINGS = {"signal", "link", "receiver", "ppe", "watch", "route"}
 NEGATIVE_SIGMAS = 5.0
 GAUGE_CAPTURES = 64
 NEGATIVE = (
     "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
     "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
 )
-
-
-def alarm_of(place: ChangedPlace) -> dict[str, Any]:
-    """A row of `alarms` in profile.json."""
-    keys = ("state", "z_km", "z_sigma_km", "loss_db", "loss_sigma_db", "capture", "time_unix_s")
-    size = f"{place.loss_db:.2f} ± {place.loss_sigma_db:.2f} dB"
-    message = {
-        "appeared": f"A loss of {size} appeared at {place.z_km:.1f} km",
-        "grew": f"The loss at {place.z_km:.1f} km grew to {size}",
-        "cleared": f"The loss at {place.z_km:.1f} km cleared",
-    }[place.state]
-    if place.state == "cleared" and place.loss_db > 3 * place.loss_sigma_db:
-        message = f"The loss at {place.z_km:.1f} km fell to {size}"
-    return {key: getattr(place, key) for key in keys} | {"message": message}
 
 
 class Analyser:
@@ -97,7 +83,7 @@ class Analyser:
             receiver=state.receiver,
             settings=config.model_dump(mode="json", include=SETTINGS),
             time_unix_s=state.time_unix_s,
-            alarms=[alarm_of(place) for place in state.places if place.is_active],
+            alarms=standing_alarms(state.places),
             warnings=receiver_doubts(state) + watch_doubts(state),
         )
         if not config.link.spans and "transmitter" in state.receiver:

@@ -10,9 +10,11 @@ from rxdsp.config import Config
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.reference_files import reference_files
+from rxdsp.incidents.fault import Fault
 from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
-from rxdsp.monitor.analyser import Analyser, alarm_of
+from rxdsp.monitor.alarms import fault_of, new_alarms
+from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.cells import first_fit
@@ -87,8 +89,12 @@ class Averager:
         self._analyser.surveyor.check(capture.frame, state.frame)
         state = self._following_dispersion(replace(state, frame=frame, average=state.average.plus(sums)))
         state, news = self._watcher.watch(self._surveyed(state), sums)
-        self._state = self._without_old_doubts(state)
-        return [alarm_of(place) for place in news]
+        before, self._state = self._state.places, self._without_old_doubts(state)
+        return new_alarms(before, news)
+
+    def faults(self) -> list[Fault]:
+        """Those that stand."""
+        return [fault_of(place, self._setup.fibre) for place in self._state.places if place.is_active]
 
     def _surveyed(self, state: State) -> State:
         """Spans that the config does not describe are surveyed again each time that the average has doubled."""

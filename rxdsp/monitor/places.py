@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from rxdsp.monitor.change import Change, Changes
-from rxdsp.ppe.events.reading import FittedLink
+from rxdsp.monitor.change import Change, Changes, Kind
 
 MOVED_SIGMAS, SAME_SIGMAS = 4.0, 3.0
 
@@ -14,7 +13,8 @@ MOVED_SIGMAS, SAME_SIGMAS = 4.0, 3.0
 class ChangedPlace:
     """Its loss now, when the watch began (`base_db`), as last announced (`told_db`), and in the reference.
 
-    One that is "cleared" raises no alarm: it is too small for one, or gone since the reference.
+    One that is "cleared" is no fault: it is too small for one, or gone since the reference. A fault is as large as
+    its loss is above `healthy_db`, and keeps its `key` while it lasts. Only a lumped loss cannot fall below 0.
     """
 
     z_km: float
@@ -28,10 +28,19 @@ class ChangedPlace:
     state: Literal["appeared", "grew", "cleared"] = "cleared"
     capture: int | None = None
     time_unix_s: float | None = None
+    kind: Kind = "loss"
+    key: str = ""
+    healthy_db: float = 0.0
+    is_close: bool = False
 
     @property
     def is_active(self) -> bool:
         return self.state != "cleared"
+
+    @property
+    def expected(self) -> Change:
+        """What the next look would show if nothing moved."""
+        return Change(self.kind, self.z_km, self.z_sigma_km, self.loss_db - self.reference_db, self.loss_sigma_db)
 
     def as_reference(self) -> "ChangedPlace":
         """The place once the link as it is now has become the reference."""
@@ -39,54 +48,116 @@ class ChangedPlace:
 
 
 def follow(
-    places: list[ChangedPlace], changes: Changes, before: FittedLink, min_change_db: float
+    places: list[ChangedPlace], changes: Changes, min_change_db: float, may_wait: bool
 ) -> tuple[list[ChangedPlace], list[ChangedPlace]]:
-    """Bring the places up to date with the `changes` since the reference. Returns them, and those that are news."""
-    reach_km, model = 2 * before.fit.layout.step_km, before.search.fitted.model
-    fresh, updated = list(changes.found), []
-    for place in places:
-        near = [c for c in fresh if abs(c.z_km - place.z_km) < reach_km + 3 * (c.z_sigma_km + place.z_sigma_km)]
-        if near:
-            fresh.remove(change := min(near, key=lambda c: abs(c.z_km - place.z_km)))
-            updated.append(_measured(place, change, min_change_db))
-        else:
-            updated.append(_probed(place, changes.probed(place.z_km, reach_km), min_change_db))
+    """Bring the places up to date with the `changes` since the reference. Returns them, and those that are news.
+
+    While it `may_wait`, a change that fits two explanations alike is left for more captures to decide.
+    """
+    fresh = list(changes.found)
+    matches = [_taken(fresh, place, [c for c in fresh if _is_at(c, place, changes)]) for place in places]
+    updated = [
+        _measured(place, match, min_change_db)
+        if match and place.kind != "amplifier"
+        else _unmatched(place, fresh, changes, min_change_db)
+        for place, match in zip(places, matches, strict=True)
+    ]
     for change in fresh:
-        if change.loss_db > 0 or change.loss_db <= -min_change_db:
-            steps_db = float(model.steps.db[abs(model.steps.km - change.z_km) < reach_km].sum())
-            base_db = max(steps_db, -change.loss_db, 0.0)
-            place = ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db)
-            updated.append(_measured(place, change, min_change_db))
-    judged = [_judged(place, min_change_db) for place in updated]
+        is_faint_gain = change.kind == "loss" and -min_change_db < change.loss_db <= 0
+        if not is_faint_gain and not (change.is_close and may_wait):
+            updated.append(_first_seen(change, min_change_db))
+    judged = [(_judged_loss if place.kind == "loss" else _judged_span)(place, min_change_db) for place in updated]
     news = [new for old, new in zip(updated, judged, strict=True) if new.told_db != old.told_db]
     return [p for p in judged if p.is_active or not p.loss_db == p.base_db == p.reference_db], news
 
 
+def _is_near(change: Change, place: ChangedPlace, changes: Changes) -> bool:
+    return abs(change.z_km - place.z_km) < changes.reach_km + 3 * (change.z_sigma_km + place.z_sigma_km)
+
+
+def _is_in_span(change: Change, place: ChangedPlace, changes: Changes) -> bool:
+    return changes.span_of(change.z_km) == changes.span_of(place.z_km)
+
+
+def _is_at(change: Change, place: ChangedPlace, changes: Changes) -> bool:
+    return change.kind == place.kind and (_is_near if place.kind == "loss" else _is_in_span)(change, place, changes)
+
+
+def _taken(fresh: list[Change], place: ChangedPlace, among: list[Change]) -> Change | None:
+    """The nearest, which is then no longer `fresh`."""
+    if nearest := min(among, key=lambda change: abs(change.z_km - place.z_km), default=None):
+        fresh.remove(nearest)
+    return nearest
+
+
+def _first_seen(change: Change, min_change_db: float) -> ChangedPlace:
+    base_db = max(change.before_db, -change.loss_db, 0.0) if change.kind == "loss" else 0.0
+    place = ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db, kind=change.kind)
+    return _measured(place, change, min_change_db)
+
+
+def _unmatched(place: ChangedPlace, fresh: list[Change], changes: Changes, min_change_db: float) -> ChangedPlace:
+    """A fault that has gone as one of another kind came beside it is the same fault, explained anew."""
+    probe = changes.probed(expected := place.expected)
+    if place.is_active and expected.loss_db > 0 and (probe is None or probe.loss_db < expected.loss_db / 2):
+        beside = (c for c in fresh if _is_in_span(c, place, changes) or _is_near(c, place, changes))
+        rivals = [change for change in beside if change.kind != place.kind and change.loss_db >= min_change_db]
+        if place.reference_db == place.base_db and (rival := _taken(fresh, place, rivals)):
+            anew = replace(_first_seen(rival, min_change_db), key=place.key)
+            return replace(place, is_close=True) if rival.is_close else anew
+    if probe and place.kind == "amplifier":
+        return _measured(place, probe, min_change_db) if place.is_active or _is_clear(probe) else _at_rest(place)
+    return _probed(place, probe, min_change_db)
+
+
+def _is_clear(change: Change) -> bool:
+    return abs(change.loss_db) > MOVED_SIGMAS * change.loss_sigma_db
+
+
+def _at_rest(place: ChangedPlace) -> ChangedPlace:
+    return replace(place, loss_db=place.reference_db)
+
+
 def _measured(place: ChangedPlace, change: Change, min_change_db: float) -> ChangedPlace:
-    """An alarm holds down to half of `min_change_db`, so that a loss near that size does not come and go."""
-    loss_db = max(place.reference_db + change.loss_db, 0.0)
+    """A fault holds down to half of `min_change_db`, so that one near that size does not come and go."""
+    loss_db = max(place.reference_db + change.loss_db, 0.0 if place.kind == "loss" else -math.inf)
     sigma_db = math.hypot(change.loss_sigma_db, place.reference_sigma_db)
     left_db = abs(loss_db - place.base_db)
-    undone = change.loss_db < 0 < place.reference_db - place.base_db and left_db < SAME_SIGMAS * sigma_db
+    undone = change.loss_db * (place.reference_db - place.base_db) < 0 and left_db < SAME_SIGMAS * sigma_db
     if undone or (place.is_active and left_db < min_change_db / 2):
         loss_db = place.base_db
-    return replace(place, z_km=change.z_km, z_sigma_km=change.z_sigma_km, loss_db=loss_db, loss_sigma_db=sigma_db)
+    place = replace(place, z_km=change.z_km, z_sigma_km=change.z_sigma_km, is_close=change.is_close)
+    return replace(place, loss_db=loss_db, loss_sigma_db=sigma_db)
 
 
 def _probed(place: ChangedPlace, probe: Change | None, min_change_db: float) -> ChangedPlace:
     """A place that the search did not find may only be too faint for so few captures. It takes evidence to move."""
-    if probe is None or abs(place.reference_db + probe.loss_db - place.loss_db) < MOVED_SIGMAS * probe.loss_sigma_db:
+    if probe is None or abs(place.expected.loss_db - probe.loss_db) < MOVED_SIGMAS * probe.loss_sigma_db:
         return place
     change_db = probe.loss_db if abs(probe.loss_db) > SAME_SIGMAS * probe.loss_sigma_db else 0.0
-    return _measured(place, replace(probe, z_sigma_km=place.z_sigma_km, loss_db=change_db), min_change_db)
+    return _measured(place, replace(probe, loss_db=change_db), min_change_db)
 
 
-def _judged(place: ChangedPlace, min_change_db: float) -> ChangedPlace:
+def _least_news_db(place: ChangedPlace, min_change_db: float) -> float:
+    return max(min_change_db, MOVED_SIGMAS * place.loss_sigma_db * place.is_active)
+
+
+def _judged_loss(place: ChangedPlace, min_change_db: float) -> ChangedPlace:
     """The place with its new state, if its loss has moved by enough since it was last announced."""
     loss_db, told_db = place.loss_db, place.told_db
-    if loss_db - told_db >= max(min_change_db, MOVED_SIGMAS * place.loss_sigma_db * place.is_active):
-        return replace(place, state="grew" if told_db >= min_change_db else "appeared", told_db=loss_db)
+    if loss_db - told_db >= _least_news_db(place, min_change_db):
+        state: Literal["grew", "appeared"] = "grew" if told_db >= min_change_db else "appeared"
+        return replace(place, state=state, told_db=loss_db, healthy_db=place.healthy_db if place.is_active else told_db)
     was_told = place.is_active or told_db == place.base_db
     if told_db - loss_db >= min_change_db and loss_db <= place.base_db and was_told:
         return replace(place, state="cleared", told_db=loss_db)
     return place
+
+
+def _judged_span(place: ChangedPlace, min_change_db: float) -> ChangedPlace:
+    """As `_judged_loss`. A launch is at fault either way, and a span that loses less than it did is not."""
+    size_db = abs(place.loss_db) if place.kind == "amplifier" else place.loss_db
+    told_db = abs(place.told_db) * (place.loss_db * place.told_db > 0)
+    if size_db - told_db >= _least_news_db(place, min_change_db):
+        return replace(place, state="grew" if told_db else "appeared", told_db=place.loss_db)
+    return replace(place, state="cleared", told_db=0.0) if place.is_active and not told_db else place

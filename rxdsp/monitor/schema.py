@@ -4,6 +4,7 @@ Nothing here follows from a class of the program, so those may change freely. A 
 what the files without it meant. Any other change needs a new VERSION, a migration and a folder in tests/stored.
 """
 
+from itertools import accumulate
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -11,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from rxdsp import __version__
 from rxdsp.errors import ConfigError
 
-VERSION = 2
+VERSION = 3
 
 
 class StoredModel(BaseModel):
@@ -92,6 +93,10 @@ class StoredPlace(StoredModel):
     state: Literal["appeared", "grew", "cleared"]
     capture: int | None = None
     time_unix_s: float | None = None
+    kind: Literal["loss", "span-loss", "amplifier"]
+    key: str
+    healthy_db: float
+    is_close: bool
 
 
 class StoredState(StoredModel):
@@ -151,7 +156,21 @@ def _from_1(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-MIGRATIONS = {1: _from_1}
+def _from_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 knew only losses. It kept a fall of launch power as one at its span's start, to within a cell."""
+    starts_km = list(accumulate((span["length_km"] for span in old["identity"]["link.spans"][:-1]), initial=0.0))
+
+    def migrated(place: dict[str, Any]) -> dict[str, Any]:
+        is_launch = not place["base_db"] and any(abs(place["z_km"] - km) < place["z_sigma_km"] for km in starts_km)
+        named = {"kind": "amplifier" if is_launch else "loss", "key": f"at {place['z_km']:.3f} km"}
+        return (
+            place | named | {"healthy_db": place["base_db"] * (place["loss_db"] > place["base_db"]), "is_close": False}
+        )
+
+    return old | {"state_version": 3, "places": list(map(migrated, old["places"]))}
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2}
 
 
 def read(meta: dict[str, Any]) -> StoredState:

@@ -1,6 +1,7 @@
 """After each capture: has the link changed? If so, restart the average and raise alarms."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.change import Changes, locate
 from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, excess, scatter, thinned
 from rxdsp.monitor.places import ChangedPlace, follow
+from rxdsp.monitor.remarks.fibres import in_real_fibre
 from rxdsp.monitor.state import Frame, State
+from rxdsp.ppe.events import placing
 from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.sums.base import Sums, total
@@ -24,6 +27,8 @@ ONSET_SIGMAS = 3.0
 BETTER_REFERENCE = 2.0
 # Of `Setup.beta2_tolerance`. Within this, a sum shares the G of the average.
 DRIFT_TOLERANCES = 2.0
+# A change that fits two explanations alike waits for this many captures, and is then told with its doubt.
+PATIENCE_CAPTURES = 4
 
 
 def is_due(count: int) -> bool:
@@ -135,8 +140,9 @@ class Watcher:
         """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""
         assert state.reference is not None
         before = self._reading(state, state.reference)
-        places, news = follow(state.places, self._changes(state, before, evidence), before, self._watch.min_change_db)
-        stamped = {place: replace(place, capture=state.used, time_unix_s=state.time_unix_s) for place in news}
+        changes, may_wait = self._changes(state, before, evidence), _count(evidence) < PATIENCE_CAPTURES
+        places, news = follow(state.places, changes, self._watch.min_change_db, may_wait)
+        stamped = {place: _stamped(place, state) for place in news}
         return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
 
     def _changes(self, state: State, before: FittedLink, evidence: Evidence) -> Changes:
@@ -144,7 +150,14 @@ class Watcher:
         assert state.frame is not None
         sums = _total(evidence)
         now = self._analyser.estimator(state.frame, sums).quick(sums, self._layout(state.frame, sums))
-        return locate(before, now, excess(state.scatters))
+        return locate(before, now, excess(state.scatters), partial(self._link_km, state.frame, before))
+
+    def _link_km(self, frame: Frame, reading: FittedLink, axis_km: Array) -> Array:
+        """Each span is measured by its own dispersion, as it is for the profile's events."""
+        setup = self._analyser.setup
+        if frame.survey and not setup.folds:
+            return in_real_fibre(reading.fit.layout.fibre, setup.surveyed_fibre(frame.survey), axis_km)
+        return placing.link_km(reading, axis_km)
 
     def _reading(self, state: State, sums: Sums) -> FittedLink:
         """The link model of the reference. The last one is kept."""
@@ -158,6 +171,11 @@ class Watcher:
         """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
         drifted = abs(sums.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
         return self._analyser.layout(replace(frame, beta2=sums.beta2) if drifted else frame)
+
+
+def _stamped(place: ChangedPlace, state: State) -> ChangedPlace:
+    key = place.key or f"{place.kind} at {place.z_km:.3f} km from capture {state.used}"
+    return replace(place, capture=state.used, time_unix_s=state.time_unix_s, key=key)
 
 
 def _failed(state: State, error: Exception) -> State:

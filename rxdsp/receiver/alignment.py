@@ -6,7 +6,7 @@ import numpy as np
 
 from rxdsp.config import Config
 from rxdsp.config.estimation import ReceiverSettings
-from rxdsp.errors import CaptureError, MismatchError
+from rxdsp.errors import MismatchError, SignalError
 from rxdsp.link import Array
 from rxdsp.packet import read_only
 from rxdsp.receiver.handovers import CentredCapture
@@ -31,7 +31,7 @@ def _error_doubt(config: Config, rate: float) -> str | None:
     """Wrong decisions bias a profile. The receiver's own figures bear more of them."""
     said = f"The symbol error rate is about {rate:.1%}"
     if config.link.spans and rate > config.receiver.max_symbol_error_rate:
-        raise CaptureError(
+        raise SignalError(
             f"{said}, too high for blind mode: the profile would be biased. Check signal.modulation, raise the "
             "SNR, or give the sent symbols as signal.reference. With no spans, a run gives the receiver's figures."
         )

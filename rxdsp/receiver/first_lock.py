@@ -12,7 +12,7 @@ from rxdsp.dsp.frontend.frequency import shift
 from rxdsp.dsp.frontend.resample import resample, snippet
 from rxdsp.dsp.frontend.samples import Levels, check_filled, measure_levels
 from rxdsp.dsp.recovery.unexplained import weaker_polarisation
-from rxdsp.errors import CaptureError
+from rxdsp.errors import CaptureError, SignalError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.packet import RawCapture
 from rxdsp.receiver import channels
@@ -78,12 +78,12 @@ def lock_channels(config: Config, capture: RawCapture) -> LockedChannels:
         piece, start = snippet(samples, levels, rate_hz / (2 * signal.baud_hz), locker.points)
     if (locked := locker.lock(piece)) is None:
         _check_stated_baud(capture.baud_hz, signal.baud_hz)
-        raise CaptureError(diagnose.explain(samples, levels, rate_hz, signal, locker.periods, locker.note))
+        raise SignalError(diagnose.explain(samples, levels, rate_hz, signal, locker.periods, locker.note))
     # A pattern of the wrong length can seem to lock, behind a dispersion that no config would be so far from.
     if abs(locked.lock.beta2) > 1.5 * abs(beta2) + FAR_PS2 and (
         reason := diagnose.other_period(samples, levels, rate_hz, signal.baud_hz, locker.periods, locker.note)
     ):
-        raise CaptureError(reason)
+        raise SignalError(reason)
     levels, pairs = channels.as_configured(config.receiver, levels, locked.lock.pairs)
     lock = replace(locked.lock, pairs=pairs)
     return LockedChannels(samples, rate_hz, levels, lock, locked.sent, start, piece.shape[1], period)

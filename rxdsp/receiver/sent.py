@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from rxdsp.config.optics import Signal
 from rxdsp.dsp.reference.pattern import Launch, Reference
-from rxdsp.errors import CaptureError, MismatchError
+from rxdsp.errors import MismatchError, SignalError
 from rxdsp.link import Array
 from rxdsp.receiver.references import pattern_of, reference_note
 
@@ -62,8 +62,8 @@ class SentSignal:
             yield
         except MismatchError as error:
             if self.description:
-                raise CaptureError(f"{error} {reference_note(self.description, self.hint)}") from None
-            raise CaptureError(
+                raise SignalError(f"{error} {reference_note(self.description, self.hint)}") from None
+            raise SignalError(
                 "The decisions do not hold over the whole capture. Check that the light is steady, then "
                 "signal.modulation and the SNR, or give the sent symbols as signal.reference."
             ) from None

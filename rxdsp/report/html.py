@@ -2,12 +2,14 @@
 
 import base64
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from html import escape
 from typing import Any
 
 from rxdsp.capture import as_unix_s
 from rxdsp.report import tables
+from rxdsp.report.acceptance import Acceptance
+from rxdsp.report.incidents import standing, utc
+from rxdsp.report.names import span_names
 from rxdsp.report.plot import profile_png
 from rxdsp.report.tables import ResultTable, number
 from rxdsp.result import ProfileData
@@ -21,7 +23,14 @@ th, td { padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #dde3ea; text-
 th, .note { color: #5b6b7e; font-weight: 400 }
 .alarm, .warning { padding: .5rem .9rem; border-left: 4px solid }
 .alarm { background: #fde8ea; color: #a30f25; font-weight: 600 } .warning { background: #fff4df; color: #6f4700 }
+.verdict { font-size: 1.6rem; font-weight: 700; margin: .6rem 0 0 }
+.pass { color: #17663a } .fail { color: #a30f25 } .unknown { color: #8a5a00 }
 """
+NOTEBOOK_STYLE = """
+.rxdsp img { width: 100%; max-width: 60rem } .rxdsp h2 { font-size: 1.1em }
+.rxdsp .alarm { color: #d32f2f; font-weight: 600 } .rxdsp .warning { color: #b26a00 }
+"""
+VERDICTS = {verdict.upper(): f' class="{verdict}"' for verdict in ("pass", "fail", "unknown")}
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -31,7 +40,7 @@ def _paragraph(text: str, kind: str) -> str:
 
 def _section(title: str, table: ResultTable) -> str:
     def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}{VERDICTS.get(cell, '')}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "\n".join([row(table.head, "th"), *(row(cells, "td") for cells in table.rows)])
     return f"<h2>{title}</h2>\n" + (f"<table>{body}</table>" if table.rows else _paragraph("None.", "note"))
@@ -50,7 +59,7 @@ def _settings(value: Any, key: str = "") -> Iterator[list[str]]:
 
 def _measurement(profile: ProfileData) -> ResultTable:
     time_unix_s = as_unix_s(profile.time_unix_s)
-    when = time_unix_s and datetime.fromtimestamp(time_unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    when = time_unix_s and utc(time_unix_s)
     counts = f"{profile.captures_averaged} averaged, {profile.captures_used} used, {profile.captures_rejected} rejected"
     rows = [
         ["Captures", counts],
@@ -77,27 +86,62 @@ def _figure(profile: ProfileData) -> str:
     )
 
 
-def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) -> str:
-    """`rejections` are the last of the run's rejected captures, each with its reason."""
-    partial = len(rejections) < profile.captures_rejected
+def _findings(profile: ProfileData) -> list[str]:
+    return [
+        *(_paragraph(line, "alarm") for line in standing(profile)),
+        *(_paragraph(warning, "warning") for warning in profile.warnings),
+        _figure(profile),
+        _section("Events", tables.event_table(profile.events)),
+        _section("Spans", tables.span_table(profile.spans, span_names(profile))),
+    ]
+
+
+def fragment(profile: ProfileData) -> str:
+    """For a notebook, in whose style it shows."""
+    counts = f"{profile.captures_averaged} captures averaged, {profile.captures_rejected} rejected"
     parts = [
+        _paragraph(counts, "note"),
+        *_findings(profile),
+        _section("Traffic", tables.quality_table(profile.quality)),
+    ]
+    return f'<div class="rxdsp"><style>{NOTEBOOK_STYLE}</style>{"".join(parts)}</div>'
+
+
+def _page(title: str, parts: list[str]) -> str:
+    head = [
         '<!doctype html>\n<html lang="en"><meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{STYLE}</style>",
         f"<h1>{escape(title)}</h1>",
+    ]
+    return "\n".join([*head, *parts, "</html>\n"])
+
+
+def render_acceptance(profile: ProfileData, title: str, acceptance: Acceptance) -> str:
+    return _page(
+        title,
+        [
+            _paragraph(f"Acceptance: {acceptance.verdict.upper()}", f"verdict {acceptance.verdict}"),
+            _paragraph(acceptance.method, "note"),
+            _section("Checks", acceptance.table),
+            *_findings(profile),
+            _section("Measurement", _measurement(profile)),
+        ],
+    )
+
+
+def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) -> str:
+    """`rejections` are the last of the run's rejected captures, each with its reason."""
+    partial = len(rejections) < profile.captures_rejected
+    parts = [
         _paragraph(f"Optical power along the link, estimated by rxdsp {profile.rxdsp_version}", "note"),
-        *(_paragraph(str(alarm["message"]), "alarm") for alarm in profile.alarms),
-        *(_paragraph(warning, "warning") for warning in profile.warnings),
-        _figure(profile),
-        _section("Events", tables.event_table(profile.events)),
-        _section("Spans", tables.span_table(profile.spans)),
+        *_findings(profile),
         _section("Fibre, share of the nonlinear distortion, and best launch", tables.fibre_table(profile.spans)),
         _section("Traffic", tables.quality_table(profile.quality)),
         _section("Measurement", _measurement(profile)),
         _section("Receiver, on the last capture", tables.receiver_table(profile.receiver)),
         _section("Rejected captures" + ", the latest" * partial, tables.rejection_table(rejections)),
         _section("Settings", ResultTable([], list(_settings(profile.settings)))),
-        "</html>\n",
     ]
-    return "\n".join(parts)
+    return _page(title, parts)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rxdsp.report.incidents import standing
 from rxdsp.report.tables import LANES, event_size, kind_name, unplaced
 from rxdsp.result import ProfileData
 
@@ -31,7 +32,7 @@ def summarise(profile: ProfileData) -> str:
         lines.append("The correlation method gives a shape, not a power: see `correlation` in the results.")
     elif profile.captures_used and not profile.settings.get("link", {}).get("spans"):
         lines.append("The config lists no spans, so there is no profile.")
-    lines += [f"Alarm: {alarm['message']}" for alarm in profile.alarms]
+    lines += standing(profile)
     lines += [f"Warning: {warning}" for warning in profile.warnings]
     return "\n".join(lines).replace("±", "+-")
 
@@ -88,7 +89,8 @@ def _link(profile: ProfileData) -> list[str]:
             else f" at {measured(event['z_km'], event['z_sigma_km'], 1)}"
         )
         lines.append(f"  {kind_name(event)}: {figures}{place} km")
-    if not any(event["kind"] == "loss" for event in profile.events):
+    has_loss = any(row["kind"] == "loss" for row in (*profile.events, *profile.incidents))
+    if not (has_loss or profile.alarms):
         limit_db = np.median(np.nan_to_num(profile.detectable_loss_db, nan=np.inf))
         seen = f"Over half the link, one of {limit_db:.2f} dB would show." if np.isfinite(limit_db) else ""
         lines.append(f"  No lumped loss found. {seen or 'The noise would hide one over most of the link.'}")

@@ -1,7 +1,8 @@
 """Results as tables of plain text, the same on the page, in the report and in the terminal."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 Row = Mapping[str, Any]
@@ -76,18 +77,20 @@ def _span_name(span: Row) -> str:
     return f"{number(span.get('start_km'), 1)} to {number(span.get('end_km'), 1)}"
 
 
-def span_table(spans: Iterable[Row]) -> ResultTable:
+def span_table(spans: Iterable[Row], names: Sequence[str] = ()) -> ResultTable:
     rows = [
         [
-            _span_name(span),
+            name or _span_name(span),
             measured(span, "launch_dbm", "launch_sigma_db", 2),
             measured(span, "loss_db_per_km", "loss_sigma_db_per_km", 3),
             measured(span, "total_loss_db", "total_loss_sigma_db", 2),
             measured(span, "raman_gain_db", "raman_sigma_db", 1) if span.get("raman_gain_db") else UNKNOWN,
         ]
-        for span in spans
+        for span, name in zip_longest(spans, names)
     ]
-    return _without_empty(["Span, km", "Launch, dBm", "dB/km", "Total loss, dB", "Raman, dB"], rows, 4)
+    return _without_empty(
+        ["Span" if any(names) else "Span, km", "Launch, dBm", "dB/km", "Total loss, dB", "Raman, dB"], rows, 4
+    )
 
 
 def fibre_table(spans: Iterable[Row]) -> ResultTable:
@@ -140,17 +143,23 @@ def receiver_table(quality: Row) -> ResultTable:
     return ResultTable([], [row for row in rows if row[1] != UNKNOWN])
 
 
+def group_name(name: str) -> str:
+    """A long list of stages would push their figures out of sight."""
+    first, *others = name.split("+")
+    return f"{first} to {others[-1]}" if len(others) > 1 else name
+
+
 def stage_table(stages: Iterable[Row]) -> ResultTable:
-    rows = [
-        [
-            str(stage.get("name")) + (" (not ready)" if stage.get("ready") == 0 else ""),
-            number(stage.get("rate_hz"), 2),
-            number(stage.get("backlog"), 0),
-            number(stage.get("restarts"), 0),
-        ]
-        for stage in stages
-    ]
-    return ResultTable(["Stage", "Captures/s", "Backlog", "Restarts"], rows)
+    """The stages of a group stand under it, each with its own time."""
+    rows = []
+    for stage in stages:
+        name = group_name(str(stage.get("name"))) + (" (not ready)" if stage.get("ready") == 0 else "")
+        per_capture = 1 / max(stage.get("done") or 0, 1)
+        counts = [number(stage.get("backlog"), 0), number(stage.get("restarts"), 0)]
+        rows.append([name, number(stage.get("rate_hz"), 2), number(stage.get("busy_s"), 3, per_capture), *counts])
+        members = stage.get("each_busy_s", {}).items()
+        rows += [[f"\N{MIDDLE DOT} {one}", "", number(busy_s, 3, per_capture), "", ""] for one, busy_s in members]
+    return ResultTable(["Stage", "Captures/s", "s each", "Backlog", "Restarts"], rows)
 
 
 def rejection_table(rejections: Iterable[tuple[str, str]]) -> ResultTable:

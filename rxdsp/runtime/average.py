@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from rxdsp.config import Config
+from rxdsp.incidents.fault import Fault
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.rejection import attempt
@@ -24,6 +25,8 @@ class RunningAverage(Protocol):
 
     def add(self, packet: Packet) -> list[dict[str, Any]]:
         """Returns the alarms that the capture raises. CaptureError rejects it, and any other error ends the run."""
+
+    def faults(self) -> list[Fault]: ...
 
     def state(self) -> Packet: ...
 
@@ -53,6 +56,9 @@ class LocalAverage:
 
     def add(self, packet: Packet) -> list[dict[str, Any]]:
         return attempt("Averaging", partial(self._averager.add, packet))
+
+    def faults(self) -> list[Fault]:
+        return self._averager.faults()
 
     def state(self) -> Packet:
         return self._averager.state()

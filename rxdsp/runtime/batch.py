@@ -19,6 +19,7 @@ from rxdsp.capture import Shot
 from rxdsp.config import Config
 from rxdsp.config.runtime import CHAIN
 from rxdsp.errors import ConfigError, RxdspError, missing_extra
+from rxdsp.incidents.overlay import with_incidents
 from rxdsp.profile import Profile
 from rxdsp.runtime.average import LocalAverage
 from rxdsp.runtime.clock import Every
@@ -147,7 +148,12 @@ class Batch:
         rate_hz = self._rates.of("", counts.settled)
         status = new_status(state, counts, counts.settled + in_flight, in_flight, total=self._total, rate_hz=rate_hz)
         workers = {"name": "dask", "ready": self._threads, "backlog": in_flight, "done": counts.settled}
-        return status | {"stages": [workers | {"rate_hz": rate_hz, "busy_s": 0.0, "restarts": 0}]} | details
+        return (
+            status
+            | {"stages": [workers | {"rate_hz": rate_hz, "busy_s": 0.0, "restarts": 0}]}
+            | self._session.incident_status()
+            | details
+        )
 
 
 def _result(future: Any) -> Entry:
@@ -185,7 +191,9 @@ def batch(
             session.saver.save_last()
             session.report(job.status("finishing"))
             profile = average.solve(average.snapshot(), session.record.counts.rejected, final=True)
+            profile = with_incidents(profile, session.record.ledger.told)
             session.results.write(profile, profile.to_png(), final=True)
+            session.deliver_posts(hurried=signals.terminated or signals.interrupted)
         except Exception as error:
             session.conclude(job.status("failed", error=str(error)))
             raise

@@ -10,20 +10,22 @@ Item = TypeVar("Item")
 class LatestOnlyThread(Generic[Item]):
     """Calls `work(item, final)` with the newest item, and then rests for the seconds that it returns.
 
-    A final item cuts the rest short, and is the last. An error goes to `fail`, and ends the thread.
+    An urgent or final item cuts the rest short, and a final one is the last.
+    An error goes to `fail`, and ends the thread.
     """
 
     def __init__(self, name: str, work: Callable[[Item, bool], float], fail: Callable[[Exception], None]) -> None:
         self._work, self._fail = work, fail
         self._waiting: list[Item] = []
-        self._final = self._closed = False
+        self._final = self._urgent = self._closed = False
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._thread.start()
 
-    def offer(self, item: Item, final: bool) -> None:
+    def offer(self, item: Item, final: bool, urgent: bool = False) -> None:
         with self._changed:
             self._waiting, self._final = [item], final
+            self._urgent |= urgent or final
             self._changed.notify()
 
     def close(self, wait_s: float = 0.0) -> None:
@@ -36,11 +38,11 @@ class LatestOnlyThread(Generic[Item]):
         rest_s, final = 0.0, False
         while not final:
             with self._changed:
-                self._changed.wait_for(lambda: self._final or self._closed, rest_s)
+                self._changed.wait_for(lambda: self._urgent or self._closed, rest_s)
                 self._changed.wait_for(lambda: self._waiting or self._closed)
                 if self._closed:
                     return
-                taken, final, self._waiting = self._waiting, self._final, []
+                taken, final, self._waiting, self._urgent = self._waiting, self._final, [], False
             try:
                 rest_s = self._work(taken.pop(), final)
             except Exception as error:

@@ -3,21 +3,28 @@
 import json
 import signal
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from rxdsp.config import Config
 from rxdsp.files import atomic_file
+from rxdsp.incidents.incident import Incident
+from rxdsp.report.incidents import headline
 from rxdsp.result import LOG, STATUS
 from rxdsp.runtime.average import RunningAverage
 from rxdsp.runtime.observe.logs import LogFile, make_log, to_stderr
 from rxdsp.runtime.observe.status import OVER, Status
 from rxdsp.runtime.observe.terminal import Terminal
+from rxdsp.runtime.observe.webhook import Webhook
 from rxdsp.runtime.store.checkpoint import read_baseline
 from rxdsp.runtime.store.folder import Folder
 from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.runtime.store.results import Results
 from rxdsp.runtime.store.saver import Saver
+
+# A run that is told to stop does not wait long for its webhook.
+HURRIED_S = 2.0
 
 
 class Signals:
@@ -39,7 +46,10 @@ class Signals:
 
 
 class Session:
-    """Making one checks the folder, and `open_average` the config. Nothing changes until `begin`."""
+    """Making one checks the folder, and `open_average` the config. Nothing changes until `begin`.
+
+    `on_incident` is given each change, in the thread that saves.
+    """
 
     def __init__(self, stack: ExitStack, config: Config, out: Path, resume: bool, overwrite: bool) -> None:
         self.out, self._stack = out, stack
@@ -52,6 +62,9 @@ class Session:
         self._log_file = stack.enter_context(closing(LogFile(out / LOG, waiting=True)))
         self.log = make_log(self._log_file.write_line, *[to_stderr] * as_json, tell=self.terminal.tell)
         self.saver = Saver(self.record, self.log, config.runtime.drain_s)
+        self.on_incident: Callable[[Incident], None] = lambda change: None
+        self.record.ledger.on_change = self._announce_incident
+        self._webhook: Webhook | None = None
 
     def open_average(self, average: RunningAverage) -> None:
         """From here on, `config` is what the stages must run with."""
@@ -65,7 +78,13 @@ class Session:
         replaced = self._folder.begin()
         self._log_file.begin()
         self.record.open(self._stack, self._average, unrepeatable)
-        self.results = Results(self.out, self.config.runtime, self.log)
+        ledger = self.record.ledger
+        self.results = Results(self.out, self.config.runtime, ledger.chronicle, self.log)
+        if self.config.alerts.webhook:
+            self._webhook = self._stack.enter_context(
+                closing(Webhook(self.config.alerts.webhook, ledger.history, self.log))
+            )
+            ledger.on_written = self._webhook.wake
         self.terminal.open()
         if self._folder.stored:
             settled = self.record.counts.settled
@@ -85,6 +104,20 @@ class Session:
             self.terminal.rejected(entry.source, line["reason"])
         for alarm in recorded.alarms:
             self.log.warning("alarm", capture=entry.number, alarm=alarm, message=f"ALARM: {alarm['message']}")
+
+    def _announce_incident(self, change: Incident) -> None:
+        self.log.warning("incident", incident=change.to_dict(), message=headline(change.to_dict()))
+        self.on_incident(change)
+
+    def incident_status(self) -> Status:
+        """The fields of the status that say what is wrong with the link, and who has not been told."""
+        waiting = self._webhook.waiting if self._webhook else 0
+        return {"link": self.config.route.name, "incidents": self.record.ledger.told, "posts_waiting": waiting}
+
+    def deliver_posts(self, hurried: bool) -> None:
+        if self._webhook:
+            wait_s = self.config.alerts.deliver_s
+            self._webhook.close(min(wait_s, HURRIED_S) if hurried else wait_s)
 
     def report(self, status: Status) -> None:
         # A status that cannot be written is not worth a run; the journal will find out if the disk is full.

@@ -18,8 +18,8 @@ def given_tables(config: Config) -> dict[str, Any]:
 
 
 def result_tables(config: Config) -> dict[str, Any]:
-    """The tables that decide the result, defaults included, and no addresses or tokens."""
-    return config.model_dump(mode="json", include=RESULT_TABLES)
+    """The tables that decide the result or name its places, defaults included, and no addresses or tokens."""
+    return config.model_dump(mode="json", include=RESULT_TABLES | {"route"})
 
 
 def changed_tables(before: Config, after: Config) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def stage_settings(config: Config) -> dict[str, str]:
     tables = result_tables(config)
     tables["signal"]["reference"] = [_content_name(path) for path in config.signal.reference_paths]
     tables["capture"] = config.capture.model_dump(include={"sample_rate_gsps", "dispersion_removed_ps_nm"})
-    del tables["watch"]
+    del tables["watch"], tables["route"]
     pairs = ((named(path), text) for path, text in _flatten(tables, ()))
     return {"the rxdsp version": __version__, **dict(pairs)}
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import fft
 
 from rxdsp.capture import Capture
 from rxdsp.config import Config
-from rxdsp.config.simulation import Loss, Simulation
+from rxdsp.config.simulation import LinkFault, Simulation
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array, beta2_ps2, dispersion_phase_rad, phasor, spread_s
 from rxdsp.modulation import pulse_spectrum
@@ -30,7 +31,7 @@ class Bench:
         bench = Bench(config, symbols)             # (1 or 2, n), one period
         bench = Bench(config, waveform, rate_hz)   # complex, one period, as loaded into an AWG
         bench.capture(0).samples                   # the same for the same seed and number
-        bench.capture(1, losses=[Loss(z_km=70, loss_db=1)])   # on top of the config's losses
+        bench.capture(1, faults=[Loss(z_km=70, loss_db=1)])   # on top of the config's
         bench.truth(0).cell_power_dbm(profile.edges_km)
 
     A period is propagated once for each state of the link, and captures are cut from it. `pattern` is None for
@@ -44,18 +45,20 @@ class Bench:
         self._waveform_rate_hz = waveform_rate_hz
         self.pattern = self._drawn_pattern() if pattern is None else self._checked(pattern)
         self._received = lru_cache(maxsize=1 if self.pattern is None else 3)(self._receive)
-        true_link(config, self.settings.losses)  # refuse a bad link now, not at the capture where a loss appears
+        true_link(config, self.settings.faults)  # refuse a bad link now, not at the capture where a fault appears
 
-    def truth(self, number: int = 0, losses: Iterable[Loss] = ()) -> Truth:
+    def truth(self, number: int = 0, faults: Iterable[LinkFault] = ()) -> Truth:
         """The link during this capture, counting from 0."""
-        return true_link(self.config, [loss for loss in (*self.settings.losses, *losses) if loss.present(number)])
+        return true_link(self.config, [one for one in (*self.settings.faults, *faults) if one.present(number)])
 
-    def capture(self, number: int = 0, samples: int | None = None, losses: Iterable[Loss] = ()) -> Capture:
-        """Capture `number`, counting from 0: (channels, samples), as volts or codes. `losses` add to the config's."""
-        settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, losses)
+    def capture(self, number: int = 0, samples: int | None = None, faults: Iterable[LinkFault] = ()) -> Capture:
+        """Capture `number`, counting from 0: (channels, samples), as volts or codes. `faults` add to the config's."""
+        settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, faults)
         turns = settings.echoes or any(element.drifts for element in settings.pdl)
         redrawn = self.pattern is None or turns or (settings.wdm is not None and settings.wdm.redraw)
-        period, period_s = self._received(truth, number if redrawn else 0, samples if self.pattern is None else 0)
+        period, period_s = self._received(
+            replace(truth, is_cut=False), number if redrawn else 0, samples if self.pattern is None else 0
+        )
         rng = self._rng(CAPTURE, number)
         start_s = self._start_s(period_s, samples, rng)
         ticks = np.arange(fft.next_fast_len(samples + 2 * frontend.GUARD_SAMPLES, real=True)) - frontend.GUARD_SAMPLES
@@ -64,7 +67,10 @@ class Bench:
         if settings.scope.wander_ppm:
             times_s += 1e-6 * settings.scope.wander_ppm * frontend.wander_s(times_s, rng)
         field = frontend.beat(period, period_s, times_s, settings, rng)
-        frontend.add_noise(field, self.noise_ratio(truth) * true_rate_hz / self.signal.baud_hz, rng)
+        noise = self.noise_ratio(truth) * true_rate_hz / self.signal.baud_hz
+        if truth.is_cut:
+            field[:] = 0
+        frontend.add_noise(field, noise + truth.is_cut, rng)
         lanes, gain_v = frontend.digitise(field, true_rate_hz, samples, settings.scope, settings.seed)
         gains_v = None if gain_v is None else (gain_v,) * len(lanes)
         return Capture(lanes, self.sample_rate_hz, f"simulated-{number + 1}", gain_v=gains_v)

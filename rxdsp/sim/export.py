@@ -34,7 +34,9 @@ def _toml_lines(table: dict[str, Any], name: str = "") -> Iterator[str]:
 
 def _lab_config(config: Config, rate_hz: float) -> str:
     """What the owner of the link would know, which leaves out [simulation]."""
-    tables = config.model_dump(mode="json", exclude_unset=True, include={"signal", "link", "receiver", "ppe", "watch"})
+    tables = config.model_dump(
+        mode="json", exclude_unset=True, include={"signal", "link", "receiver", "ppe", "watch", "route"}
+    )
     tables["signal"] |= {} if config.signal.blind else {"reference": "pattern.npy", "reference_variable": None}
     tables["capture"] = {"sample_rate_gsps": rate_hz / 1e9, "paths": ["captures"]}
     return "\n".join(["# Simulated captures. Run: rxdsp run config.toml --out results", *_toml_lines(tables), ""])

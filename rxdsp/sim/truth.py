@@ -1,7 +1,7 @@
 """The simulated link as it really is, for propagating through and for scoring against."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.config.simulation import Loss, Simulation
+from rxdsp.config.simulation import Ageing, Cut, LaunchChange, LinkFault, Loss, Simulation
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 
@@ -51,6 +51,7 @@ class Truth:
 
     stretches: tuple[Stretch, ...]
     losses: tuple[tuple[float, float], ...]  # (z_km, loss_db), by distance
+    is_cut: bool = False
 
     def power_dbm(self, z_km: Array) -> Array:
         """The power at each distance, both polarisations together. NaN outside the link."""
@@ -88,6 +89,7 @@ class Truth:
             "z_km": [z_km for part in self.stretches for z_km in (part.start_km, part.end_km)],
             "power_dbm": [dbm for part in self.stretches for dbm in (part.start_dbm, part.end_dbm)],
             "events": sorted(events, key=lambda event: event["z_km"]),
+            "cut": self.is_cut,
         }
 
 
@@ -126,13 +128,27 @@ def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float
     return [z_km for places_km in tables.values() for z_km in places_km] + plates_km(settings, config.link.length_km)
 
 
-def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
-    """The config's spans, cut at each of these losses and at all else that lies along them."""
+def _levels(settings: Simulation, faults: Sequence[LinkFault], spans: int) -> list[list[float]]:
+    """Each span's launch, attenuation and pump, with the faults that act on a whole span."""
+    keys = "launch_dbm", "loss_db_per_km", "raman_gain_db"
+    launches_dbm, slopes, pumps_db = (list(_by_span(settings, key, spans)) for key in keys)
+    for fault in faults:
+        if isinstance(fault, Ageing | LaunchChange) and fault.span > spans:
+            raise ConfigError(f"The simulated link has no span {fault.span}. Give one from 1 to {spans}.")
+        if isinstance(fault, Ageing):
+            slopes[fault.span - 1] += fault.db_per_km
+        elif isinstance(fault, LaunchChange):
+            launches_dbm[fault.span - 1] += fault.change_db
+    return [launches_dbm, slopes, pumps_db]
+
+
+def true_link(config: Config, faults: Sequence[LinkFault]) -> Truth:
+    """The config's spans with these faults, in stretches that end at each loss and at all else that lies along them."""
     settings, spans, carrier_thz = config.simulation or Simulation(), config.link.spans, config.signal.carrier_thz
     if any(span.dispersion_ps_nm_km is None or span.gamma_per_w_km is None for span in spans):
         raise ConfigError("A simulated span needs its dispersion_ps_nm_km and gamma_per_w_km. Give both for each.")
-    by_span = (_by_span(settings, key, len(spans)) for key in ("launch_dbm", "loss_db_per_km", "raman_gain_db"))
-    lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in losses))
+    by_span = _levels(settings, faults, len(spans))
+    lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in faults if isinstance(loss, Loss)))
     places_km, stretches, start_km = _places_km(config, settings, lumps), [], 0.0
     for index, (span, launch_dbm, slope, pump_db) in enumerate(zip(spans, *by_span, strict=True)):
         end_km = start_km + span.length_km
@@ -145,4 +161,4 @@ def true_link(config: Config, losses: Iterable[Loss]) -> Truth:
             dbm, db_per_km = launch_dbm - lost_db + first_db, slope - (last_db - first_db) / (far - near)
             stretches.append(Stretch(index, near, far, dbm, db_per_km, beta2, beta3, span.gamma_at(carrier_thz)))
         start_km = end_km
-    return Truth(tuple(stretches), lumps)
+    return Truth(tuple(stretches), lumps, any(isinstance(fault, Cut) for fault in faults))

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.result import plain
 from rxdsp.transport.sockets import ANY_LOOPBACK_PORT, Listener, is_loopback
-from rxdsp.transport.stream import COMMANDS, KINDS, PREFIX, endpoint, pack
+from rxdsp.transport.stream import COMMANDS, KINDS, PREFIX, QUESTION, endpoint, pack
 
 QUEUE_MESSAGES = 256  # for each subscriber; beyond it, that subscriber alone loses messages
 MAX_REQUEST_BYTES = 4096
@@ -30,6 +30,7 @@ LINGER_MS = 500
 class Command:
     name: str
     id: str
+    arguments: dict[str, Any] = field(default_factory=dict)
 
 
 class Publisher:
@@ -39,11 +40,12 @@ class Publisher:
             print(publisher.address)
             publisher.profile(profile)                   # after each analysis, and the final one
             publisher.alarm(alarm)                       # each dict that Averager.add returns
+            publisher.incident(incident)                 # each change, as a dict
             publisher.accepted(source, packet)           # with the ppe stage's output
             publisher.rejected(source, reason)
             publisher.health("running", counts, stages)   # once per second, also when idle; "finished" last of all
             for command in publisher.commands():         # on each turn of the loop
-                ...                                      # command.name: "restart-average" or "set-baseline"
+                ...                                      # command.name is one of COMMANDS, or the QUESTION
                 publisher.reply(command, error=None)
 
     `local_address` is always a plain loopback endpoint, for the run's own dashboard. A `publish.address` beyond
@@ -66,7 +68,7 @@ class Publisher:
             raise
         self._latest: dict[str, list[bytes]] = {}
         self._counts: Counter[str] = Counter()
-        self._commands: deque[Command] = deque(maxlen=16)
+        self._commands: deque[Command] = deque(maxlen=QUEUE_MESSAGES)
         self._lock, self._closing = threading.RLock(), threading.Event()
         # A thread of its own greets newcomers even while the caller is busy for seconds.
         self._thread = threading.Thread(target=self._attend, name="publisher", daemon=True)
@@ -75,7 +77,11 @@ class Publisher:
     def profile(self, profile: Profile) -> None:
         content = profile.to_dict()
         self._publish("profile", {"profile": content})
-        self._publish("events", {table: content[table] for table in ("events", "spans", "alarms", "quality")})
+        tables = "events", "spans", "alarms", "quality", "incidents"
+        self._publish("events", {table: content[table] for table in tables})
+
+    def incident(self, incident: Mapping[str, Any]) -> None:
+        self._publish("incident", dict(incident))
 
     def alarm(self, alarm: Mapping[str, Any]) -> None:
         self._publish("alarm", plain(dict(alarm)))
@@ -90,16 +96,16 @@ class Publisher:
     def rejected(self, source: str, reason: str) -> None:
         self._publish("capture", {"source": source, "accepted": False, "reason": reason})
 
-    def health(self, state: str, counts: Mapping[str, int | None], stages: Sequence[Mapping[str, Any]]) -> None:
+    def health(self, state: str, figures: Mapping[str, Any], stages: Sequence[Mapping[str, Any]]) -> None:
         """`state` is starting, running or finishing, and at the end finished, stopped or failed.
 
-        `counts` has taken, used, rejected, dropped, in_flight and total (None if unknown). Each stage has name,
-        rate_hz (captures per second, lately), backlog (captures waiting or in work), restarts, and its counts of
-        processes and of those that are ready.
+        `figures` has taken, used, rejected, dropped, in_flight, total (None if unknown), link and incidents. Each stage
+        has name, rate_hz (captures per second, lately), backlog (captures waiting or in work), restarts, and its
+        counts of processes and of those that are ready.
         """
         with self._lock:
             self._greet()  # first, or a newcomer could see the end of a run before its last profile
-        self._publish("health", plain({"state": state, **counts, "stages": [dict(stage) for stage in stages]}))
+        self._publish("health", plain({"state": state, **figures, "stages": [dict(stage) for stage in stages]}))
 
     def commands(self) -> list[Command]:
         """The commands that have arrived since the last call. Answer each with `reply`."""
@@ -108,6 +114,10 @@ class Publisher:
 
     def reply(self, command: Command, error: str | None = None) -> None:
         self._publish("reply", {"id": command.id, "command": command.name, "error": error})
+
+    def answer(self, question: Command, content: dict[str, Any]) -> None:
+        """It may be large, so it is not sent again to each newcomer."""
+        self._publish("reply", {"id": question.id, "command": question.name, "content": content}, repeated=False)
 
     def close(self) -> None:
         self._closing.set()
@@ -135,14 +145,15 @@ class Publisher:
             self._listeners.append(Listener(self._socket, address, keys, insecure, key="publish.address"))
         return self._listeners[0].address, self._listeners[-1].address
 
-    def _publish(self, topic: str, content: dict[str, Any]) -> None:
+    def _publish(self, topic: str, content: dict[str, Any], repeated: bool = True) -> None:
         with self._lock:
             if self._socket.closed:
                 return
             self._counts[topic] += 1
             envelope = {"run": self.run, "sequence": self._counts[topic], "published_unix_s": time.time()}
-            self._latest[topic] = [(PREFIX + topic).encode(), pack(content | envelope)]
-            self._socket.send_multipart(self._latest[topic])
+            frames = [(PREFIX + topic).encode(), pack(content | envelope)]
+            self._latest |= {topic: frames} if repeated else {}
+            self._socket.send_multipart(frames)
 
     def _attend(self) -> None:
         while not self._closing.wait(LISTEN_S):
@@ -167,14 +178,16 @@ class Publisher:
     def _take_command(self, body: bytes) -> None:
         try:
             content = msgpack.unpackb(body)
-            command, run = Command(str(content["command"]), str(content["id"])), content["run"]
+            command, run = Command(str(content["command"]), str(content["id"]), content), content["run"]
         except Exception:  # msgpack alone raises several unrelated types for bad input
             return
         if run != self.run:
             self.reply(command, "That command was meant for an earlier run.")
+        elif command.name == QUESTION:
+            self._commands.append(command)
         elif not self._obeys:
             self.reply(command, "This run takes no commands, because publish.commands is false.")
         elif command.name not in COMMANDS:
-            self.reply(command, f"Unknown command. Use {' or '.join(COMMANDS)}.")
+            self.reply(command, f"Unknown command. Use {', '.join(COMMANDS)} or {QUESTION}.")
         else:
             self._commands.append(command)

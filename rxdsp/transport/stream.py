@@ -8,12 +8,15 @@ import msgpack
 import numpy as np
 
 from rxdsp.errors import ConfigError
+from rxdsp.incidents.incident import Incident
 from rxdsp.link import Array
 from rxdsp.profile import Profile
 
 VERSION = 1
 PREFIX = f"rxdsp.{VERSION}."
-COMMANDS = ("restart-average", "set-baseline")
+COMMANDS = ("restart-average", "set-baseline", "acknowledge")
+# A command that changes nothing.
+QUESTION = "history"
 MAX_MESSAGE_BYTES = 16 << 20
 
 
@@ -42,6 +45,12 @@ class Events(Message):
     spans: list[dict[str, Any]]
     alarms: list[dict[str, Any]]
     quality: dict[str, Any] = field(default_factory=dict)
+    incidents: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncidentChange(Message, Incident):
+    topic = "incident"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +82,7 @@ class CaptureReport(Message):
 
 @dataclass(frozen=True, kw_only=True)
 class Health(Message):
-    """taken = used + rejected + dropped + in_flight."""
+    """taken = used + rejected + dropped + in_flight. `incidents` are those that are open; release 0.1 sends none."""
 
     topic = "health"
     state: str
@@ -84,6 +93,8 @@ class Health(Message):
     in_flight: int = 0
     total: int | None = None
     stages: list[dict[str, Any]] = field(default_factory=list)
+    link: str = ""
+    incidents: list[dict[str, Any]] | None = None
 
     @property
     def ended(self) -> bool:
@@ -92,16 +103,17 @@ class Health(Message):
 
 @dataclass(frozen=True, kw_only=True)
 class Reply(Message):
-    """The answer to the command with this `id`. `error` is None if it was carried out."""
+    """The answer to the command with this `id`. `error` is None if it was carried out. A question gets `content`."""
 
     topic = "reply"
     id: str
     command: str
     error: str | None = None
+    content: dict[str, Any] | None = field(default=None, repr=False)
 
 
 KINDS: dict[str, type[Message]] = {
-    kind.topic: kind for kind in (ProfileUpdate, Events, Alarm, CaptureReport, Reply, Health)
+    kind.topic: kind for kind in (ProfileUpdate, Events, Alarm, IncidentChange, CaptureReport, Reply, Health)
 }
 
 

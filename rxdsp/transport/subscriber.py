@@ -12,6 +12,7 @@ from rxdsp.errors import RxdspError
 from rxdsp.transport.sockets import connect, monitor_events
 from rxdsp.transport.stream import KINDS, MAX_MESSAGE_BYTES, PREFIX, Health, Message, decode, endpoint, pack
 
+# By default. A program that was written for these may not expect another.
 TOPICS = ("profile", "events", "alarm", "capture", "health")
 QUEUE_MESSAGES = 256
 WAKE_S = 0.25  # Windows cannot interrupt a longer wait with Ctrl-C
@@ -54,10 +55,11 @@ class Subscriber:
             if time.monotonic() >= deadline_s:
                 return None
 
-    def send(self, command: str) -> str:
+    def send(self, command: str, **arguments: object) -> str:
         """Send a command to the run last heard from. Returns the id that its Reply will carry."""
         identity = secrets.token_hex(8)
-        self._socket.send(f"{PREFIX}command".encode() + pack({"command": command, "id": identity, "run": self._run}))
+        content = arguments | {"command": command, "id": identity, "run": self._run}
+        self._socket.send(f"{PREFIX}command".encode() + pack(content))
         return identity
 
     def close(self) -> None:

@@ -1,22 +1,52 @@
-"""The web server under the metrics and the dashboard."""
+"""Serving an application with uvicorn, from a thread, for the metrics and the dashboard."""
 
 import socket
-import socketserver
-import sys
-from http.server import ThreadingHTTPServer
-from typing import Any
+import threading
+
+import uvicorn
+from starlette.types import ASGIApp
+
+CLOSING_S = 1
 
 
-class WebServer(ThreadingHTTPServer):
-    """Raises OSError for a port that is in use, on every system."""
+class WebServer:
+    """It listens once it is made, and raises OSError for a port that is in use, on every system."""
 
-    def server_bind(self) -> None:
-        # On Windows, to reuse an address is to share it with a server that is still there.
-        if exclusive := getattr(socket, "SO_EXCLUSIVEADDRUSE", None):
-            self.allow_reuse_address = False
-            self.socket.setsockopt(socket.SOL_SOCKET, exclusive, 1)
-        socketserver.TCPServer.server_bind(self)  # HTTPServer's would look up our name, which is slow offline.
+    def __init__(self, host: str, port: int) -> None:
+        self._socket = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, proto=socket.IPPROTO_TCP)
+        self._running: tuple[uvicorn.Server, threading.Thread] | None = None
+        try:
+            # On Windows, to reuse an address is to share it with a server that is still there.
+            self._socket.setsockopt(socket.SOL_SOCKET, getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR), 1)
+            self._socket.bind((host, port))
+            self._socket.listen()
+        except BaseException:
+            self._socket.close()
+            raise
+        self.port: int = self._socket.getsockname()[1]
 
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # A client that hangs up is no news.
-            super().handle_error(request, client_address)
+    def serve(self, app: ASGIApp) -> None:
+        """Requests are not logged: they would bury the run's own output, and may hold a token."""
+        config = uvicorn.Config(
+            app,
+            loop="asyncio",
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            log_level="error",
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            timeout_graceful_shutdown=CLOSING_S,
+        )
+        server = uvicorn.Server(config)
+        thread = threading.Thread(target=server.run, args=([self._socket],), name="web", daemon=True)
+        self._running = server, thread
+        thread.start()
+
+    def close(self) -> None:
+        if self._running:
+            server, thread = self._running
+            server.should_exit = True
+            thread.join(2 * CLOSING_S)
+        self._socket.close()

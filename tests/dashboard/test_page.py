@@ -14,7 +14,8 @@ import pytest
 
 from rxdsp import subscribe
 from rxdsp.config.publishing import Dashboard, Publish
-from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
+from rxdsp.dashboard.access import TOKEN_VARIABLE
+from rxdsp.dashboard.server import open_dashboard
 from rxdsp.sim.export import EXAMPLE
 from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import (

@@ -15,7 +15,7 @@ ENVELOPE = {"run": "first", "sequence": 1, "published_unix_s": 1.0}
 
 
 def parts(page_state):
-    return json.loads(json.dumps(page_state.updates("", 0), allow_nan=False))["parts"]
+    return json.loads(json.dumps(page_state.updates(""), allow_nan=False))["parts"]
 
 
 def test_states_follow_the_run():
@@ -60,10 +60,10 @@ def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
 def test_a_page_is_sent_only_what_changed():
     page_state = PageState("here")
     page_state.take(ProfileUpdate(**ENVELOPE, profile=Profile()))
-    cursor = page_state.updates("", 0)["cursor"]
+    cursor = page_state.updates("")["cursor"]
     page_state.take(Health(**ENVELOPE, state="running"))
-    assert list(page_state.updates(cursor, 0)["parts"]) == ["health"]
-    assert "profile" in PageState("restarted").updates(cursor, 0)["parts"]
+    assert list(page_state.updates(cursor)["parts"]) == ["health"]
+    assert "profile" in PageState("restarted").updates(cursor)["parts"]
 
 
 def test_the_waterfall_keeps_the_whole_run_in_bounded_rows():

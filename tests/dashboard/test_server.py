@@ -11,8 +11,9 @@ import psutil
 import pytest
 
 from rxdsp.config.publishing import Dashboard, Publish
-from rxdsp.dashboard import serve, server
-from rxdsp.dashboard.server import TOKEN_VARIABLE, open_dashboard
+from rxdsp.dashboard import app, serve
+from rxdsp.dashboard.access import TOKEN_VARIABLE
+from rxdsp.dashboard.server import open_dashboard
 from rxdsp.errors import RxdspError
 from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import ALARM, made_up_profile
@@ -111,7 +112,7 @@ def test_mistakes_name_their_remedy(folder, monkeypatch):
         taken = Dashboard(port=urlsplit(url).port)
         with pytest.raises(RxdspError, match="Choose another port"), serve(taken, str(folder)):
             pass
-    monkeypatch.setattr(server, "find_spec", lambda name: None)
+    monkeypatch.setattr(app, "find_spec", lambda name: None)
     with pytest.raises(RxdspError, match="pip install"), open_dashboard(Dashboard(), str(folder)):
         pass
 

@@ -26,7 +26,7 @@ def link(tmp_path_factory):
     bench, numbers = open_bench(config), iter(range(1000))
     states = {"healthy": ((), 64), "faint": ((FAINT,), 48), "large": ((LARGE,), 48), "both": ((LARGE, FAINT), 32)}
     packets = {
-        name: [through_stages(config, bench.capture(next(numbers), losses=losses)) for _ in range(count)]
+        name: [through_stages(config, bench.capture(next(numbers), faults=losses)) for _ in range(count)]
         for name, (losses, count) in states.items()
     }
     return packets, lambda *overrides, state=None: Averager(config_in(folder, *NOISY, *overrides), state)
@@ -97,5 +97,5 @@ def test_a_drift_of_dispersion_raises_no_alarm_and_hides_none(tmp_path):
     averager.set_baseline()
     bench = open_bench(warm)
     assert alarms_of(averager, [through_stages(cold, bench.capture(k)) for k in range(4, 8)]) == []
-    (alarm,) = alarms_of(averager, [through_stages(cold, bench.capture(k, losses=(FAINT,))) for k in range(8, 12)])
+    (alarm,) = alarms_of(averager, [through_stages(cold, bench.capture(k, faults=(FAINT,))) for k in range(8, 12)])
     assert_is(alarm, FAINT)

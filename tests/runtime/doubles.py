@@ -157,6 +157,9 @@ class ToyAverager:
         stay_if_held("add", self.folder)
         return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == ALARMING + 7)
 
+    def faults(self):
+        return []
+
     def snapshot(self):
         return self.total, self.used, self.baseline
 

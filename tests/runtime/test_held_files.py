@@ -25,7 +25,7 @@ from rxdsp.runtime.observe import logs
 from rxdsp.runtime.observe.status import new_status, read_status
 from rxdsp.runtime.session import Session
 from rxdsp.runtime.store.checkpoint import Counts, read_run
-from rxdsp.runtime.store.results import History
+from rxdsp.runtime.store.results import Copies
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, ToyAverager, toy_capture
 from tests.runtime.rig import TABLES, options, until
@@ -151,7 +151,7 @@ def test_the_last_status_waits_for_its_reader(rig, refused, monkeypatch):
 
 
 def test_history_deletes_a_held_copy_later(tmp_path, refused):
-    history = History(tmp_path, limit_bytes=250)
+    history = Copies(tmp_path, limit_bytes=250)
     for used in (1, 2):
         history.add(used, b"x" * 100)
     with (tmp_path / "000000001.json").open(), pytest.raises(PermissionError):

@@ -21,7 +21,7 @@ from rxdsp.runtime import rejection
 from rxdsp.runtime.observe.status import describe, read_status
 from rxdsp.runtime.run import run
 from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
-from rxdsp.runtime.store.results import History
+from rxdsp.runtime.store.results import Copies
 from rxdsp.text import as_text
 from tests.runtime.doubles import GATE, NOISE, LiveSource, ToyAverager, ToyStage, toy_average
 from tests.runtime.rig import TABLES, until
@@ -231,7 +231,7 @@ def test_a_source_that_fails_ends_the_run_after_saving(rig, go):
 
 def test_history_keeps_the_newest_within_its_limit(tmp_path):
     for used in (1, 2, 3, 4, 9, 5):  # The last follows a resume from an earlier checkpoint.
-        History(tmp_path, limit_bytes=350).add(used, b"x" * 100)
+        Copies(tmp_path, limit_bytes=350).add(used, b"x" * 100)
     assert sorted(int(path.stem) for path in tmp_path.iterdir()) == [3, 4, 5]
 
 

@@ -128,7 +128,7 @@ def test_a_loss_comes_and_goes_at_its_captures():
     assert [bench.truth(number).losses for number in range(3)] == [(), ((10, 3),), ()]
     before, during, after = (bench.capture(number).samples for number in range(3))
     assert np.array_equal(before, after) and not np.allclose(before, during, atol=1e-4)
-    assert np.array_equal(during, bench.capture(0, losses=[Loss(**loss)]).samples)
+    assert np.array_equal(during, bench.capture(0, faults=[Loss(**loss)]).samples)
 
 
 def test_true_power():

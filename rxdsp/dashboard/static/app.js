@@ -1,50 +1,26 @@
-// Asks the server for what has changed, and shows it. Text from a run is only ever set as textContent.
+// Asks the server for what has changed, and shows it.
 
-import { clock, drawConstellations, drawProfile, drawSpectrum, drawWaterfall } from "./charts.js";
-import { Cursors, fixed } from "./cursors.js";
+import { drawChange, drawConstellations, drawProfile, drawSpectrum, drawWaterfall } from "./charts.js";
+import { Cursors } from "./cursors.js";
+import { History } from "./history.js";
+import { Incidents, headline } from "./incidents.js";
+import { ask, byId, capitalised, command, confirmed, element, fill, fillTable, fixed, orToast } from "./page.js";
 
 const REST_MS = 50;
 const RETRY_MS = 1000;
 const TIMEOUT_MS = 10000;
 const RECEIVER_MS = 500; // captures can come far faster than anyone can look at them
 const OVERLAYS = ["model", "baseline", "otdr", "correlation"];
-const COMMANDS = { "restart-average": "The average has restarted.", "set-baseline": "The baseline is set." };
 
-const byId = (id) => document.getElementById(id);
 const parts = {};
 const cursors = new Cursors();
+const incidents = new Incidents();
+const past = new History(() => Promise.all([showProfile(), showWaterfall()]));
 let zoom = {};
 let receiverTimer = null;
 
-function element(tag, text = "", className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
-
-function parent(tag, children, className = "") {
-  const node = element(tag, "", className);
-  node.append(...children);
-  return node;
-}
-
-// Leaves unchanged content alone, so that a selection survives and an alarm does not flash again.
-function fill(id, children) {
-  const [node, fresh] = [byId(id), parent("div", children)];
-  if (node.textContent !== fresh.textContent) node.replaceChildren(...children);
-}
-
-function fillTable(id, table, empty = "None") {
-  const row = (cells, tag) => parent("tr", cells.map((cell) => element(tag, cell)), cells[0] === "Loss" ? "loss" : "");
-  const rows = (table?.rows ?? []).map((cells) => row(cells, "td"));
-  fill(id, rows.length ? [row(table.head, "th"), ...rows] : [parent("tr", [element("td", empty, "none")])]);
-}
-
-function toast(text, failed) {
-  Object.assign(byId("toast"), { textContent: text, className: failed ? "attention" : "", hidden: false });
-  clearTimeout(toast.timer);
-  toast.timer = setTimeout(() => (byId("toast").hidden = true), failed ? 12000 : 4000);
-}
-
-const curves = () => (parts.profile?.z_km.length ? parts.profile : null);
+const onShow = () => past.profile ?? parts.profile;
+const curves = () => (onShow()?.z_km.length ? onShow() : null);
 const lengthKm = () => curves()?.edges_km.at(-1) ?? curves()?.z_km.at(-1);
 const view = () => ({ x: zoom.x ?? [0, lengthKm()], y: zoom.y });
 
@@ -60,7 +36,7 @@ async function showProfileChart() {
     box.disabled = !data[name].length;
     shown[name] = box.checked && !box.disabled;
   }
-  const plot = await drawProfile(profile, shown, view());
+  const plot = await drawProfile(profile, shown, view(), past.comparison);
   plot.removeAllListeners("plotly_relayout");
   plot.removeAllListeners("plotly_doubleclick");
   plot.on("plotly_relayout", zoomed);
@@ -79,37 +55,41 @@ function setZoom(next) {
 }
 
 function showProfile() {
-  const { profile } = parts;
+  const profile = onShow();
   byId("length").textContent = fixed(lengthKm(), 1);
   byId("step").textContent = fixed(profile?.step_km, 2);
   byId("snr").textContent = profile?.receiver.snr_db?.map((db) => fixed(db, 1)).join(" / ") ?? "–";
   byId("averaged").textContent = fixed(profile?.captures_averaged, 0);
   byId("profile-empty").textContent = profile?.captures_used ? "This run has no profile: its config needs spans" : "No profile yet";
-  byId("csv").disabled = byId("png").disabled = !curves();
+  byId("csv").disabled = byId("png").disabled = !curves() || Boolean(past.profile);
   fillTable("events", profile?.event_table);
   fillTable("spans", profile?.span_table);
   fillTable("fibres", profile?.fibre_table);
   fillTable("quality", profile?.quality_table, "Not measured");
-  fill("warnings", (profile?.warnings ?? []).map((warning) => element("li", warning)));
+  const warnings = (profile?.warnings ?? []).filter((warning) => warning !== parts.incidents?.stale);
+  fill("warnings", warnings.map((warning) => element("li", warning)));
+  showVeil();
   showCounts();
   return showProfileChart();
 }
 
-function showWaterfall() {
-  const waterfall = curves() && parts.waterfall;
-  byId("waterfall-empty").hidden = Boolean(waterfall);
-  byId("against").textContent = waterfall ? `against ${waterfall.against}; dark within ${waterfall.sigmas}σ of the noise` : "";
-  return waterfall && drawWaterfall(waterfall, view());
+// A trace that is not the link as it is now must not look as if it were.
+function showVeil() {
+  const stale = past.profile ? "" : (parts.incidents?.stale ?? "");
+  const words = past.profile ? `From the history: ${past.labels.shown}` : stale;
+  Object.assign(byId("veil"), { textContent: words, hidden: !words });
+  document.body.classList.toggle("outdated", Boolean(stale));
 }
 
-function showAlarms() {
-  const { active, log } = parts.alarms;
-  const headline = (alarm) => `${fixed(alarm.loss_db, 2)} dB loss at ${fixed(alarm.z_km, 1)} km`;
-  fill("alarms", active.map((alarm) => parent("p", [element("b", headline(alarm)), element("span", alarm.message)])));
-  document.title = active.length ? `ALARM: ${headline(active[0])}` : "rxdsp";
-  const when = (alarm) => alarm.time_unix_s ?? alarm.published_unix_s;
-  const rows = (log.length ? log : active).map((alarm) => [when(alarm) ? clock(when(alarm)) : "–", alarm.message]);
-  fillTable("log", { head: ["Time", "Alarm"], rows });
+function showWaterfall() {
+  const change = curves() && past.comparison?.change;
+  const waterfall = !change && curves() && parts.waterfall;
+  [byId("change").hidden, byId("waterfall").hidden, byId("key-compared").hidden] = [!change, Boolean(change), !change];
+  byId("waterfall-empty").hidden = Boolean(waterfall || change);
+  byId("against").textContent = waterfall ? `against ${waterfall.against}; dark within ${waterfall.sigmas}σ of the noise` : "";
+  if (!change) return waterfall && drawWaterfall(waterfall, view());
+  byId("against").textContent = `${past.labels.shown ?? "now"} less ${past.labels.against}, ± 2σ`;
+  return drawChange(change, view());
 }
 
 function showReceiver() {
@@ -133,20 +113,24 @@ function showCounts() {
 }
 
 const SHOW = {
-  profile: showProfile,
-  alarms: showAlarms,
+  profile: () => (past.onProfile(), past.profile || showProfile()),
+  incidents: showVeil,
   waterfall: showWaterfall,
   receiver: () => (receiverTimer ??= setTimeout(showReceiver, RECEIVER_MS)),
   rejections: () => fillTable("rejections", parts.rejections),
   health: showCounts,
 };
 
-function showStatus({ state, detail, source, commands }) {
+function showStatus(status) {
+  const { state, detail, source, name, commands } = status;
   document.body.dataset.state = state;
-  byId("state").textContent = state[0].toUpperCase() + state.slice(1);
+  byId("state").textContent = capitalised(state);
   Object.assign(byId("detail"), { textContent: detail, hidden: !detail });
-  if (source) byId("source").textContent = source;
-  for (const name in COMMANDS) byId(name).disabled = !commands;
+  if (source) [byId("source").textContent, byId("name").textContent] = [source, name || "rxdsp"];
+  byId("restart-average").disabled = byId("set-baseline").disabled = !commands;
+  if (parts.incidents) incidents.show(parts.incidents.open, parts.alarms, { name: byId("name").textContent, ...status });
+  byId("log-csv").disabled = !status.history;
+  past.follow(status.history, parts.profile);
 }
 
 function showServerGone(refused) {
@@ -155,12 +139,6 @@ function showServerGone(refused) {
   const closed = "The run has ended. To open it again: rxdsp dashboard FOLDER";
   showStatus({ state: ended ? document.body.dataset.state : "disconnected", detail: ended ? closed : lost });
   byId("csv").disabled = byId("png").disabled = true;
-}
-
-async function ask(path, options) {
-  const response = await fetch(`api/${path}`, options);
-  if (!response.ok) throw Object.assign(new Error((await response.json()).error), { refused: response.status === 401 });
-  return response;
 }
 
 async function follow(cursor = "") {
@@ -181,20 +159,20 @@ async function follow(cursor = "") {
   }
 }
 
-function onClick(id, action) {
-  byId(id).onclick = () => action().catch((error) => toast(error.message, true));
+async function setBaseline() {
+  const closed = incidents.open.filter((incident) => incident.size_db !== null);
+  fill("closed", closed.map((incident) => element("li", headline(incident))));
+  byId("closes").hidden = !closed.length;
+  if (await confirmed("baselining")) await command("set-baseline", "The baseline is set.");
 }
 
-for (const [name, done] of Object.entries(COMMANDS)) {
-  onClick(name, async () => {
-    const { error } = await (await ask(name, { method: "POST" })).json();
-    toast(error ?? done, error);
-  });
-}
-for (const kind of ["csv", "png"]) {
-  onClick(kind, async () => {
-    const href = URL.createObjectURL(await (await ask(`profile.${kind}`)).blob());
-    Object.assign(element("a"), { href, download: `profile.${kind}` }).click();
+const onClick = (id, action) => (byId(id).onclick = orToast(action));
+onClick("restart-average", () => command("restart-average", "The average has restarted."));
+onClick("set-baseline", setBaseline);
+for (const [id, download] of Object.entries({ csv: "profile.csv", png: "profile.png", "log-csv": "incidents.csv" })) {
+  onClick(id, async () => {
+    const href = URL.createObjectURL(await (await ask(download)).blob());
+    Object.assign(element("a"), { href, download }).click();
     setTimeout(URL.revokeObjectURL, TIMEOUT_MS, href);
   });
 }
@@ -202,5 +180,5 @@ for (const name of OVERLAYS) byId(`show-${name}`).onchange = showProfileChart;
 byId("whole").onclick = () => setZoom({});
 new ResizeObserver(() => setZoom(zoom)).observe(byId("profile"));
 new ResizeObserver(() => parts.receiver && showReceiver()).observe(byId("receiver-panel"));
-history.replaceState(null, "", location.pathname); // the token is in a cookie now, and a screen may be public
+byId("all-links").hidden = !location.pathname.includes("/links/");
 follow();

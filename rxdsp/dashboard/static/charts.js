@@ -1,9 +1,12 @@
-// The four charts. No text from a run or a file reaches Plotly, which would read tags in it.
+// The charts. No text from a run or a file reaches Plotly, which would read tags in it.
+
+import { clock, dateTime } from "./page.js";
 
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
-export const MARGIN = { l: 72, r: 72, t: 8, b: 42 };
+const narrow = matchMedia("(max-width: 700px)");
+export const margin = () => ({ l: narrow.matches ? 46 : 72, r: narrow.matches ? 12 : 72, t: 8, b: 42 });
 // Each kind's symbol and colour in the strip under the profile.
 const ICONS = {
   span: ["circle", colour("power")], amplifier: ["triangle-right", colour("good")], junction: ["diamond-tall", colour("dim")],
@@ -11,19 +14,17 @@ const ICONS = {
   filter: ["square", "#4dd0e1"], pdl: ["diamond", "#ce93d8"], echo: ["circle", "#d7b48a"],
 };
 
-export const clock = (unixS) => new Date(unixS * 1000).toLocaleTimeString([], { hourCycle: "h23" });
-
 function axis(title, more = {}) {
   const grid = { gridcolor: colour("rule"), linecolor: "#31425a", showline: true, zeroline: false };
   return { title: { text: title, standoff: 6 }, ...grid, ...more };
 }
 
-function draw(id, traces, layout) {
+function draw(id, traces, layout, options = {}) {
   const plot = document.getElementById(id);
   const font = { family: style.fontFamily, size: 0.9 * parseFloat(style.fontSize), color: colour("dim") };
   const hoverlabel = { bgcolor: colour("raised"), bordercolor: "#31425a", font: { color: colour("ink") } };
   const look = { paper_bgcolor: colour("panel"), plot_bgcolor: "#0c121a", showlegend: false, font, hoverlabel };
-  return Plotly.react(plot, traces, { ...look, width: plot.clientWidth, height: plot.clientHeight, ...layout }, OPTIONS);
+  return Plotly.react(plot, traces, { ...look, width: plot.clientWidth, height: plot.clientHeight, ...layout }, { ...OPTIONS, ...options });
 }
 
 function line(x, y, name, more = {}) {
@@ -31,18 +32,18 @@ function line(x, y, name, more = {}) {
 }
 
 // One closed outline for each run of known cells, so that the band does not bridge a gap.
-function band({ z_km, power_dbm, sigma_db }) {
+function band(places, values, sigmas, name = "power", more = {}) {
   const runs = [[]];
-  z_km.forEach((_, i) => (power_dbm[i] === null || sigma_db[i] === null ? runs.push([]) : runs.at(-1).push(i)));
+  places.forEach((_, i) => (values[i] === null || sigmas[i] === null ? runs.push([]) : runs.at(-1).push(i)));
   const outline = (at) => runs.flatMap((run) => [...run.map((i) => at(i, 2)), ...run.map((i) => at(i, -2)).reverse(), null]);
-  const [x, y] = [outline((i) => z_km[i]), outline((i, sigmas) => power_dbm[i] + sigmas * sigma_db[i])];
-  return line(x, y, "power", { fill: "toself", fillcolor: `${colour("power")}38`, line: { width: 0 } });
+  const [x, y] = [outline((i) => places[i]), outline((i, count) => values[i] + count * sigmas[i])];
+  return line(x, y, name, { fill: "toself", fillcolor: `${colour(name)}38`, line: { width: 0 }, ...more });
 }
 
 // Labels of losses take turns on two rows, so that neighbours do not cover each other.
 function mark(event, index) {
   const [color, x] = [colour("bad"), event.z_km];
-  const text = `<b>▼ ${event.loss_db.toFixed(2)} dB</b> at ${x.toFixed(1)} km`;
+  const text = `<b>▼ ${event.loss_db.toFixed(2)} dB</b>${narrow.matches ? "" : ` at ${x.toFixed(1)} km`}`;
   return {
     shape: { type: "line", x0: x, x1: x, yref: "y domain", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" } },
     label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * (index % 2) * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },
@@ -62,7 +63,7 @@ function linkMap({ icons, edges_km }) {
     {
       name: "icons", mode: "markers+text", yaxis: "y3", hoverinfo: "skip", cliponaxis: false,
       x: icons.map((icon) => icon.z_km), y: icons.map((icon) => icon.row), marker: { symbol, color, size, opacity: 1, line: { width: 0 } },
-      text: icons.map((icon) => icon.label), textposition: icons.map(side), textfont: { color },
+      text: icons.map((icon) => (narrow.matches && icon.kind === "span" ? "" : icon.label)), textposition: icons.map(side), textfont: { color },
     },
   ];
 }
@@ -77,13 +78,14 @@ function powerRange({ z_km, power_dbm, sigma_db, model_dbm }, [near, far]) {
   return [low - 0.12 * (high - low) - 0.2, high + 0.25 * (high - low) + 0.2];
 }
 
-export function drawProfile(profile, shown, view) {
+export function drawProfile(profile, shown, view, other) {
   const { z_km, otdr } = profile;
   const inView = (thing) => thing.z_km >= view.x[0] && thing.z_km <= view.x[1];
   const hover = { customdata: profile.sigma_db, hovertemplate: "%{x:.2f} km<br>%{y:.2f} ± %{customdata:.2f} dBm<extra></extra>" };
   const dots = { name: "power", mode: "lines+markers", marker: { size: z_km.length > 300 ? 2 : 4.5 }, hoverinfo: undefined };
   const traces = [
-    band(profile),
+    band(z_km, profile.power_dbm, profile.sigma_db),
+    ...(other ? [line(other.z_km, other.power_dbm, "compared", { name: "compared" })] : []),
     ...otdr.map((trace) => line(trace.z_km, trace.power_dbm, "otdr", { name: "otdr", visible: shown.otdr })),
     line(z_km, profile.baseline_dbm, "baseline", { name: "baseline", visible: shown.baseline, line: { dash: "dash" } }),
     line(z_km, profile.correlation, "correlation", { name: "correlation", visible: shown.correlation, yaxis: "y2" }),
@@ -93,10 +95,10 @@ export function drawProfile(profile, shown, view) {
   ];
   const marks = profile.events.filter((event) => event.kind === "loss" && inView(event)).map(mark);
   const rows = Math.max(0, ...profile.icons.map((icon) => icon.row));
-  const plotHeight = document.getElementById("profile").clientHeight - MARGIN.t - MARGIN.b;
+  const plotHeight = document.getElementById("profile").clientHeight - margin().t - margin().b;
   const strip = Math.min((1.3 * (rows + 2) * parseFloat(style.fontSize)) / Math.max(plotHeight, 1), 0.4);
   return draw("profile", traces, {
-    margin: MARGIN,
+    margin: margin(),
     xaxis: axis("Distance from the transmitter, km", { range: [...view.x], anchor: "y3" }),
     yaxis3: { domain: [0, strip], range: [rows + 0.6, -1.4], visible: false, fixedrange: true },
     yaxis: axis("Power, dBm", { domain: [strip, 1], range: view.y ? [...view.y] : powerRange(profile, view.x) }),
@@ -112,17 +114,46 @@ export function drawWaterfall(waterfall, view) {
   const thirdLargest = (row) => row.map(Math.abs).sort((a, b) => b - a)[2] ?? 0; // one wild cell must not set the scale
   const reachDb = Math.max(1, Math.ceil(Math.max(...waterfall.change_db.map(thirdLargest))));
   const trace = {
-    type: "heatmap", x: waterfall.z_km, y: rows, z: waterfall.change_db, zmin: -reachDb, zmax: reachDb,
+    showscale: !narrow.matches, type: "heatmap", x: waterfall.z_km, y: rows, z: waterfall.change_db, zmin: -reachDb, zmax: reachDb,
     colorscale: [[0, "#ffb347"], [0.25, "#d9344f"], [0.5, "#0c121a"], [0.75, "#1d6fb8"], [1, "#8be4ff"]],
     colorbar: { thickness: 9, outlinewidth: 0, xpad: 0, x: 1.008, tickvals: [-reachDb, 0, reachDb], ticktext: [`−${reachDb} dB`, "0", `+${reachDb} dB`] },
     hovertemplate: "%{x:.1f} km: %{z:+.2f} dB<extra></extra>",
   };
-  const ticktext = tickvals.map((row) => clock(waterfall.time_unix_s[row]));
+  const isLong = waterfall.time_unix_s.at(-1) - waterfall.time_unix_s[0] > 86400;
+  const when = (unixS) => (isLong ? dateTime(unixS).slice(narrow.matches ? 5 : 2, 10) : clock(unixS).slice(0, narrow.matches ? 5 : 8));
+  const ticktext = tickvals.map((row) => when(waterfall.time_unix_s[row]));
   return draw("waterfall", [trace], {
-    margin: { ...MARGIN, t: 4, b: 24, autoexpand: false },
+    margin: { ...margin(), t: 4, b: 24, autoexpand: false },
     xaxis: axis("", { range: [...view.x], fixedrange: true, ticksuffix: " km" }),
     yaxis: axis("", { tickvals, ticktext, fixedrange: true, showgrid: false, range: [rows.length - 0.5, -0.5] }),
   });
+}
+
+export function drawChange({ z_km, db, sigma_db }, view) {
+  const hover = { name: "change", hoverinfo: undefined, customdata: sigma_db, hovertemplate: "%{x:.2f} km<br>%{y:+.2f} ± %{customdata:.2f} dB<extra></extra>" };
+  const reachDb = 1.2 * Math.max(0.5, ...db.filter((value, i) => value !== null && sigma_db[i] < 1).map(Math.abs));
+  return draw("change", [band(z_km, db, sigma_db, "compared"), line(z_km, db, "compared", hover)], {
+    margin: { ...margin(), t: 4, b: 24 },
+    xaxis: axis("", { range: [...view.x], fixedrange: true, ticksuffix: " km" }),
+    yaxis: axis("Change, dB", { range: [-reachDb, reachDb], fixedrange: true, zeroline: true, zerolinecolor: colour("dim") }),
+  });
+}
+
+// One span's launch above its loss, each with two sigmas.
+export function drawTrend(trend) {
+  const times = trend.time_unix_s.map(dateTime);
+  const figure = (key, sigmaKey, name, yaxis) => {
+    const hover = { hoverinfo: undefined, hovertemplate: "%{x}<br>%{y:.2f}<extra></extra>", mode: times.length < 60 ? "lines+markers" : "lines" };
+    return [band(times, trend[key], trend[sigmaKey], name, { yaxis }), line(times, trend[key], name, { name: key, yaxis, marker: { size: 4 }, ...hover })];
+  };
+  const traces = [...figure("launch_dbm", "launch_sigma_db", "good", "y2"), ...figure("total_loss_db", "total_loss_sigma_db", "model", "y")];
+  return draw("trend", traces, {
+    margin: { ...margin(), l: Math.max(margin().l, 58), t: 4, b: 38 },
+    uirevision: "kept",
+    xaxis: axis("", { type: "date" }),
+    yaxis: axis("Loss, dB", { domain: [0, 0.47], fixedrange: true }),
+    yaxis2: axis("Launch, dBm", { domain: [0.53, 1], fixedrange: true }),
+  }, { doubleClick: "autosize" });
 }
 
 export function drawConstellations(densities) {

@@ -1,10 +1,7 @@
 // Two cursors that read the measured profile as an OTDR viewer does. They rest on cell centres.
 
-import { MARGIN } from "./charts.js";
-
-const byId = (id) => document.getElementById(id);
-const known = (value) => typeof value === "number" && Number.isFinite(value);
-export const fixed = (value, digits) => (known(value) ? value.toFixed(digits) : "–");
+import { margin } from "./charts.js";
+import { byId, fixed, known } from "./page.js";
 
 // The fall in dB/km of a weighted least-squares line through the cells from `first` to `last`.
 function fittedSlope({ z_km, power_dbm, sigma_db }, first, last) {
@@ -47,11 +44,11 @@ export class Cursors {
   }
 
   #pixelsPerKm() {
-    return (byId("profile").clientWidth - MARGIN.l - MARGIN.r) / (this.#range[1] - this.#range[0]);
+    return (byId("profile").clientWidth - margin().l - margin().r) / (this.#range[1] - this.#range[0]);
   }
 
   #kmAt(clientX) {
-    const km = this.#range[0] + (clientX - byId("profile").getBoundingClientRect().left - MARGIN.l) / this.#pixelsPerKm();
+    const km = this.#range[0] + (clientX - byId("profile").getBoundingClientRect().left - margin().l) / this.#pixelsPerKm();
     return Math.min(this.#range[1], Math.max(this.#range[0], km));
   }
 
@@ -61,8 +58,8 @@ export class Cursors {
     const gaps = z_km.map((z) => Math.abs(z - this.#km[name]));
     const cell = gaps.indexOf(Math.min(...gaps));
     const [handle, input] = [byId(`cursor-${name}`), byId(`at-${name}`)];
-    const left = MARGIN.l + (z_km[cell] - this.#range[0]) * this.#pixelsPerKm();
-    Object.assign(handle.style, { left: `${left}px`, top: `${MARGIN.t}px`, bottom: `${MARGIN.b}px` });
+    const left = margin().l + (z_km[cell] - this.#range[0]) * this.#pixelsPerKm();
+    Object.assign(handle.style, { left: `${left}px`, top: `${margin().t}px`, bottom: `${margin().b}px` });
     handle.hidden = z_km[cell] < this.#range[0] || z_km[cell] > this.#range[1];
     if (document.activeElement !== input) input.value = z_km[cell].toFixed(2);
     byId(`power-${name}`).textContent = fixed(power_dbm[cell], 2);

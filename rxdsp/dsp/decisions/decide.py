@@ -12,7 +12,7 @@ from rxdsp.dsp.decisions import lattice
 from rxdsp.dsp.decisions.timing import recover_timing
 from rxdsp.dsp.decisions.tracking import LEAD, SETTLE_SYMBOLS, equalised, nearest_levels
 from rxdsp.dsp.reference import traffic
-from rxdsp.errors import CaptureError
+from rxdsp.errors import SignalError
 from rxdsp.link import Array
 from rxdsp.modulation import qam_side
 
@@ -58,7 +58,7 @@ def decide(field: Array, modulation: str, roll_off: float) -> Decided:
     kept = slice(None) if plain.all() else counted
     hidden, error_rate, margin = _boundary_statistics(axes[:, kept], nearest[:, kept], side)
     if not error_rate <= MAX_ERROR_RATE:
-        raise CaptureError(
+        raise SignalError(
             f"The symbol error rate is above {MAX_ERROR_RATE:.0%}, so no symbols can be decided. Check "
             "signal.modulation, raise the SNR, or give the sent symbols as signal.reference."
         )
@@ -79,7 +79,7 @@ def _check_format(axes: Array, nearest: Array, side: int, error_rate: float, mod
     shares = np.bincount(abs(nearest).astype(int).ravel(), minlength=side // 2) / nearest.size
     denser, sparser = by_distance > max(0.02, 5 * error_rate), np.any(shares[1:] > 2 * shares[:-1] + 0.01)
     if denser or sparser:
-        raise CaptureError(
+        raise SignalError(
             f"The symbols are not {modulation}: they seem to have {'more' if denser else 'fewer'} levels. Correct "
             "signal.modulation, or give the sent symbols as signal.reference."
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from rxdsp.dsp.decisions import lattice
 from rxdsp.dsp.reference import traffic
-from rxdsp.errors import CaptureError
+from rxdsp.errors import SignalError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 
@@ -44,7 +44,7 @@ def _tracked(field: Array, pitches: Array, side: int, plain: Array) -> Array:
     count, rows = len(plain), len(field)
     clear = np.convolve(plain[:SETTLE_SYMBOLS], np.ones(CARRIER_WINDOW), "valid") == CARRIER_WINDOW
     if plain.mean() < MIN_TRAFFIC or not clear.any():
-        raise CaptureError(
+        raise SignalError(
             f"Only {plain.mean():.0%} of the capture looks like traffic; the rest is tones, gaps or another format. "
             "Check signal.modulation, or give the sent symbols as signal.reference."
         )

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import fft
 
-from rxdsp.errors import CaptureError
+from rxdsp.errors import CaptureError, SignalError
 from rxdsp.link import Array
 
 PAIRINGS = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))
@@ -72,7 +72,7 @@ def find_pairs(response: Array, f_hz: Array, wiring: tuple[int, ...] | None = No
         if power[weak] < 0.2 * power[strong] and power[strong] > 0.3 * power.max():
             raise dead_channel(weak)
     if score(best) < 0.6:
-        raise CaptureError(
+        raise SignalError(
             "The channels do not pair into I and Q. Check that each output of the receiver is on a channel "
             "of its own, and remove receiver.wiring if it is set."
         )

@@ -11,7 +11,7 @@ import numpy as np
 from rxdsp.formats.waveforms import FormatError, damaged, read_head
 from rxdsp.link import Array
 
-_C_KM_S = 299792.458
+C_KM_S = 299792.458
 _MAX_BYTES = 1 << 26
 
 
@@ -101,7 +101,7 @@ def read_sor(path: Path) -> Trace:
     codes = np.frombuffer(blocks["DataPts"].read(2 * points), "<u2")
     if len(codes) < max(points, 2):
         raise damaged(f"it holds {len(codes):,} of {points:,} points")
-    km_per_tick = 1e-10 * _C_KM_S / index
+    km_per_tick = 1e-10 * C_KM_S / index
     events = _events(blocks.get("KeyEvents"), version)
     return Trace(
         name=path.name,

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import Self
 
 from rxdsp.config import Config
+from rxdsp.config.simulation import Ageing, Cut, LaunchChange, LinkFault, Loss
 from rxdsp.errors import ConfigError
 from rxdsp.instruments.emulator.awgs import M8195A, EmulatedAwg, Module
 from rxdsp.instruments.emulator.keysight import Infiniium
@@ -34,17 +35,38 @@ class Control(EmulatedInstrument):
     def next_error(self) -> str:
         return str(self.errors.pop(0)) if self.errors else '0,"No error"'
 
-    @command("LOSS")
-    def loss(self, *numbers: str) -> None:
-        z_km, loss_db = " ".join(numbers).split()
+    def _insert(self, fault: LinkFault) -> None:
         try:
-            self._optics.insert_loss(between(0, 1e5)(z_km), between(1e-3, 60)(loss_db))
+            self._optics.insert(fault)
         except ConfigError as error:
             raise ScpiError(-222, str(error)) from None
 
+    @command("LOSS")
+    def loss(self, *numbers: str) -> None:
+        z_km, loss_db = " ".join(numbers).split()
+        self._insert(Loss(z_km=between(0, 1e5)(z_km), loss_db=between(1e-3, 60)(loss_db)))
+
+    @command("AGE")
+    def age(self, *numbers: str) -> None:
+        span, db_per_km = " ".join(numbers).split()
+        self._insert(Ageing(span=int(span), db_per_km=between(1e-5, 1)(db_per_km)))
+
+    @command("AMPLIFIER")
+    def move_amplifier(self, *numbers: str) -> None:
+        span, change_db = " ".join(numbers).split()
+        self._insert(LaunchChange(span=int(span), change_db=between(-30, 15)(change_db)))
+
+    @command("CUT")
+    def cut(self) -> None:
+        self._insert(Cut())
+
+    @command("SPLICE")
+    def splice(self) -> None:
+        self._optics.faults = tuple(fault for fault in self._optics.faults if not isinstance(fault, Cut))
+
     @command("CLEAR")
-    def remove_losses(self) -> None:
-        self._optics.losses = ()
+    def remove_faults(self) -> None:
+        self._optics.faults = ()
 
     @command("TRIGGER")
     def trigger(self, state: str) -> None:

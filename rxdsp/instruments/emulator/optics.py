@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.config.simulation import Loss, Simulation
+from rxdsp.config.simulation import LinkFault, Simulation
 from rxdsp.instruments.emulator.awgs import EmulatedAwg
 from rxdsp.link import Array
 from rxdsp.sim.bench import Bench
@@ -21,18 +21,17 @@ class Optics:
         self.settings = config.simulation or Simulation()
         rate_gsps = self.settings.sample_rate_gsps or config.capture.sample_rate_gsps
         self.sample_rate_hz = 1e9 * (rate_gsps or 2.5 * config.signal.baud_gbd)
-        self.losses: tuple[Loss, ...] = ()
+        self.faults: tuple[LinkFault, ...] = ()
         self.triggers = True
         self.shots = 0
         self._lock = threading.Lock()
         self._built: tuple[Any, float, Bench] | None = None
-        true_link(config, self.settings.losses)
+        true_link(config, self.settings.faults)
 
-    def insert_loss(self, z_km: float, loss_db: float) -> None:
+    def insert(self, fault: LinkFault) -> None:
         """From the next shot on. Raises ConfigError if it is not on the link."""
-        losses = (*self.losses, Loss(z_km=z_km, loss_db=loss_db))
-        true_link(self._config, (*self.settings.losses, *losses))
-        self.losses = losses
+        true_link(self._config, (*self.settings.faults, *self.faults, fault))
+        self.faults += (fault,)
 
     def volts(self, points: int, rate_hz: float) -> Array:
         """One shot of four channels. With no waveform on I and Q, there is only the receiver's own noise."""
@@ -41,7 +40,7 @@ class Optics:
             volts = np.random.default_rng(number).normal(0, _DARK_V, (4, points))
             playing = self._awg.playing
             if playing and len(playing[0]) in (2, 4) and len({len(lane) for lane in playing[0]}) == 1:
-                lanes = self._bench(playing, rate_hz).capture(number, points, self.losses).samples
+                lanes = self._bench(playing, rate_hz).capture(number, points, self.faults).samples
                 volts[: len(lanes)] = lanes * (_SIGNAL_V / lanes.std())
             return volts
 

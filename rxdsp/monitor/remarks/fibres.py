@@ -1,6 +1,7 @@
 """Each span's fibre in a profile: its dispersion, type and gamma, and what is to be said of them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,14 +64,14 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
     )
 
 
+def in_real_fibre(cells: Fibre, real: Fibre, z_km: Array) -> Array:
+    """The places in the `real` fibre that have the dispersion of these places on the `cells`."""
+    return np.asarray(np.interp(-cells.beta2_at(z_km), np.negative(real.measured(cells.beta2[-1]).beta2), real.ends_km))
+
+
 def along_fibre(profile: Profile, cells: Fibre, real: Fibre) -> Profile:
     """With each place where its dispersion lies in the `real` fibre, if the `cells` could not end with its spans."""
-
-    def moved(z_km: Array) -> Array:
-        return np.asarray(
-            np.interp(-cells.beta2_at(z_km), np.negative(real.measured(cells.beta2[-1]).beta2), real.ends_km)
-        )
-
+    moved = partial(in_real_fibre, cells, real)
     events = [event | {"z_km": event["z_km"] and float(moved(np.array(event["z_km"])))} for event in profile.events]
     edges_km, wider_db = moved(profile.edges_km), np.zeros(len(profile.z_km))
     # A cell that holds the end of a span holds two fibres, and was read as one of them.

@@ -104,6 +104,12 @@ class LinkFitter:
         change = NEPERS_PER_DB * gain_db * model.mean_power(self.fine_km)
         return self._beyond_model(fitted, self.design @ (change[:, None] * (model.span_of(centres)[:, None] == spans)))
 
+    def slope_directions(self, fitted: LinkFit) -> Array:
+        """The whitened effect of 1 dB more loss spread along each span, less what the other parameters can mimic."""
+        spans = len(fitted.model.levels_db)
+        per_db_per_km = fitted.jacobian[: len(self.data), spans : 2 * spans]
+        return self._beyond_model(fitted, per_db_per_km / np.diff(fitted.model.ends_km))
+
     def step_directions(self, fitted: LinkFit) -> tuple[Array, Array]:
         """Places for a new step, and the whitened effect of 1 dB at each, less what the other parameters can mimic."""
         model, centres = fitted.model, fitted.model.link_km((self.fine_km[1:] + self.fine_km[:-1]) / 2)

@@ -64,6 +64,19 @@ def _with_ends_at(fibre: Fibre, seen_km: Array, step_km: float) -> Fibre:
     return fibre
 
 
+def _between_ends(reading: FittedLink) -> Fibre:
+    """The cells' fibre, without the dispersion that lies outside the spans."""
+    fibre = reading.fit.layout.fibre
+    return replace(fibre, beta2=tuple(fibre.beta2_at(reading.shifted.axis_km(np.array(fibre.ends_km))).tolist()))
+
+
+def link_km(reading: FittedLink, axis_km: Array) -> Array:
+    """Where places on the cells' axis would lie once it was `regridded`."""
+    z_km, fibre, seen_km = reading.shifted.link_km(axis_km), _between_ends(reading), _seen_km(reading)
+    is_length_wrong = _errors(fibre, fibre.beta2_at(seen_km)).max() > LARGEST_ERROR
+    return z_km if is_length_wrong else np.asarray(np.interp(z_km, seen_km, fibre.ends_km))
+
+
 def regridded(reading: FittedLink) -> Layout | None:
     """Cells with edges on the amplifiers as they were found, and with the spans' slopes; None if they already are."""
     layout, model, seen_km = reading.fit.layout, reading.shifted, _seen_km(reading)
@@ -71,7 +84,7 @@ def regridded(reading: FittedLink) -> Layout | None:
     if not found_km.size and np.array_equal(seen_km, old.ends_km) and not model.outside:
         sloped = _sloped(layout, reading)
         return sloped if np.max(abs(sloped.slopes - layout.slopes) * np.diff(layout.edges_km)) > MIN_FALL_DB else None
-    old = replace(old, beta2=tuple(old.beta2_at(model.axis_km(np.array(old.ends_km))).tolist()))
+    old = _between_ends(reading)
     if _errors(old, beta2 := old.beta2_at(seen_km)).max() > LARGEST_ERROR:
         fibre = _with_ends_at(old, seen_km, layout.step_km)
     else:

@@ -84,19 +84,22 @@ class AccumulationThread:
     def _finish(self) -> None:
         self._saver.save_last()
         self._on_saved()
-        self._average.solve_last(self._record.counts.rejected)
+        self._average.solve_last(self._record.counts.rejected, self._record.ledger.told)
         self._working = False
 
     def _solve_soon(self) -> None:
-        self._average.solve_soon(self._record.counts.rejected)
+        self._average.solve_soon(self._record.counts.rejected, self._record.ledger.told)
 
     def _save_if_due(self) -> None:
         if self._working and self._record.save_due:
             self._save()
 
     def _save(self) -> None:
+        has_news = self._record.ledger.has_news
         if self._saver.save():
             self._on_saved()
+        if has_news:
+            self._solve_soon()
 
     def _on_saved(self) -> None:
         self._average.on_saved()

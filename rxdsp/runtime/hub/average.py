@@ -13,6 +13,7 @@ from typing import Any
 
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError, RxdspError, TransientError
+from rxdsp.incidents.fault import Fault
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import AVERAGE
 from rxdsp.runtime.hub.average_process import AverageFailedError, AverageProcess, ProcessLost
@@ -51,6 +52,7 @@ class SupervisedAverage:
         self._changes: list[AverageRequest] = []
         self._state_bytes = self._change_bytes = 0
         self._wanted_solve: AverageRequest | None = None
+        self._faults: list[Fault] = []
         self._solving = False
         self._losses_while_solving = self._set_aside = 0
         process.on_news = self._on_news
@@ -77,6 +79,10 @@ class SupervisedAverage:
         self._remember(request)
         return list(answer["alarms"])
 
+    def faults(self) -> list[Fault]:
+        """Every answer brings them."""
+        return self._faults
+
     def state(self) -> Packet:
         self._state = self._fetch(AverageRequest("state"))
         self._state_is_saved, self._state_bytes = False, wire.size_bytes(self._state)
@@ -96,13 +102,13 @@ class SupervisedAverage:
     def set_baseline(self) -> None:
         self._change(AverageRequest("set_baseline"))
 
-    def solve_soon(self, rejected: int) -> None:
+    def solve_soon(self, rejected: int, incidents: list[dict[str, Any]]) -> None:
         """Ask for a live profile of the average as it is now, and do not wait for it."""
-        self._wanted_solve = AverageRequest("solve", Packet({"rejected": rejected}))
+        self._wanted_solve = AverageRequest("solve", Packet({"rejected": rejected, "incidents": incidents}))
         self._send_solve()
 
-    def solve_last(self, rejected: int) -> None:
-        packet = self._fetch(AverageRequest("solve_last", Packet({"rejected": rejected})))
+    def solve_last(self, rejected: int, incidents: list[dict[str, Any]]) -> None:
+        packet = self._fetch(AverageRequest("solve_last", Packet({"rejected": rejected, "incidents": incidents})))
         self.process.dismiss()
         self.on_profile(DrawnProfile.from_packet(packet), True)
 
@@ -156,7 +162,10 @@ class SupervisedAverage:
             try:
                 self._restore()
                 attempts += 1
-                return self.process.ask(request.action, request.packet)
+                answer = self.process.ask(request.action, request.packet)
+                if "faults" in answer.header:
+                    self._faults = [Fault(**fault) for fault in answer["faults"]]
+                return answer
             except ProcessLost as lost:
                 how = str(lost)
                 self._on_lost()

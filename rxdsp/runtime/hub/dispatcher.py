@@ -55,12 +55,13 @@ class Job:
 
 @dataclass
 class StageCounts:
-    """What one group of stages has done."""
+    """What one group of stages has done. `each_busy_s` shares its time out among them, if there are several."""
 
     name: str
     done: int = 0
     busy_s: float = 0.0
     restarts: int = 0
+    each_busy_s: dict[str, float] = field(default_factory=dict)
 
 
 class Dispatcher:
@@ -72,7 +73,10 @@ class Dispatcher:
         log: Log,
     ) -> None:
         """`settle` is called once for each capture, with the last stage's output or the reason for rejecting it."""
-        self.stage_counts = [StageCounts("+".join(group)) for group in layout]
+        self.stage_counts = [
+            StageCounts("+".join(group), each_busy_s=dict.fromkeys(group if len(group) > 1 else (), 0.0))
+            for group in layout
+        ]
         self.peers: list[Peer] = []
         self.jobs: dict[int, Job] = {}
         self.resent = self.duplicates = 0
@@ -132,7 +136,9 @@ class Dispatcher:
             self.duplicates += message.kind != "started"
             peer.tell("discard", ticket=message["ticket"])
         elif message.kind == "rejected":
-            self._finish(job, Rejection(message["reason"], message["retry"]))
+            self._finish(
+                job, Rejection(message["reason"], message["retry"], is_dark=message.header.get("dark") is True)
+            )
         elif message.kind == "done":
             self._on_done(job, peer, message)
         else:
@@ -158,6 +164,9 @@ class Dispatcher:
         counts = self.stage_counts[peer.group]
         counts.done += 1
         counts.busy_s += message["seconds"]
+        if isinstance(each_s := message.header.get("each_s"), dict):
+            for name in (name for name in counts.each_busy_s if isinstance(each_s.get(name), float)):
+                counts.each_busy_s[name] += each_s[name]
         self._log.info("processed", capture=job.number, stage=counts.name, seconds=round(message["seconds"], 4))
         job.holder, job.runner, job.group, job.size = peer, None, job.group + 1, message["size"]
 

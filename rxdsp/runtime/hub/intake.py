@@ -83,6 +83,11 @@ class Intake:
             if not self.window.wait(self.stop, for_room=not self.drops):
                 return
 
+    def keep_around(self, number: int) -> None:
+        """From any thread: have a recording keep the captures on either side of this one."""
+        if self._recorder:
+            self._recorder.keep_around(number)
+
     def _take(self, shot: Shot) -> tuple[Entry, Packet | None] | None:
         producer = shot.producer if isinstance(shot, NumberedShot) else None
         entry = Entry(self.number, shot.source, producer=producer)

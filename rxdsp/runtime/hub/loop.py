@@ -10,6 +10,8 @@ from dataclasses import asdict, replace
 from threadpoolctl import threadpool_limits
 
 from rxdsp.capture import Source
+from rxdsp.incidents.incident import Incident
+from rxdsp.incidents.outage import Silence
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.clock import Every
@@ -21,7 +23,7 @@ from rxdsp.runtime.hub.dispatcher import StageCounts
 from rxdsp.runtime.hub.intake import Intake
 from rxdsp.runtime.hub.outlets import Outlets
 from rxdsp.runtime.hub.pool import WorkerPool
-from rxdsp.runtime.latest import LatestOnlyThread
+from rxdsp.runtime.hub.profiles import ProfileWriter
 from rxdsp.runtime.observe.status import Rates, Status, new_status
 from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.session import Session, Signals
@@ -31,10 +33,9 @@ from rxdsp.sources.producers import ProducerSource
 from rxdsp.sources.watched import WatchedFolder
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
-from rxdsp.transport.profiles import DrawnProfile
 
 SPARE_PLACES = 2  # Beyond one per worker: a capture being read, and one being averaged.
-REPORT_PERIOD_S, LAST_WRITE_S = 0.5, 5.0
+REPORT_PERIOD_S = 0.5
 
 
 class Hub:
@@ -62,7 +63,7 @@ class Hub:
         self._source_error: Exception | None = None
         self._rates, self._reports = Rates(), Every(REPORT_PERIOD_S)
         self._snr_db: list[float | None] = []
-        self._alarms = 0
+        self._alarms, self._silence = 0, Silence(config)
 
     def run(self, stack: ExitStack, signals: Signals, stop: threading.Event) -> Profile:
         self._begin(stack)
@@ -76,6 +77,7 @@ class Hub:
                 self._outlets.take_commands(None if self._state == "finishing" else self._accumulation)
                 self._advance(signals.terminated or stop.is_set(), signals.interrupted)
                 if self._reports.due():
+                    self._watch_source()
                     self._report()
             if self._source_error:
                 raise self._source_error
@@ -96,9 +98,8 @@ class Hub:
         self.on_saved(record.counts, dict(record.producers))
         if not self._in_process:  # The simulator's BLAS threads would only wait for the stages' cores.
             stack.enter_context(threadpool_limits(1))
-        writer = LatestOnlyThread("results", self._write_results, self._mailbox.fail)
-        stack.callback(writer.close, LAST_WRITE_S)
-        self._average.on_profile = writer.offer
+        self._writer = stack.enter_context(closing(ProfileWriter(session, self._mailbox, self._on_profile)))
+        self._average.on_profile, session.on_incident = self._writer.offer, self._on_incident
         self._accumulation = AccumulationThread(record, session.saver, self._average, self._mailbox, self)
         stack.callback(self._accumulation.close)
         self._outlets.announce(session)
@@ -109,11 +110,12 @@ class Hub:
         stack.callback(self._intake.stop.set)
         reader.start()
 
-    def _write_results(self, drawn: DrawnProfile, final: bool) -> float:
-        """In its own thread, since a file may be held. It needs no rest."""
-        self._session.results.write(drawn.profile, drawn.png, final)
-        self._mailbox.post(self._on_profile, drawn.profile, final)
-        return 0.0
+    def _on_incident(self, change: Incident) -> None:
+        """In the thread that accumulates."""
+        self._writer.repeat()
+        self._mailbox.post(self._outlets.incident, change)
+        if change.revision == 1 or change.state == "cleared":
+            self._intake.keep_around(self._session.record.counts.settled)
 
     def _read(self) -> None:
         """In its own thread, since a source may block."""
@@ -152,6 +154,10 @@ class Hub:
         self._counts = recorded.counts
         self._intake.window.remove(self._in_flight.pop(recorded.entry.number))
         self._snr_db = recorded.line["snr_db"] or self._snr_db
+        if recorded.line["accepted"] or recorded.entry.is_dark:
+            self._silence.on_capture(time.monotonic())
+        elif not recorded.entry.dropped:
+            self._silence.on_failure(recorded.line["reason"])
         self._session.announce(recorded)
         self._outlets.capture(recorded)
 
@@ -165,6 +171,11 @@ class Hub:
         self._outlets.profile(profile)
         if final:
             self._profile = profile
+
+    def _watch_source(self) -> None:
+        is_awaited = self._source.live and self._state == "running"
+        if is_awaited and (cause := self._silence.overdue(time.monotonic(), is_busy=bool(self._in_flight))):
+            self._accumulation.change(lambda record: record.note_silence(cause), lambda error: None)
 
     def _advance(self, terminated: bool, interrupted: bool) -> None:
         if self._state == "finishing":
@@ -194,6 +205,7 @@ class Hub:
 
     def _conclude(self, state: str, error: str | None = None) -> None:
         self._state = state
+        self._session.deliver_posts(hurried=state != "finished")
         if not self._unrepeatable:  # What was given up goes back to the source, for --resume to take again.
             self._taken -= len(self._in_flight)
             self._in_flight.clear()
@@ -242,5 +254,6 @@ class Hub:
             bad=dict(self._sockets.bad),
             snr_db=self._snr_db,
             alarms=self._alarms,
+            **self._session.incident_status(),
             addresses={"listen": self._sockets.public_address, **self._outlets.addresses},
         )

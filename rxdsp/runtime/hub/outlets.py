@@ -1,22 +1,35 @@
 """What the hub serves: the published stream with its commands, the dashboard and the metrics."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING
 
 from rxdsp.errors import RxdspError
+from rxdsp.history.reader import HistoryReader
+from rxdsp.incidents.incident import Incident
+from rxdsp.incidents.overlay import withdrawn_alarm
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
+from rxdsp.result import HISTORY
 from rxdsp.runtime.hub.accumulation import AccumulationThread
 from rxdsp.runtime.observe.status import Status
 from rxdsp.runtime.session import Session
 from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.transport.publisher import Command, Publisher
+from rxdsp.transport.stream import QUESTION
 
 if TYPE_CHECKING:
     from rxdsp.runtime.observe.metrics import Metrics
 
-ACTIONS = {"restart-average": RunRecord.restart_average, "set-baseline": RunRecord.set_baseline}
+
+def _carry_out(command: Command, record: RunRecord) -> None:
+    if command.name == "acknowledge":
+        record.acknowledge(str(command.arguments.get("incident")), str(command.arguments.get("comment") or ""))
+    elif command.name == "set-baseline":
+        record.set_baseline()
+    else:
+        record.restart_average()
 
 
 class Outlets:
@@ -27,6 +40,10 @@ class Outlets:
         runtime = config.runtime
         self._publisher = stack.enter_context(Publisher(config.publish, runtime.keys, runtime.insecure))
         self.addresses = {"publish": self._publisher.address}
+        if self._publisher.local_address != self._publisher.address:
+            self.addresses["local"] = self._publisher.local_address
+        self._history, self._questions = HistoryReader(session.out / HISTORY), ThreadPoolExecutor(1, "history")
+        stack.callback(self._questions.shutdown, cancel_futures=True)
         self._metrics: Metrics | None = None
         self._dashboard_url = ""
         if runtime.metrics_port is not None:
@@ -57,21 +74,38 @@ class Outlets:
 
     def profile(self, profile: Profile) -> None:
         self._publisher.profile(profile)
+        if self._metrics:
+            self._metrics.profile = profile
+
+    def incident(self, change: Incident) -> None:
+        self._publisher.incident(change.to_dict())
+        if alarm := withdrawn_alarm(change.to_dict()):
+            self._publisher.alarm(alarm)
 
     def health(self, status: Status) -> None:
         state = "running" if status["state"] == "draining" else status["state"]
         stages = [{key: value for key, value in stage.items() if key != "pids"} for stage in status["stages"]]
-        self._publisher.health(state, status["books"] | {"total": status["total"]}, stages)
+        self._publisher.health(
+            state, status["books"] | {key: status[key] for key in ("total", "link", "incidents")}, stages
+        )
         if self._metrics:
             self._metrics.update(status)
 
     def take_commands(self, accumulation: AccumulationThread | None) -> None:
         """`accumulation` is None once the last profile has been asked for."""
         for command in self._publisher.commands():
-            if accumulation:
-                accumulation.change(ACTIONS[command.name], partial(self._answer, command))
+            if command.name == QUESTION:
+                self._questions.submit(self._look_up, command)
+            elif accumulation:
+                accumulation.change(partial(_carry_out, command), partial(self._answer, command))
             else:
                 self._answer(command, RxdspError("The run is ending."))
+
+    def _look_up(self, question: Command) -> None:
+        try:
+            self._publisher.answer(question, self._history.answer(question.arguments))
+        except RxdspError as error:
+            self._publisher.reply(question, str(error))
 
     def _answer(self, command: Command, error: RxdspError | None) -> None:
         outcome = f"was refused: {error}" if error else "was carried out."

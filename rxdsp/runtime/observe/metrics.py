@@ -1,17 +1,21 @@
 """Prometheus metrics at /metrics and a health check at /health."""
 
 import json
-import threading
 from collections.abc import Iterator
 from dataclasses import asdict
-from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import Route
 
 from rxdsp.errors import ConfigError
+from rxdsp.result import ProfileData
+from rxdsp.runtime.observe.link_metrics import link_metrics
 from rxdsp.runtime.observe.status import Status, problems
 from rxdsp.runtime.store.checkpoint import Counts
 from rxdsp.transport.web import WebServer
@@ -42,7 +46,7 @@ def _processes(status: Status) -> Metric:
 
 
 class Metrics(Collector):
-    """Serves the latest status.
+    """Serves the latest status, and the latest `profile`.
 
     Prometheus takes any fall of a counter for a new start from zero. So the counters leave out `resumed`, the counts
     that this hub took over, which after a kill are behind what the last hub had served.
@@ -50,16 +54,18 @@ class Metrics(Collector):
 
     def __init__(self, port: int, public: bool, resumed: Counts | None = None) -> None:
         self._status: Status = {}
+        self.profile = ProfileData()
         self._resumed, self._taken = resumed or Counts(), 0
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
         try:
-            self._server = WebServer(("" if public else "127.0.0.1", port), self._handler())
+            self._server = WebServer("" if public else "127.0.0.1", port)
         except OSError as error:
             raise ConfigError(f"runtime.metrics_port: cannot use {port}: {error.strerror}. Give another.") from None
-        self.port = self._server.server_address[1]
-        threading.Thread(target=self._server.serve_forever, args=(0.1,), name="metrics", daemon=True).start()
+        self.port = self._server.port
+        routes = [Route("/metrics", self._metrics), Route("/health", self._health)]
+        self._server.serve(Starlette(routes=routes, exception_handlers={404: _no_such_page}))
 
     def update(self, status: Status) -> None:
         # At a stop, the captures in flight go back to their source.
@@ -84,42 +90,28 @@ class Metrics(Collector):
         yield _labelled(CounterMetricFamily, "bad_messages", "Messages and clients refused", "cause", status["bad"])
         yield GaugeMetricFamily("rxdsp_alarms", "Alarms that have not cleared", status["alarms"])
         yield GaugeMetricFamily("rxdsp_healthy", "1 if /health answers 200", not problems(status))
-        snr_db = {name: value for name, value in zip("XY", status["snr_db"], strict=False) if value is not None}
-        yield _labelled(GaugeMetricFamily, "snr_db", "SNR of the last capture used", "polarisation", snr_db)
+        yield from link_metrics(status, self.profile)
         for family, field, name, text in STAGE_METRICS:
             yield _labelled(family, name, text, "stage", {stage["name"]: stage[field] for stage in status["stages"]})
         yield _processes(status)
 
-    def _answer(self, path: str) -> tuple[int, str, bytes]:
+    def _metrics(self, request: Request) -> Response:
+        return Response(generate_latest(self._registry), media_type=METRICS_TYPE) if self._status else _starting()
+
+    def _health(self, request: Request) -> Response:
         if not self._status:
-            return 503, "text/plain", b"Starting.\n"
-        if path == "/metrics":
-            return 200, METRICS_TYPE, generate_latest(self._registry)
-        if path == "/health":
-            found = problems(self._status)
-            body = {"healthy": not found, "state": self._status["state"], "problems": found}
-            return 503 if found else 200, "application/json", json.dumps(body).encode()
-        return 404, "text/plain", b"Ask for /metrics or /health.\n"
-
-    def _handler(self) -> type[BaseHTTPRequestHandler]:
-        answer = self._answer
-
-        class Handler(BaseHTTPRequestHandler):
-            timeout = 10
-
-            def do_GET(self) -> None:
-                code, content_type, body = answer(self.path.partition("?")[0])
-                self.send_response(code)
-                self.send_header("Content-Type", content_type)
-                self.send_header("Content-Length", str(len(body)))
-                self.end_headers()
-                self.wfile.write(body)
-
-            def log_message(self, format: str, *args: Any) -> None:
-                """Scrapes are not news."""
-
-        return Handler
+            return _starting()
+        found = problems(self._status)
+        body = json.dumps({"healthy": not found, "state": self._status["state"], "problems": found})
+        return Response(body, 503 if found else 200, media_type="application/json")
 
     def close(self) -> None:
-        self._server.shutdown()
-        self._server.server_close()
+        self._server.close()
+
+
+def _starting() -> Response:
+    return PlainTextResponse("Starting.\n", 503)
+
+
+def _no_such_page(request: Request, error: Exception) -> Response:
+    return PlainTextResponse("Ask for /metrics or /health.\n", 404)

@@ -11,6 +11,9 @@ from typing import Any
 from rxdsp import __version__
 from rxdsp.errors import RxdspError
 from rxdsp.files import read_patiently
+from rxdsp.incidents.fault import OUTAGES
+from rxdsp.report.incidents import headline
+from rxdsp.report.tables import group_name
 from rxdsp.result import STATUS
 from rxdsp.runtime.store.folder import is_held
 
@@ -50,7 +53,8 @@ def problems(status: Status) -> list[str]:
     if age_s > STALE_S:
         return [f"The hub has not reported for {age_s:.0f} s."]
     waiting = [stage["name"] for stage in status["stages"] if not stage["ready"] and status["state"] != "finishing"]
-    return [f"No process is ready for the {name} stage." for name in waiting]
+    outages = [incident["text"] for incident in status.get("incidents", ()) if incident["kind"] in OUTAGES]
+    return [f"No process is ready for the {name} stage." for name in waiting] + outages
 
 
 def read_status(folder: Path) -> Status:
@@ -76,10 +80,16 @@ def describe_counts(status: Status) -> str:
 
 def _stage_row(stage: dict[str, Any], width: int) -> str:
     return (
-        f"{stage['name']:{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}"
+        f"{group_name(stage['name']):{width}}  {stage['ready']:5}  {stage['backlog']:7}  {stage['done']:7}"
         f"  {stage['rate_hz']:10.2f}  {stage['busy_s'] / max(stage['done'], 1):6.3f}  {stage['restarts']:8}"
         f"  {' '.join(map(str, stage.get('pids', ())))}"
     ).rstrip()
+
+
+def _member_rows(stage: dict[str, Any], width: int) -> list[str]:
+    """The time of each stage of a group, under that of the group."""
+    each_s = {name: busy_s / max(stage["done"], 1) for name, busy_s in stage.get("each_busy_s", {}).items()}
+    return [f"  {name:{width + 35}}  {seconds:6.3f}" for name, seconds in each_s.items()]
 
 
 def describe(status: Status) -> str:
@@ -88,9 +98,11 @@ def describe(status: Status) -> str:
     lines = [f"State: {status['state']}, as of {when} (process {status['pid']})"]
     lines += [f"Captures: {status['books']['taken']} taken = {describe_counts(status)}"]
     lines += [f"{name.capitalize()}: {address}" for name, address in status.get("addresses", {}).items() if address]
-    width = max((len(stage["name"]) for stage in status["stages"]), default=0)
+    width = max((len(group_name(stage["name"])) for stage in status["stages"]), default=0)
     lines += [f"{'stage':{width}}  ready  backlog     done  per second  s each  restarts  pids"] if width else []
-    lines += [_stage_row(stage, width) for stage in status["stages"]]
+    lines += [row for stage in status["stages"] for row in (_stage_row(stage, width), *_member_rows(stage, width))]
     lines += [f"Refused as {cause}: {count}" for cause, count in status.get("bad", {}).items() if count]
     lines += [f"Alarms standing: {status['alarms']}"] if status.get("alarms") else []
+    lines += map(headline, status.get("incidents", ()))
+    lines += [f"Posts waiting for the webhook: {status['posts_waiting']}"] if status.get("posts_waiting") else []
     return "\n".join(lines + [f"Problem: {problem}" for problem in status["problems"]])

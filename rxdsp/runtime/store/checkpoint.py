@@ -37,6 +37,8 @@ class StoredRun:
 
     `tables` are the config's, as parse_config takes them, and `state` is the averager's. `journal_bytes` is how
     much of captures.jsonl they cover, and `producers` the last sequence number of each outside producer.
+    `incidents` are those that are open, and any change that the history may lack. `dark_captures` counts the
+    captures with no signal since the last that was used.
     """
 
     tables: dict[str, Any]
@@ -44,6 +46,8 @@ class StoredRun:
     counts: Counts = Counts()
     journal_bytes: int = 0
     producers: dict[str, int] = field(default_factory=dict)
+    incidents: list[dict[str, Any]] = field(default_factory=list)
+    dark_captures: int = 0
 
 
 def _write(path: Path, kind: str, fields: dict[str, Any], packet: Packet) -> None:
@@ -89,6 +93,7 @@ def _read(path: Path, kinds: tuple[str, ...], remedy: str) -> tuple[dict[str, An
 
 def write_run(folder: Path, run: StoredRun) -> None:
     fields = {"tables": run.tables, "journal_bytes": run.journal_bytes, "producers": run.producers}
+    fields |= {"incidents": run.incidents, "dark_captures": run.dark_captures}
     counts = {"used": run.counts.used, "rejected": run.counts.rejected, "dropped": run.counts.dropped}
     _write(folder / CHECKPOINT, "checkpoint", fields | {"counts": counts}, run.state)
 
@@ -97,7 +102,10 @@ def read_run(folder: Path) -> StoredRun:
     """The checkpoint in a run's folder. Raises RxdspError if it is missing, damaged or from a later release."""
     remedy = "Nothing was changed. Give the --out folder of a run, restore a copy, or start again in a new folder."
     header, state = _read(folder if folder.is_file() else folder / CHECKPOINT, ("checkpoint",), remedy)
-    return StoredRun(header["tables"], state, Counts(**header["counts"]), header["journal_bytes"], header["producers"])
+    later = {key: header[key] for key in ("incidents", "dark_captures") if key in header}  # Release 0.1 had neither.
+    return StoredRun(
+        header["tables"], state, Counts(**header["counts"]), header["journal_bytes"], header["producers"], **later
+    )
 
 
 def write_baseline(folder: Path, baseline: Packet) -> None:

@@ -10,12 +10,11 @@ from typing import BinaryIO
 
 from rxdsp.errors import RxdspError
 from rxdsp.files import HeldError, remove
-from rxdsp.result import HISTORY, JOURNAL, STATUS
+from rxdsp.result import COPIES, COPY_FILES, HISTORY, JOURNAL, STATUS
 from rxdsp.runtime.store.checkpoint import CHECKPOINT, StoredRun, read_run
 
 LOCK = ".lock"
 RESULTS = ("profile.json", "profile.csv", "profile.png", JOURNAL, CHECKPOINT)
-HISTORY_FILES = "[0-9]" * 9 + ".json"
 
 
 class LockedError(RxdspError):
@@ -128,7 +127,7 @@ class Folder:
     def _remove_results(self) -> None:
         """What a person may have open goes first, so that a refusal leaves a run that can still be resumed."""
         shown = [self.path / name for name in RESULTS if name not in (CHECKPOINT, JOURNAL)]
-        history = (self.path / HISTORY).glob(HISTORY_FILES)
+        history = [*(self.path / COPIES).glob(COPY_FILES), self.path / HISTORY, self.path / f"{HISTORY}-journal"]
         with writing(self.path):
             for path in (*shown, *history, self.path / CHECKPOINT, self.path / JOURNAL):
                 remove(path)

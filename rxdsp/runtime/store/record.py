@@ -16,6 +16,7 @@ from rxdsp.runtime.settings import result_tables
 from rxdsp.runtime.store.checkpoint import Counts, StoredRun, write_baseline, write_run
 from rxdsp.runtime.store.folder import Folder, writing
 from rxdsp.runtime.store.journal import Journal
+from rxdsp.runtime.store.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Entry:
     @property
     def dropped(self) -> bool:
         return isinstance(self.outcome, Rejection) and self.outcome.dropped
+
+    @property
+    def is_dark(self) -> bool:
+        return isinstance(self.outcome, Rejection) and self.outcome.is_dark
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class RunRecord:
         self.counts = stored.counts if stored else Counts()
         self.producers = dict(stored.producers) if stored else {}
         self.journal = Journal(self.folder / JOURNAL, stored.journal_bytes if stored else 0, self.counts.settled)
+        self.ledger = Ledger(config, stored)
         self._tables, self._resumed = result_tables(config), stored is not None
         self._early: dict[int, Entry] = {}
         self._period, self._changed = Every(config.runtime.checkpoint_s), True
@@ -75,6 +81,8 @@ class RunRecord:
         with writing(self.folder):
             self.journal.open()
             stack.callback(self.journal.close)
+            self.ledger.open(stack, self.folder)
+        self._follow_faults()
         for line in self.journal.unsaved if unrepeatable and self._resumed else ():
             reason = "The run was killed before this capture was saved."
             self._record(Entry(self.counts.settled + 1, line["source"], Rejection(reason, dropped=True)))
@@ -100,8 +108,24 @@ class RunRecord:
         fate = "used" if line["accepted"] else "dropped" if entry.dropped else "rejected"
         self.counts = replace(self.counts, **{fate: getattr(self.counts, fate) + 1})
         self.producers.update([entry.producer] if entry.producer else [])
-        self._changed = True
+        if isinstance(entry.outcome, Packet):
+            self.ledger.outages.on_signal()
+        elif entry.is_dark:
+            self.ledger.outages.on_no_signal(line["reason"])
+        self._follow_faults(entry.time_unix_s)
         return RecordedCapture(entry, line, self.counts, alarms)
+
+    def _follow_faults(self, time_unix_s: float | None = None) -> None:
+        self.ledger.follow(self._average.faults(), self.counts.used, time_unix_s)
+        self._changed = True
+
+    def note_silence(self, cause: str) -> None:
+        self.ledger.outages.on_silence(cause)
+        self._follow_faults()
+
+    def acknowledge(self, incident: str, comment: str) -> None:
+        self.ledger.acknowledge(incident, comment)
+        self._changed = True
 
     def restart_average(self) -> None:
         self._average.restart_average()
@@ -113,19 +137,27 @@ class RunRecord:
         with writing(self.folder):
             write_baseline(self.folder, baseline)
         self._average.set_baseline()
+        self.ledger.on_baseline(self.counts.used)
         self._changed = True
 
     @property
     def save_due(self) -> bool:
-        return self._changed and self._period.due()
+        return self.ledger.has_news or (self._changed and self._period.due())
 
     def save(self) -> None:
-        """The journal reaches the disk first, so a checkpoint never speaks of lines that are not there."""
+        """The journal reaches the disk first, so a checkpoint never speaks of lines that are not there.
+
+        Incidents are told last, and also if the checkpoint cannot be written.
+        """
         if not self._changed:
             return
         run = StoredRun(self._tables, self._average.state(), self.counts, self.journal.size_bytes, self.producers)
+        run = replace(run, incidents=self.ledger.for_checkpoint(), dark_captures=self.ledger.outages.dark)
         with writing(self.folder):
-            self.journal.sync()
-            write_run(self.folder, run)
+            try:
+                self.journal.sync()
+                write_run(self.folder, run)
+            finally:
+                self.ledger.tell()
         self._changed = False
         self._period.restart()

@@ -10,18 +10,19 @@ from structlog.typing import FilteringBoundLogger
 
 from rxdsp.config.runtime import Runtime
 from rxdsp.files import remove, write_atomically
+from rxdsp.history.chronicle import Chronicle
 from rxdsp.profile import Profile
-from rxdsp.result import HISTORY
+from rxdsp.result import COPIES, COPY_FILES, HISTORY
 from rxdsp.runtime.clock import Every
-from rxdsp.runtime.store.folder import HISTORY_FILES, writing
+from rxdsp.runtime.store.folder import writing
 
 
-class History:
+class Copies:
     """Copies of profile.json, named by the count of captures used. The oldest make way for the newest."""
 
     def __init__(self, folder: Path, limit_bytes: float) -> None:
         self._folder, self._limit_bytes = folder, limit_bytes
-        self._files = deque((path, path.stat().st_size) for path in sorted(folder.glob(HISTORY_FILES)))
+        self._files = deque((path, path.stat().st_size) for path in sorted(folder.glob(COPY_FILES)))
         self._total_bytes = sum(size for _, size in self._files)
 
     def add(self, captures_used: int, content: bytes, patient: bool = True) -> None:
@@ -44,9 +45,9 @@ class History:
 
 
 class Results:
-    def __init__(self, folder: Path, runtime: Runtime, log: FilteringBoundLogger) -> None:
-        self._folder, self._log = folder, log
-        self._history = History(folder / HISTORY, runtime.history_mb * 1e6) if runtime.history_mb else None
+    def __init__(self, folder: Path, runtime: Runtime, chronicle: Chronicle, log: FilteringBoundLogger) -> None:
+        self._folder, self._chronicle, self._log = folder, chronicle, log
+        self._copies = Copies(folder / COPIES, runtime.history_mb * 1e6) if runtime.history_mb else None
         self._history_period = Every(runtime.history_s)
         self._locked: set[str] = set()
 
@@ -56,10 +57,16 @@ class Results:
         with writing(self._folder):
             self._replace("profile.json", content, final)
             self._replace("profile.csv", profile.to_csv(), final)
-            if self._history and len(profile.z_km) and (final or self._history_period.due()):
-                self._unless_locked(HISTORY, partial(self._history.add, profile.captures_used, content), final)
+            if len(profile.z_km):
+                self._keep(profile, content, final)
             if png:
                 self._replace("profile.png", png, final)
+
+    def _keep(self, profile: Profile, content: bytes, final: bool) -> None:
+        is_due = final or self._history_period.due()
+        self._unless_locked(HISTORY, lambda _: self._chronicle.add(profile, is_due), final)
+        if self._copies and is_due:
+            self._unless_locked(COPIES, partial(self._copies.add, profile.captures_used, content), final)
 
     def _replace(self, name: str, content: bytes | str, final: bool) -> None:
         self._unless_locked(name, partial(write_atomically, self._folder / name, content), final)

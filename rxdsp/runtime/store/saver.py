@@ -15,12 +15,12 @@ class Saver:
         self._obstacle = ""
 
     def save(self) -> bool:
-        """False if the checkpoint is held. The run then stays unsaved, so saving falls due again."""
+        """False if the checkpoint or the history is held. The run then stays unsaved, so saving falls due again."""
         try:
             self._record.save()
         except LockedError as error:
             if not self._obstacle:
-                self._log.warning("locked", message=f"{error} Until then, new captures are not saved.")
+                self._log.warning("locked", message=f"{error} Until then, new captures or incidents are not saved.")
             self._obstacle = str(error)
             return False
         self._obstacle = ""

@@ -10,6 +10,7 @@ import queue
 import threading
 import time
 from contextlib import ExitStack, closing
+from dataclasses import asdict
 from typing import Any
 
 import zmq
@@ -99,16 +100,19 @@ class AverageWorker:
         action = request["action"]
         if action in ("solve", "solve_last"):
             assert self._solver
-            self._solver.offer(request.packet.meta["rejected"], final=action == "solve_last")
+            self._solver.offer(**request.packet.meta, final=action == "solve_last")
             return
         try:
             if action == "add":  # Its errors are in words already, and their type matters.
-                self._tell("answer", alarms=self._average.add(request.packet))
+                self._tell("answer", alarms=self._average.add(request.packet), faults=self._faults())
             else:
                 with rejecting(f"The average's step {action}"):
-                    self._tell("answer", self._carry_out(request))
+                    self._tell("answer", self._carry_out(request), faults=self._faults())
         except CaptureError as error:
             self._tell("failed", reason=str(error), retry=isinstance(error, TransientError))
+
+    def _faults(self) -> list[dict[str, Any]]:
+        return list(map(asdict, self._average.faults()))
 
     def _carry_out(self, request: wire.WireMessage) -> Packet | None:
         average = self._average

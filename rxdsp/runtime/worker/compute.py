@@ -21,6 +21,7 @@ class StageOutput:
     number: int
     packet: Packet
     seconds: float
+    each_s: dict[str, float]
 
 
 class ComputeListener(Protocol):
@@ -75,5 +76,5 @@ class ComputeThread:
         except CaptureError as error:
             self._mailbox.post(self._listener.on_rejected, ticket, number, Rejection.of(error))
         else:
-            output = StageOutput(number, packet, time.perf_counter() - began_s)
+            output = StageOutput(number, packet, time.perf_counter() - began_s, dict(chain.each_s))
             self._mailbox.post(self._listener.on_output, ticket, output)

@@ -166,8 +166,10 @@ class Worker:
     def on_output(self, ticket: str, output: StageOutput) -> None:
         self._held[ticket] = output
         self._log("processed", capture=output.number, seconds=round(output.seconds, 4))
-        self._tell("done", ticket=ticket, seconds=output.seconds, size=wire.size_bytes(output.packet))
+        self._tell(
+            "done", ticket=ticket, seconds=output.seconds, each_s=output.each_s, size=wire.size_bytes(output.packet)
+        )
 
     def on_rejected(self, ticket: str, number: int, rejection: Rejection) -> None:
         self._log("rejected", capture=number, reason=rejection.reason)
-        self._tell("rejected", ticket=ticket, reason=rejection.reason, retry=rejection.retry)
+        self._tell("rejected", ticket=ticket, reason=rejection.reason, retry=rejection.retry, dark=rejection.is_dark)

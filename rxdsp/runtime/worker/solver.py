@@ -8,6 +8,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from rxdsp.errors import CaptureError
+from rxdsp.incidents.overlay import with_incidents
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import LocalAverage
 from rxdsp.runtime.clock import Every
@@ -23,6 +24,7 @@ PNG_PERIOD_S = 30.0
 class SolveTask:
     snapshot: Any
     rejected: int
+    incidents: list[dict[str, Any]]
 
 
 class SolverThread:
@@ -32,7 +34,7 @@ class SolverThread:
     """
 
     def __init__(self, average: LocalAverage, tell: Callable[..., None], fail: Callable[[Exception], None]) -> None:
-        self.current = ""
+        self.current, self._open = "", set[str]()
         self._average, self._tell = average, tell
         self._png_period = Every(PNG_PERIOD_S)
         self._png_period.restart()  # A short run draws only its last profile.
@@ -40,9 +42,10 @@ class SolverThread:
         self._one_thread = threadpool_limits(1)
         self._thread = LatestOnlyThread("solver", self._solve, fail)
 
-    def offer(self, rejected: int, final: bool) -> None:
-        """From the thread that adds."""
-        self._thread.offer(SolveTask(self._average.snapshot(), rejected), final)
+    def offer(self, rejected: int, incidents: list[dict[str, Any]], final: bool) -> None:
+        """From the thread that adds. An incident that opens or clears cuts the rest short."""
+        before, self._open = self._open, {incident["id"] for incident in incidents}
+        self._thread.offer(SolveTask(self._average.snapshot(), rejected, incidents), final, urgent=before != self._open)
 
     def close(self) -> None:
         self._thread.close()
@@ -71,4 +74,5 @@ class SolverThread:
 
     def _drawn(self, task: SolveTask, final: bool) -> Packet:
         profile = self._average.solve(task.snapshot, task.rejected, final)
-        return DrawnProfile(profile, profile.to_png() if final or self._png_period.due() else None).to_packet()
+        png = with_incidents(profile, task.incidents).to_png() if final or self._png_period.due() else None
+        return DrawnProfile(profile, png).to_packet()

@@ -1,0 +1,35 @@
+// Many links, the worst first.
+
+import { headline } from "./incidents.js";
+import { ask, byId, capitalised, dateTime, element, fill, parent } from "./page.js";
+
+const PERIOD_MS = 1000;
+const TIMEOUT_MS = 10000;
+
+function line(incident) {
+  const seen = incident.acknowledged ? `. Acknowledged${incident.comment ? `: ${incident.comment}` : ""}` : "";
+  return element("li", `${headline(incident)}, since ${dateTime(incident.time_created / 1e9)}${seen}`);
+}
+
+function card({ name, path, state, detail, severity, incidents }) {
+  const lines = [...incidents.map(line), ...(detail ? [element("li", detail)] : [])];
+  const children = [element("i", severity ?? "clear"), element("b", name), element("small", capitalised(state)), parent("ul", lines)];
+  return Object.assign(parent("a", children, severity ?? "clear"), { href: path });
+}
+
+async function follow() {
+  try {
+    const links = await (await ask("links", { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
+    const troubled = links.filter((link) => link.severity).length;
+    fill("links", links.map(card));
+    byId("source").textContent = `${troubled} of ${links.length} need attention`;
+    document.title = troubled ? `(${troubled}) rxdsp` : "rxdsp";
+    delete document.body.dataset.state;
+  } catch {
+    document.body.dataset.state = "disconnected";
+  }
+  byId("detail").hidden = !document.body.dataset.state;
+  setTimeout(follow, PERIOD_MS);
+}
+
+follow();

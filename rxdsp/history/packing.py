@@ -1,0 +1,27 @@
+"""A profile in a third of the room of its JSON: the curves as little-endian float32, and the rest compressed."""
+
+import json
+import zlib
+from dataclasses import fields
+
+import numpy as np
+
+from rxdsp.profile import Profile
+from rxdsp.result import FORMAT_VERSION, ProfileData, plain
+
+
+def packed(profile: ProfileData) -> tuple[bytes, bytes]:
+    """The fields of profile.json, in which `curves` gives the name and length of each; and those, end to end."""
+    values = {field.name: getattr(profile, field.name) for field in fields(profile)}
+    curves = {name: values.pop(name) for name in list(values) if isinstance(values[name], np.ndarray)}
+    values |= {"format_version": FORMAT_VERSION, "curves": {name: len(curve) for name, curve in curves.items()}}
+    return zlib.compress(json.dumps(plain(values)).encode()), np.concatenate(
+        list(curves.values()), dtype="<f4"
+    ).tobytes()
+
+
+def unpacked(compressed: bytes, curves: bytes) -> Profile:
+    values = json.loads(zlib.decompress(compressed))
+    lengths = values.pop("curves")
+    pieces = np.split(np.frombuffer(curves, "<f4"), np.cumsum(list(lengths.values()))[:-1])
+    return Profile.from_dict(values | dict(zip(lengths, pieces, strict=True)))

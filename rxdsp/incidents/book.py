@@ -1,0 +1,122 @@
+"""The incidents that are open. Each method returns the revisions that it made, which are to be told."""
+
+import time
+import uuid
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+from rxdsp.config import Config
+from rxdsp.errors import RxdspError
+from rxdsp.incidents.fault import OUTAGES, SEVERITIES, Fault
+from rxdsp.incidents.incident import Incident, check_comment
+from rxdsp.incidents.route import RouteMap
+from rxdsp.incidents.wording import place_of, text_of
+
+# A figure is told again once it has moved by more than all that applies to it.
+MOVED_SIGMAS, MOVED_DB, MOVED_SHARE, MOVED_KM = 1.5, 0.05, 0.05, 0.3
+# An error bar that is wider than this is told again once it has halved.
+WIDE_DB, WIDE_KM = 0.1, 0.5
+TYPE_IDS = {"loss": "OTS", "span-loss": "OTS", "amplifier": "EQPT", "signal-lost": "LOS", "source-down": "EQPT"}
+
+
+class IncidentBook:
+    def __init__(self, config: Config, still_open: Iterable[Incident] = ()) -> None:
+        self._alerts, self._link = config.alerts, config.route.name
+        self._route = RouteMap(config.route, config.link.lengths_km)
+        self._open = {incident.fault: incident for incident in still_open}
+
+    @property
+    def open(self) -> list[Incident]:
+        """The worst first, and then the oldest."""
+        return sorted(self._open.values(), key=lambda one: (-SEVERITIES.index(one.severity), one.time_created))
+
+    def follow(self, faults: Sequence[Fault], used: int, time_unix_s: float | None = None) -> list[Incident]:
+        """Make the incidents those of the `faults` that stand with `used` captures.
+
+        A resumed run may not yet have reached the capture that opened one, and so cannot speak for it.
+        """
+        now_s, keys = time_unix_s or time.time(), {fault.key for fault in faults}
+        gone = [one for one in self.open if one.fault not in keys and (one.capture <= used or one.kind in OUTAGES)]
+        changes = [self._cleared(one, "measurement", now_s) for one in gone]
+        for fault in faults:
+            if (told := self._open.get(fault.key)) is None:
+                changes.append(self._opened(fault, used, now_s))
+            elif _is_news(told, fault) or told.severity != self._severity(told.kind, told.size_db):
+                changes.append(self._measured(told, fault, now_s))
+        return changes
+
+    def close_for_baseline(self) -> list[Incident]:
+        """What was measured is now the link's normal state. An outage is not."""
+        return [self._cleared(one, "baseline", time.time()) for one in self.open if one.kind not in OUTAGES]
+
+    def acknowledge(self, identity: str, comment: str) -> list[Incident]:
+        incident = next((one for one in self.open if one.id == identity), None)
+        if incident is None:
+            raise RxdspError(f"No open incident has the id {identity!r:.60}. It may have cleared.")
+        check_comment(comment)
+        return [self._revised(incident, time.time(), acknowledged=True, comment=comment)]
+
+    def _severity(self, kind: str, size_db: float | None) -> str:
+        if size_db is None:
+            return "critical" if kind == "signal-lost" else "major"
+        limits_db = self._alerts.minor_db, self._alerts.major_db, self._alerts.critical_db
+        return SEVERITIES[sum(abs(size_db) >= limit_db for limit_db in limits_db)]
+
+    def _figures(self, fault: Fault) -> dict[str, Any]:
+        copied = ("kind", "span", "z_km", "z_sigma_km", "size_db", "size_sigma_db", "before_db")
+        part = self._route.span(fault.span) if fault.span else "source" if fault.kind == "source-down" else "link"
+        return {name: getattr(fault, name) for name in copied} | {
+            "severity": self._severity(fault.kind, fault.size_db),
+            "kind_in_doubt": fault.is_close,
+            "link": self._link,
+            "resource": f"{self._link}/{part}" if self._link else part,
+            "place": place_of(fault, self._route),
+            "text": text_of(fault, self._route),
+            "type_id": TYPE_IDS[fault.kind],
+        }
+
+    def _opened(self, fault: Fault, used: int, now_s: float) -> Incident:
+        self._open[fault.key] = Incident(
+            **self._figures(fault),
+            id=uuid.uuid4().hex[:12],
+            revision=1,
+            state="open",
+            time_created=round(now_s * 1e9),
+            time_unix_s=now_s,
+            capture=used,
+            acknowledged=False,
+            comment="",
+            cleared_by=None,
+            fault=fault.key,
+        )
+        return self._open[fault.key]
+
+    def _measured(self, told: Incident, fault: Fault, now_s: float) -> Incident:
+        """One that gets graver asks for attention again."""
+        figures = self._figures(fault)
+        is_graver = SEVERITIES.index(figures["severity"]) > SEVERITIES.index(told.severity)
+        return self._revised(told, now_s, **figures, acknowledged=told.acknowledged and not is_graver)
+
+    def _cleared(self, incident: Incident, by: Literal["measurement", "baseline"], now_s: float) -> Incident:
+        self._revised(incident, now_s, state="cleared", cleared_by=by)
+        return self._open.pop(incident.fault)
+
+    def _revised(self, incident: Incident, now_s: float, **changes: Any) -> Incident:
+        self._open[incident.fault] = replace(incident, revision=incident.revision + 1, time_unix_s=now_s, **changes)
+        return self._open[incident.fault]
+
+
+def _is_news(told: Incident, fault: Fault) -> bool:
+    if (told.kind, told.span) != (fault.kind, fault.span) or (told.kind_in_doubt and not fault.is_close):
+        return True
+    least_db = max(MOVED_DB, MOVED_SHARE * abs(told.size_db or 0))
+    return _has_moved((told.size_db, told.size_sigma_db), (fault.size_db, fault.size_sigma_db), least_db, WIDE_DB) or (
+        _has_moved((told.z_km, told.z_sigma_km), (fault.z_km, fault.z_sigma_km), MOVED_KM, WIDE_KM)
+    )
+
+
+def _has_moved(told: tuple[float | None, ...], now: tuple[float | None, ...], least: float, wide: float) -> bool:
+    """For two pairs of a figure and its sigma."""
+    told_value, told_sigma, value, sigma = (figure or 0.0 for figure in (*told, *now))
+    return abs(value - told_value) > max(least, MOVED_SIGMAS * sigma) or told_sigma > max(wide, 2 * sigma)
