@@ -2,7 +2,7 @@
 
     python -m benchmarks.faults
 
-Each run must end with every capture used once, in order, and with the profile and the alarms of an undisturbed run.
+Each run must end with every capture used once, in order, and with the results of an undisturbed run.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.small_link import finish, largest_difference_db, make_link, start, status_of
+from rxdsp.history.reader import HistoryReader
 from rxdsp.runtime.average import AVERAGE
 
 KINDS = {"kill a stage": 6, "freeze a stage": 3, "kill the average": 3, "freeze the average": 2, "kill the run": 1}
@@ -30,6 +31,7 @@ LAYOUTS = (
     ("--set", "runtime.groups=[['resample', 'dispersion', 'frequency'], ['phase', 'reload', 'ppe']]"),
 )
 STUCK_S = 300
+OF_ONE_RUN = ("id", "incident", "time_created", "time_unix_s")
 
 
 @dataclass
@@ -57,6 +59,17 @@ def has_the_same_alarms(out: Path, undisturbed: Path, resumed: bool) -> bool:
     if resumed:
         raised = [alarm for index, alarm in enumerate(raised) if alarm not in raised[:index]]
     return raised == alarms(undisturbed)
+
+
+def anonymous(content):
+    """Without what differs between any two runs: the ids and the times of incidents."""
+    if isinstance(content, dict):
+        return {key: anonymous(value) for key, value in content.items() if key not in OF_ONE_RUN}
+    return list(map(anonymous, content)) if isinstance(content, list) else content
+
+
+def incidents(out: Path) -> list[dict]:
+    return anonymous(HistoryReader(out / "history.sqlite").incidents(every_change=True))
 
 
 def wait_for_capture(hub, out: Path, count: int) -> None:
@@ -123,7 +136,8 @@ def disturbed_run(folder: Path, out: Path, options: tuple, kinds: list[str], rng
     checks = {
         "not every capture was used once, in order": journal == [(str(n + 1), True) for n in range(captures)],
         "the counts differ": all(profile[key] == reference[key] for key in ("captures_used", "captures_averaged")),
-        f"the profile differs, its power by {outcome.difference_db:.2g} dB": profile == reference,
+        f"the profile differs, its power by {outcome.difference_db:.2g} dB": anonymous(profile) == anonymous(reference),
+        "the incidents differ": incidents(out) == incidents(folder / "undisturbed") != [],
         "the alarms differ": has_the_same_alarms(out, folder / "undisturbed", outcome.faults["kill the run"] > 0),
     }
     outcome.failures = [failure for failure, passed in checks.items() if not passed]

@@ -54,10 +54,10 @@ def description(request: Request) -> Response:
     return as_json(request.app.openapi())
 
 
-@site.api_route("/links/{link}/{name:path}", methods=["GET", "POST"], include_in_schema=False)
 @site.api_route("/{name:path}", methods=["GET", "POST"], include_in_schema=False)
+@site.api_route("/links/{link}/{name:path}", methods=["GET", "POST"], include_in_schema=False)
 def file(request: Request, name: str) -> Response:
-    """Whatever no other route takes, so that it too needs the token."""
+    """Whatever no other route takes, so that it too needs the token. The lower of the two routes is tried first."""
     state, link = request.app.state, request.path_params.get("link")
     path = state.files.get(name or ("overview.html" if link is None and len(state.feeds) > 1 else "index.html"))
     if path is None or request.method != "GET" or (link or "1") not in state.feeds:

@@ -25,7 +25,7 @@ class Retention:
         self._folder, self._settings, self._lock = folder, settings, threading.Lock()
         stems = sorted(path.stem for path in folder.glob(f"*{SUFFIXES[1]}") if OURS.fullmatch(path.stem))
         self._bytes = {stem: self._size(stem) for stem in stems}
-        self._kept, self._keep_until = _read_kept(folder / KEPT), 0
+        self._kept, self._keep_until = _read_kept(folder / KEPT), -1
 
     def _size(self, stem: str) -> int:
         return sum(path.stat().st_size for suffix in SUFFIXES if (path := self._folder / (stem + suffix)).exists())

@@ -1,7 +1,9 @@
 """The file and its tables. Any change to them needs a new VERSION, a migration and a folder in tests/stored."""
 
 import errno
+import json
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +53,8 @@ def as_file_errors(path: Path) -> Iterator[None]:
     """SQLite's failures as those of any other file, so that a full disk or a held file is handled alike."""
     try:
         yield
+    except (zlib.error, json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise _unusable(path, f"it is damaged ({error})") from None
     except sqlite3.DatabaseError as error:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):

@@ -58,9 +58,9 @@ class HistoryReader:
         query = "SELECT time_unix_s, fields, curves FROM profiles JOIN contents ON id = profile WHERE id >= ?"
         with self._opened() as database:
             row = database.execute(f"{query} ORDER BY id LIMIT 1", (number,)).fetchone()
-        if row is None:
-            raise RxdspError("The history holds no such profile.")
-        return row[0], unpacked(*row[1:])
+            if row is None:
+                raise RxdspError("The history holds no such profile.")
+            return row[0], unpacked(*row[1:])
 
     def trend(self, span: int) -> dict[str, Any]:
         """The figures of a span, counted from 1, and the SNR, in each profile."""

@@ -6,7 +6,7 @@ import re
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +16,19 @@ from rxdsp import subscribe
 from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.dashboard.access import TOKEN_VARIABLE
 from rxdsp.dashboard.server import open_dashboard
+from rxdsp.history.writer import HistoryWriter
+from rxdsp.incidents.fault import Fault
+from rxdsp.incidents.overlay import with_incidents
 from rxdsp.sim.export import EXAMPLE
 from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import (
     ALARM,
+    BEND,
     MARKUP,
+    ROUTE,
     chromium,
     find_chromium,
+    made_up_book,
     made_up_capture,
     made_up_profile,
     with_every_part,
@@ -30,6 +36,8 @@ from tests.dashboard.support import (
 
 expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect
 PATIENCE_MS = 120_000
+CUT_OFF = """() => [...document.querySelectorAll("header *, #alarms *, section, h2 > *, .times *, .readout *, table")]
+    .filter((one) => one.getBoundingClientRect().right > innerWidth).map((one) => one.id || one.tagName)"""
 
 
 @pytest.fixture(scope="module")
@@ -127,6 +135,51 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
         expect(page.locator("#quality")).to_contain_text("18.50")
 
 
+@pytest.mark.slow
+def test_any_two_times_are_compared_and_a_phone_shows_the_whole_page(browser, tmp_path):
+    book = made_up_book(ROUTE | {"sites": ["West", MARKUP, "East"]})
+    with closing(HistoryWriter(tmp_path / "history.sqlite", 1e9)) as history:
+        for count, loss_db in enumerate((0, 0.5, 2), 1):
+            history.add_profile(made_up_profile(count, loss_db), 1.7e9 + 86_400 * count)
+        history.add_changes(book.follow([BEND], 3), post=False)
+    last = with_every_part(made_up_profile(3, 2.0))
+    with_incidents(last, [one.to_dict() for one in book.open]).save(tmp_path, png=False)
+    with open_dashboard(Dashboard(), str(tmp_path)) as url, clean_page(browser, url) as page:
+        expect(page.locator("#alarms")).to_contain_text(f"2.00 dB loss, 20.0 km after {MARKUP}")
+        page.wait_for_selector("#trend .scatterlayer")
+        page.fill("#shown", "1")
+        expect(page.locator("#veil")).to_contain_text("From the history: 2023-11-1")
+        expect(page.locator("#events")).to_contain_text("0.50 ± 0.01")
+        page.fill("#compared", "1")
+        page.wait_for_selector("#change .scatterlayer")
+        change_db = page.evaluate("document.getElementById('change').data.at(-1).y")
+        assert change_db == pytest.approx([0] * 70 + [-0.5] * 30, abs=1e-4)
+        page.click("#now")
+        expect(page.locator("#veil")).to_be_hidden()
+
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.wait_for_function("() => [...document.querySelectorAll('svg')].every((svg) => svg.clientWidth < 360)")
+        assert page.evaluate(CUT_OFF) == [] and page.locator("img[onerror]").count() == 0
+
+
+@pytest.mark.slow
+def test_many_links_show_the_worst_first_and_an_outage_greys_the_trace(browser):
+    faults = {"Well": [], MARKUP: [BEND], "Cut": [Fault("signal-lost", "signal-lost")]}
+    with ExitStack() as stack:
+        publishers = [stack.enter_context(Publisher(Publish())) for _ in faults]
+        for publisher, (name, standing) in zip(publishers, faults.items(), strict=True):
+            incidents = [one.to_dict() for one in made_up_book().follow(standing, 3)]
+            publisher.profile(made_up_profile(3))
+            publisher.health("running", {"used": 3, "link": name, "incidents": incidents}, [])
+        url = stack.enter_context(open_dashboard(Dashboard(), [publisher.address for publisher in publishers]))
+        with clean_page(browser, url) as page:
+            expect(page.locator("#links b")).to_have_text(["Cut", MARKUP, "Well"])
+            page.click("#links a")
+            expect(page.locator("#alarms")).to_contain_text("Signal lost")
+            expect(page.locator("#veil")).to_contain_text("before the outage")
+            expect(page.locator("#profile")).to_have_css("filter", "grayscale(1)")
+
+
 @contextmanager
 def rxdsp_process(*arguments):
     command = [sys.executable, "-m", "rxdsp", *map(str, arguments)]
@@ -167,11 +220,24 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
             first, averaged = drawn(page, "power"), page.text_content("#averaged")
             expect(page.locator("#averaged")).not_to_have_text(averaged)
             assert drawn(page, "power") != first and first[0][0] == pytest.approx(9.8, abs=0.5)
-            expect(page.locator("#alarms")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss at 6[4-7]\."))
+            expect(page.locator("#alarms")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss, 6[4-7]\."))
             expect(page.locator("#stages")).to_contain_text("polarisation")
 
+            page.click("#alarms button")
+            page.fill("#comment", MARKUP)
+            page.click("#acknowledging .yes")
+            expect(page.locator("#alarms")).to_contain_text(f"Acknowledged: {MARKUP}")
+
             page.click("#set-baseline")
+            expect(page.locator("#closed")).to_contain_text("dB loss")
+            page.keyboard.press("Escape")
+            page.click("#set-baseline")
+            assert not (tmp_path / "baseline.rxdsp").exists()
+            page.click("#baselining .yes")
             expect(page.locator("#toast")).to_have_text("The baseline is set.")
+            expect(page.locator("#log")).to_contain_text("Closed by a new baseline")
+            expect(page.locator("#alarms")).to_be_empty()
+            assert MARKUP.encode() in download(page, "#log-csv")
             expect(page.locator("#show-baseline")).to_be_enabled()
             assert (tmp_path / "baseline.rxdsp").exists()
 

@@ -2,6 +2,8 @@
 
 import http.client
 import json
+import re
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -97,6 +99,23 @@ def test_a_token_guards_every_route(folder, monkeypatch):
         assert ask(url, "/api/set-baseline", "POST", Origin=url.partition("/?")[0])[0] == 401
         assert ask(url, "/?" + urlsplit(url).query)[0] == 200
         assert ask(url, "/api/profile", Authorization=f"Bearer {TOKEN}")[0] == 200
+
+
+def test_each_described_route_answers_needs_the_token_and_takes_no_command_from_another_site(folder, monkeypatch):
+    monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
+    holder = {"Authorization": f"Bearer {TOKEN}"}
+    (folder / "history").mkdir()
+    shutil.copy(folder / "profile.json", folder / "history" / "000000005.json")
+    with open_dashboard(Dashboard(), str(folder)) as url:
+        paths = json.loads(ask(url, "/openapi.json", **holder)[1])["paths"]
+        assert {"/api/profile", "/api/profile.csv", "/api/restart-average", "/api/set-baseline"} < set(paths)
+        for path, method in ((path, method.upper()) for path, methods in paths.items() for method in methods):
+            route, own = re.sub(r"{\w+}", "1", path), {"Origin": url.partition("/?")[0]}
+            assert [ask(url, route, method, **own, **headers)[0] for headers in ({}, holder)] == [401, 200], route
+            assert method == "GET" or ask(url, route, method, Origin="http://site.invalid", **holder)[0] == 403
+        assert ask(url, "/openapi.json")[0] == 401
+        wrong = "/api/history/x", "/api/history/99", "/api/trends/0", "/links/2/api/profile"
+        assert [ask(url, route, **holder)[0] for route in wrong] == [422, 503, 422, 404]
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "", "::"])

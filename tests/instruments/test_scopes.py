@@ -10,7 +10,9 @@ from structlog.testing import capture_logs
 
 from rxdsp.capture import Capture
 from rxdsp.errors import ConfigError, RxdspError
+from rxdsp.instruments.emulator.bench import EmulatedBench
 from rxdsp.instruments.emulator.server import Server
+from rxdsp.sim.truth import true_link
 from rxdsp.sources.scope import LiveScope, dialect_of
 from tests.instruments.bridges import Hislip, Vicp, bridge
 from tests.instruments.rig import DIALECTS, config_of, connect, lit_bench, outcome, outcomes, scope_source
@@ -243,3 +245,14 @@ def test_the_emulator_rejects_unknown_commands_in_each_dialects_way(bench):
     with connect(bench, "lecroy") as link:
         link.write("CHDR OFF;CURVe?")
         assert link.query("*ESR?;CMR?;CMR?") == "32;1;0"
+
+
+def test_the_emulators_commands_age_a_span_move_an_amplifier_and_cut_the_fibre():
+    link = {"spans": [{"length_km": 50, "dispersion_ps_nm_km": 17, "gamma_per_w_km": 1.3}] * 2}
+    with EmulatedBench(config_of(link=link)) as bench:
+        assert [bench.control.typed(line) for line in ("age 2 0.02", "amplifier 2 -1.5", "cut")] == [None] * 3
+        assert all(map(bench.control.typed, ("age 3 0.02", "amplifier 1", "age 1 -1")))
+        truth = true_link(config_of(link=link), bench.optics.faults)
+        assert truth.is_cut and truth.cell_power_dbm(np.array([99.9, 100])) == pytest.approx(10 - 1.5 - 11, abs=0.02)
+        bench.control.typed("splice")
+        assert [type(fault).__name__ for fault in bench.optics.faults] == ["Ageing", "LaunchChange"]

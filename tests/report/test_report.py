@@ -60,7 +60,11 @@ def test_a_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     (tmp_path / "captures.jsonl").write_text(json.dumps({"source": MARKUP, "accepted": False, "reason": "noise"}))
     assert python("-m", "rxdsp", "report", tmp_path, "--title", MARKUP).returncode == 0
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert page.texts.count(MARKUP) == 6 and page.tags.count("img") == 1 and "script" not in page.tags
+    assert (
+        sum(text.endswith(MARKUP) for text in page.texts) == 6
+        and page.tags.count("img") == 1
+        and "script" not in page.tags
+    )
     assert {"2.00 ± 0.01 dB", "link.spans.0.length_km", __version__} <= set(page.texts)
     png, csv = (base64.b64decode(link.removeprefix("data:").partition(",")[2]) for link in page.links)
     assert png.startswith(b"\x89PNG") and csv == (tmp_path / "profile.csv").read_bytes()

@@ -1,9 +1,17 @@
 import subprocess
+import sys
+import types
 from contextlib import closing
 
 import pytest
 
-from tests.runtime.rig import Rig
+import rxdsp.stages
+from rxdsp.config import parse_config
+from rxdsp.profile import Profile
+from rxdsp.runtime import rejection
+from rxdsp.runtime.run import run
+from tests.runtime.doubles import ToyAverager, ToyStage
+from tests.runtime.rig import TABLES, Rig
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +24,21 @@ def cached_bytecode(monkeypatch):
 def rig(tmp_path):
     with closing(Rig(tmp_path)) as rig:
         yield rig
+
+
+@pytest.fixture
+def go(rig, monkeypatch):
+    """A toy run with the hub in this process."""
+    monkeypatch.setattr(rxdsp.stages, "build_stage", ToyStage)
+    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
+    monkeypatch.setattr(Profile, "to_png", lambda profile: b"png")
+    monkeypatch.setattr(rejection, "PAUSES_S", (0, 0))
+
+    def go(*overrides, **options):
+        config = parse_config(TABLES, rig.folder, overrides)
+        return run(config, [rig.folder / "captures"], rig.out, in_process=True, **options)
+
+    return go
 
 
 @pytest.fixture

@@ -18,6 +18,8 @@ from pathlib import Path
 import numpy as np
 
 NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE, KILLS_THE_AVERAGE = range(1, 10)
+# The average has one more dB of loss from each BENT capture on, and none from a MENDED one on.
+DARK, BENT, MENDED = range(10, 13)
 ALARMING = 1000  # The value of a capture that raises an alarm.
 FAULTY_STAGE = "phase"
 
@@ -90,8 +92,10 @@ def stay_if_held(step, folder):
 
 
 def misbehave(fault, folder):
-    from rxdsp.errors import CaptureError
+    from rxdsp.errors import CaptureError, SignalError
 
+    if fault == DARK:
+        raise SignalError("It holds only noise.")
     if fault == NOISE:
         raise CaptureError("It does not lock [bold]: is signal.baud_gbd right?")
     if fault == BUG:
@@ -138,6 +142,7 @@ class ToyAverager:
         if state and state.meta["fingerprint"] != self.fingerprint:
             raise ConfigError("That checkpoint is of another link.")
         self.total, self.used, self.baseline = map(int, state.arrays["sums"]) if state else (0, 0, 0)
+        self.loss_db = state.meta.get("loss_db", 0) if state else 0
         self.folder = Path(config.signal.reference).parent
         if (self.folder / "needs memory").exists():
             self.config = config.model_copy(update={"ppe": config.ppe.model_copy(update={"memory_gb": 2.0})})
@@ -150,6 +155,7 @@ class ToyAverager:
         if fault == UNAVERAGEABLE:
             raise CaptureError("Its wiring differs.")
         self.total, self.used = (31 * self.total + value) % 1_000_003, self.used + 1
+        self.loss_db = 0 if fault == MENDED else self.loss_db + (fault == BENT)
         if fault == KILLS_THE_AVERAGE:
             os.kill(os.getpid(), signal.SIGKILL)
         if (added := self.folder / "added").exists():
@@ -158,7 +164,9 @@ class ToyAverager:
         return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == ALARMING + 7)
 
     def faults(self):
-        return []
+        from rxdsp.incidents.fault import Fault
+
+        return [Fault("bend", "loss", 1, 20.0, 0.1, float(self.loss_db), 0.02)] * bool(self.loss_db)
 
     def snapshot(self):
         return self.total, self.used, self.baseline
@@ -167,7 +175,7 @@ class ToyAverager:
         from rxdsp.packet import Packet
 
         stay_if_held("state", self.folder)
-        return Packet({"fingerprint": self.fingerprint}, {"sums": np.array(self.snapshot())})
+        return Packet({"fingerprint": self.fingerprint, "loss_db": self.loss_db}, {"sums": np.array(self.snapshot())})
 
     def analyse(self, snapshot, final):
         from rxdsp.profile import Profile
@@ -191,7 +199,7 @@ class ToyAverager:
         return self.state()
 
     def set_baseline(self):
-        self.baseline = self.total
+        self.baseline, self.loss_db = self.total, 0
         stay_if_held("set_baseline", self.folder)
 
     def use_baseline(self, packet):

@@ -1,5 +1,7 @@
 """What Prometheus is served, and the ports of the web servers."""
 
+import json
+import re
 import sys
 from contextlib import closing
 
@@ -12,10 +14,12 @@ from rxdsp.profile import Profile
 from rxdsp.runtime.observe.metrics import Metrics
 from rxdsp.runtime.observe.status import new_status
 from rxdsp.runtime.store.checkpoint import Counts
+from tests.dashboard.support import BEND, MARKUP, made_up_book, made_up_profile
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, NOISE
-from tests.runtime.rig import fetch, free_port, scrape
+from tests.runtime.rig import ROOT, fetch, free_port, scrape
 
+REST = {"saved": 0, "resent": 0, "duplicates": 0, "bad": {}, "alarms": 0, "snr_db": []}
 simulates_winsock = pytest.mark.skipif(sys.platform != "linux", reason="it simulates Winsock on Linux")
 
 
@@ -34,11 +38,26 @@ def test_counters_start_from_zero_on_a_resume_and_a_gauge_has_the_whole_run(rig)
 
 
 def test_captures_that_go_back_to_their_source_do_not_lower_a_counter():
-    rest = {"saved": 0, "resent": 0, "duplicates": 0, "bad": {}, "alarms": 0, "snr_db": []}
     with closing(Metrics(0, public=False)) as metrics:
         for state, taken in (("running", 5), ("stopped", 2)):
-            metrics.update(new_status(state, Counts(used=2), taken, taken - 2, **rest))
+            metrics.update(new_status(state, Counts(used=2), taken, taken - 2, **REST))
             assert scrape(f"http://127.0.0.1:{metrics.port}")["rxdsp_captures_taken_total",] == 5
+
+
+def test_the_links_figures_are_served_under_the_names_that_the_example_rules_and_panels_use():
+    incidents = [one.to_dict() for one in made_up_book().follow([BEND], 1)]
+    link = {"link": MARKUP + '"\n', "incidents": incidents, "posts_waiting": 0, "snr_db": [18, 17]}
+    spans = [{"launch_dbm": 10.0, "total_loss_db": 12.0, "total_loss_sigma_db": 0.1}, {"launch_dbm": 9.0}]
+    with closing(Metrics(0, public=False)) as metrics:
+        metrics.update(new_status("running", Counts(), 0, 0, **REST | link))
+        metrics.profile = made_up_profile(spans=spans, quality={"nonlinear_snr_db": 20.0})
+        seen = scrape(f"http://127.0.0.1:{metrics.port}")
+    assert (seen["rxdsp_span_launch_dbm", "2"], seen["rxdsp_span_loss_db", "1"]) == (9, 12)
+    assert seen["rxdsp_link_info", link["link"]] == seen["rxdsp_incidents_open", "loss", "major"] == 1
+    rules, panels = (
+        (ROOT / "services" / name).read_text() for name in ("prometheus-rules.yml", "grafana-dashboard.json")
+    )
+    assert set() < set(re.findall(r"rxdsp_\w+", rules + str(json.loads(panels)))) <= {name for name, *_ in seen}
 
 
 @simulates_winsock

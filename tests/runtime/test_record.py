@@ -4,43 +4,24 @@ import errno
 import itertools
 import json
 import shutil
-import sys
 import threading
-import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import rxdsp.stages
 from rxdsp.config import parse_config
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats import readers
 from rxdsp.profile import Profile
-from rxdsp.runtime import rejection
 from rxdsp.runtime.observe.status import describe, read_status
-from rxdsp.runtime.run import run
 from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
 from rxdsp.runtime.store.results import Copies
 from rxdsp.text import as_text
 from tests.runtime.doubles import GATE, NOISE, LiveSource, ToyAverager, ToyStage, toy_average
-from tests.runtime.rig import TABLES, until
+from tests.runtime.rig import until
 
 STORED = Path(__file__).with_name("stored")
-
-
-@pytest.fixture
-def go(rig, monkeypatch):
-    monkeypatch.setattr(rxdsp.stages, "build_stage", ToyStage)
-    monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
-    monkeypatch.setattr(Profile, "to_png", lambda profile: b"png")
-    monkeypatch.setattr(rejection, "PAUSES_S", (0, 0))
-
-    def go(*overrides, **options):
-        config = parse_config(TABLES, rig.folder, overrides)
-        return run(config, [rig.folder / "captures"], rig.out, in_process=True, **options)
-
-    return go
 
 
 def edit(name, change):

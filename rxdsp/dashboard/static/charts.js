@@ -148,11 +148,11 @@ export function drawTrend(trend) {
   };
   const traces = [...figure("launch_dbm", "launch_sigma_db", "good", "y2"), ...figure("total_loss_db", "total_loss_sigma_db", "model", "y")];
   return draw("trend", traces, {
-    margin: { ...margin(), l: Math.max(margin().l, 58), t: 4, b: 38 },
+    margin: { ...margin(), l: 72, r: Math.max(margin().r, 30), t: 4, b: 38 },
     uirevision: "kept",
-    xaxis: axis("", { type: "date" }),
-    yaxis: axis("Loss, dB", { domain: [0, 0.47], fixedrange: true }),
-    yaxis2: axis("Launch, dBm", { domain: [0.53, 1], fixedrange: true }),
+    xaxis: axis("", { type: "date", tickangle: 0, nticks: narrow.matches ? 4 : 0 }),
+    yaxis: axis("Loss<br>dB", { domain: [0, 0.47], fixedrange: true }),
+    yaxis2: axis("Launch<br>dBm", { domain: [0.53, 1], fixedrange: true }),
   }, { doubleClick: "autosize" });
 }
 
