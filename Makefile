@@ -12,8 +12,9 @@ demo: install
 test: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
+# The slow tests spend much of their time waiting, so a third file fits on two cores.
 test-all: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 3 --dist loadfile
 
 test-lowest: .venv-lowest/installed
 	$(LOWEST)/python -m pytest -n 2 --dist loadfile

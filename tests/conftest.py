@@ -1,5 +1,7 @@
 import gc
 import hashlib
+import os
+import sys
 
 import pytest
 from threadpoolctl import threadpool_limits
@@ -7,6 +9,12 @@ from threadpoolctl import threadpool_limits
 from rxdsp.sim import bench, fibre
 
 SHARED_BYTES = 1e7
+
+
+def pytest_configure():
+    """The tests start hundreds of processes, and each would otherwise compile the package anew."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    sys.dont_write_bytecode = False
 
 
 def pytest_collection_finish():

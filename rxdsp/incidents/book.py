@@ -11,7 +11,7 @@ from rxdsp.errors import RxdspError
 from rxdsp.incidents.fault import OUTAGES, SEVERITIES, Fault
 from rxdsp.incidents.incident import Incident, check_comment
 from rxdsp.incidents.route import RouteMap
-from rxdsp.incidents.wording import place_of, text_of
+from rxdsp.incidents.wording import ENDS, place_of, text_of
 
 # A figure is told again once it has moved by more than all that applies to it.
 MOVED_SIGMAS, MOVED_DB, MOVED_SHARE, MOVED_KM = 1.5, 0.05, 0.05, 0.3
@@ -99,7 +99,8 @@ class IncidentBook:
         return self._revised(told, now_s, **figures, acknowledged=told.acknowledged and not is_graver)
 
     def _cleared(self, incident: Incident, by: Literal["measurement", "baseline"], now_s: float) -> Incident:
-        self._revised(incident, now_s, state="cleared", cleared_by=by)
+        """A chat room may show only the text."""
+        self._revised(incident, now_s, state="cleared", cleared_by=by, text=f"{ENDS[by]}. It was: {incident.text}")
         return self._open.pop(incident.fault)
 
     def _revised(self, incident: Incident, now_s: float, **changes: Any) -> Incident:

@@ -5,6 +5,8 @@ from typing import Any
 from rxdsp.incidents.fault import Fault
 from rxdsp.incidents.route import RouteMap
 
+ENDS = {"measurement": "Cleared", "baseline": "Closed by a new baseline"}
+
 
 def _size(size_db: float | None, sigma_db: float | None) -> str:
     return f"{abs(size_db or 0):.2f} ± {max(sigma_db or 0, 0.01):.2f} dB"
@@ -21,7 +23,8 @@ def place_of(fault: Fault, route: RouteMap) -> str | None:
 def text_of(fault: Fault, route: RouteMap) -> str:
     """All that an operator needs to understand it, as OpenConfig asks of an alarm's text."""
     if fault.kind == "signal-lost":
-        return f"The signal is lost: the fibre may be cut, or the transmitter off. The receiver says: {fault.cause}"
+        finding = fault.cause.partition(". ")[0].rstrip(".")  # Its remedies are for a bench that is being set up.
+        return f"The signal is lost: the fibre may be cut, or the transmitter off. {finding}."
     if fault.kind == "source-down":
         return f"The source of captures is down, so the link is not being watched. {fault.cause}"
     assert fault.span is not None and fault.size_db is not None

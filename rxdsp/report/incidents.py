@@ -13,7 +13,6 @@ from rxdsp.result import ProfileData
 FIGURES = ("span", "z_km", "z_sigma_km", "size_db", "size_sigma_db")
 COLUMNS = ("id", "revision", "state", "severity", "kind", "link", *FIGURES, "place", "text", "acknowledged", "comment")
 FORMULA = re.compile(r"(?:^|[;\t\r\n])(?=[\s\"]*[=+@-])")
-CLEARED_BY = {"measurement": "cleared", "baseline": "closed by a new baseline"}
 
 
 def utc(time_unix_s: float) -> str:
@@ -21,9 +20,9 @@ def utc(time_unix_s: float) -> str:
 
 
 def headline(incident: Row) -> str:
-    state = CLEARED_BY.get(incident["cleared_by"]) or incident["severity"] + ", acknowledged" * incident["acknowledged"]
+    state = f", {incident['severity']}{', acknowledged' * incident['acknowledged']}" * (incident["state"] == "open")
     comment = f" Comment: {incident['comment']}" if incident["comment"] else ""
-    return f"Incident {incident['id']}, {state}: {incident['text']}{comment}"
+    return f"Incident {incident['id']}{state}: {incident['text']}{comment}"
 
 
 def standing(profile: ProfileData) -> list[str]:

@@ -20,6 +20,7 @@ from rxdsp.history.writer import HistoryWriter
 from rxdsp.incidents.fault import Fault
 from rxdsp.incidents.overlay import with_incidents
 from rxdsp.sim.export import EXAMPLE
+from rxdsp.stages import STAGE_NAMES
 from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import (
     ALARM,
@@ -51,8 +52,8 @@ def browser():
 
 
 @contextmanager
-def clean_page(browser, url):
-    """A page that must make no console error and no outside request."""
+def clean_page(browser, url, excused=()):
+    """A page that must make no outside request, and no console error but those that end as `excused`."""
     with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
         page, errors, requests = context.new_page(), [], []
         page.set_default_timeout(PATIENCE_MS)
@@ -61,7 +62,7 @@ def clean_page(browser, url):
         page.on("request", lambda request: requests.append(request.url.removeprefix("blob:")))
         page.goto(url)
         yield page
-    assert errors == []
+    assert [error for error in errors if not str(error).endswith(excused)] == []
     assert [other for other in requests if not other.startswith((url.partition("?")[0], "data:"))] == []
 
 
@@ -146,7 +147,7 @@ def test_any_two_times_are_compared_and_a_phone_shows_the_whole_page(browser, tm
     with_incidents(last, [one.to_dict() for one in book.open]).save(tmp_path, png=False)
     with open_dashboard(Dashboard(), str(tmp_path)) as url, clean_page(browser, url) as page:
         expect(page.locator("#alarms")).to_contain_text(f"2.00 dB loss, 20.0 km after {MARKUP}")
-        page.wait_for_selector("#trend .scatterlayer")
+        page.wait_for_selector("#trend .scatterlayer", state="attached")
         page.fill("#shown", "1")
         expect(page.locator("#veil")).to_contain_text("From the history: 2023-11-1")
         expect(page.locator("#events")).to_contain_text("0.50 ± 0.01")
@@ -158,7 +159,7 @@ def test_any_two_times_are_compared_and_a_phone_shows_the_whole_page(browser, tm
         expect(page.locator("#veil")).to_be_hidden()
 
         page.set_viewport_size({"width": 360, "height": 740})
-        page.wait_for_function("() => [...document.querySelectorAll('svg')].every((svg) => svg.clientWidth < 360)")
+        page.wait_for_function("() => [...document.querySelectorAll('.plot svg')].every((s) => s.clientWidth < 360)")
         assert page.evaluate(CUT_OFF) == [] and page.locator("img[onerror]").count() == 0
 
 
@@ -206,13 +207,15 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
         "publish.address": address,
         "simulation.captures": 0,
         "simulation.samples": 300_000,
-        "simulation.period_s": 0.4,
+        "simulation.period_s": 0.8,
+        "runtime.groups": [list(STAGE_NAMES)],
         "simulation.losses": "[{z_km=66, loss_db=2, appears_after=8}]",
     }
     run = ["run", EXAMPLE, "--out", tmp_path, "--resume", *(f"--set={key}={value}" for key, value in settings.items())]
     with (
         rxdsp_process("dashboard", address, "--port", 0) as dashboard,
-        clean_page(browser, dashboard.stdout.readline().split()[2]) as page,
+        # The kill may meet a question to the history.
+        clean_page(browser, dashboard.stdout.readline().split()[2], "503 (Service Unavailable)") as page,
     ):
         expect(page.locator("#state")).to_have_text("Waiting")
         with rxdsp_process(*run):

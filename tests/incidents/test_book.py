@@ -49,6 +49,7 @@ def test_noise_on_a_figure_is_no_news_and_a_new_explanation_keeps_the_id():
         (first.id, 2, "span-loss", "open"),
         (first.id, 3, "span-loss", "cleared"),
     ]
+    assert last.text == f"Cleared. It was: {second.text}"
     assert book.follow([BEND], 13)[0].id != first.id
 
 

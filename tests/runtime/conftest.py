@@ -14,12 +14,6 @@ from tests.runtime.doubles import ToyAverager, ToyStage
 from tests.runtime.rig import TABLES, Rig
 
 
-@pytest.fixture(autouse=True)
-def cached_bytecode(monkeypatch):
-    """These tests start hundreds of processes, and each would otherwise compile the package anew."""
-    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
-
-
 @pytest.fixture
 def rig(tmp_path):
     with closing(Rig(tmp_path)) as rig:

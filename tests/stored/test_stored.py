@@ -12,6 +12,7 @@ import pytest
 import rxdsp
 from rxdsp.config.optics import Span
 from rxdsp.errors import ConfigError
+from rxdsp.history.reader import HistoryReader
 from rxdsp.monitor import schema, stored
 from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.sums import blocks
@@ -19,6 +20,7 @@ from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
 from tests.commands import call
 from tests.links import through_stages
+from tests.runtime.webhook import webhook
 
 KINDS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
 
@@ -143,7 +145,27 @@ def test_no_field_is_left_out_of_the_schema_unnoticed(kept, names):
     assert set(kept.model_fields) == names
 
 
-@pytest.mark.parametrize("later", [{"state_version": schema.VERSION + 1}, {"incidents": []}])
+def test_a_history_opens_whole_and_its_incident_and_unsent_post_go_on(tmp_path):
+    """A cut came and went. The span has aged until capture 12, and the webhook refused to hear of it."""
+    folder = shutil.copytree(Path(__file__).parent / "history-1", tmp_path / "stored")
+    shutil.copy(Path(__file__).parent / "release-0.1/pattern.npy", folder)
+    stored, reader = rxdsp.Profile.load(folder / "run"), HistoryReader(folder / "run/history.sqlite")
+    last = reader.profile(reader.timeline()["profiles"]["id"][-1])[1]
+    assert (last.spans, last.incidents) == (stored.spans, stored.incidents)
+    np.testing.assert_allclose(last.power_dbm, stored.power_dbm, rtol=1e-6)
+    assert reader.trend(1)["total_loss_db"][-1] == stored.spans[0]["total_loss_db"]
+    assert [(one["kind"], one["state"]) for one in reader.incidents()] == [
+        ("span-loss", "open"),
+        ("signal-lost", "cleared"),
+    ]
+    with webhook() as hook:
+        more = ("--set", f"alerts.webhook={hook.url}", "--set", "simulation.captures=16")
+        rxdsp_in(folder, "run", "link.toml", "--out", "run", "--in-process", "--resume", *more)
+    assert hook.taken[-2:] == [*stored.incidents, reader.incidents()[0]]
+    assert (hook.taken[-1]["id"], hook.taken[-1]["state"]) == (stored.incidents[0]["id"], "cleared")
+
+
+@pytest.mark.parametrize("later", [{"state_version": schema.VERSION + 1}, {"a_later_field": []}])
 def test_what_a_later_release_stored_is_refused_with_the_remedy(later):
     meta = schema.read(read_run(Path(__file__).parent / "release-0.1/folded").state.meta).model_dump(by_alias=True)
     with pytest.raises(ConfigError, match="Upgrade rxdsp"):
