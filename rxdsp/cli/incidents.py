@@ -30,7 +30,7 @@ def command(
     if comment and not acknowledge:
         raise RxdspError("--comment goes with an incident. Add --acknowledge ID.")
     if not (folder / HISTORY).exists():
-        raise RxdspError(f"{folder} holds no {HISTORY}. Give the --out folder of a run of this release.")
+        raise RxdspError(f"{folder} holds no {HISTORY}. Give the --out folder of `rxdsp run` or `rxdsp batch`.")
     if acknowledge:
         _acknowledge(folder, acknowledge, comment)
     incidents = HistoryReader(folder / HISTORY).incidents(every_change=changes)

@@ -76,7 +76,8 @@ async def _refused(request: Request, error: Exception) -> Response:
     if isinstance(error, Refusal):
         return as_json({"error": error.detail}, error.status_code)
     if isinstance(error, RequestValidationError):
-        return as_json({"error": "; ".join(f"{one['loc'][-1]}: {one['msg']}" for one in error.errors())}, 422)
+        causes = (f"{'.'.join(map(str, one['loc']))}: {one['msg']}" for one in error.errors())
+        return as_json({"error": "; ".join(causes)}, 422)
     return as_json({"error": str(error)}, 503)
 
 

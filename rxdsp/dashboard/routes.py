@@ -58,6 +58,12 @@ async def _profile(feed: LinkFeed) -> Profile:
 Latest = Annotated[Profile, Depends(_profile)]
 
 
+def _stored(feed: Feed, number: int) -> dict[str, Any]:
+    if (answer := feed.ask("profile", number))["profile"] is None:
+        raise HTTPException(404, "The history holds no such profile. /api/history lists them.")
+    return answer
+
+
 @router.get("/profile")
 def profile(latest: Latest) -> Response:
     """The latest profile.json, or status 503 before there is one."""
@@ -96,7 +102,7 @@ def timeline(feed: LinkFeed, after: Annotated[int, Query(ge=0, le=LARGEST_ID)] =
 @router.get("/history/{number}")
 def stored_profile(feed: LinkFeed, number: Annotated[int, Path(ge=0, le=LARGEST_ID)]) -> Response:
     """`time_unix_s` and the `profile` with this id, or the next if that was thinned away."""
-    return as_json(feed.ask("profile", number))
+    return as_json(_stored(feed, number))
 
 
 @router.get("/trends/{span}")
@@ -140,6 +146,6 @@ def view(
     against: Annotated[int | None, Query(ge=0, le=LARGEST_ID)] = None,
 ) -> Response:
     """What the page draws of a stored profile, and of its difference from another. With none `shown`, the latest."""
-    now, then = (None if n is None else Profile.from_dict(feed.ask("profile", n)["profile"]) for n in (shown, against))
+    now, then = (None if n is None else Profile.from_dict(_stored(feed, n)["profile"]) for n in (shown, against))
     newer = now or feed.page_state.profile
     return as_json({"profile": feed.page_state.drawn(now), "comparison": then and newer and compared(newer, then)})

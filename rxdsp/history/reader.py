@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,10 @@ from rxdsp.profile import Profile
 
 # What a message of the stream has room for.
 MOST_INCIDENTS = 5000
+
+
+class NoSuchProfile(RxdspError):
+    pass
 
 
 class HistoryReader:
@@ -39,8 +43,10 @@ class HistoryReader:
             case "timeline":
                 return self.timeline(number)
             case "profile":
-                time_unix_s, profile = self.profile(number)
-                return {"time_unix_s": time_unix_s, "profile": profile.to_dict()}
+                with suppress(NoSuchProfile):
+                    time_unix_s, profile = self.profile(number)
+                    return {"time_unix_s": time_unix_s, "profile": profile.to_dict()}
+                return {"time_unix_s": None, "profile": None}
             case "trend":
                 return self.trend(number)
             case "incidents":
@@ -59,7 +65,7 @@ class HistoryReader:
         with self._opened() as database:
             row = database.execute(f"{query} ORDER BY id LIMIT 1", (number,)).fetchone()
             if row is None:
-                raise RxdspError("The history holds no such profile.")
+                raise NoSuchProfile("The history holds no such profile.")
             return row[0], unpacked(*row[1:])
 
     def trend(self, span: int) -> dict[str, Any]:

@@ -4,12 +4,12 @@ import time
 import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.incidents.fault import OUTAGES, SEVERITIES, Fault
-from rxdsp.incidents.incident import Incident, check_comment
+from rxdsp.incidents.incident import End, Incident, check_comment
 from rxdsp.incidents.route import RouteMap
 from rxdsp.incidents.wording import ENDS, place_of, text_of
 
@@ -50,12 +50,15 @@ class IncidentBook:
         """What was measured is now the link's normal state. An outage is not."""
         return [self._cleared(one, "baseline", time.time()) for one in self.open if one.kind not in OUTAGES]
 
+    def close_for_overwrite(self) -> list[Incident]:
+        return [self._cleared(one, "overwrite", time.time()) for one in self.open]
+
     def acknowledge(self, identity: str, comment: str) -> list[Incident]:
         incident = next((one for one in self.open if one.id == identity), None)
         if incident is None:
             raise RxdspError(f"No open incident has the id {identity!r:.60}. It may have cleared.")
         check_comment(comment)
-        return [self._revised(incident, time.time(), acknowledged=True, comment=comment)]
+        return [self._revised(incident, time.time(), acknowledged=True, comment=comment or incident.comment)]
 
     def _severity(self, kind: str, size_db: float | None) -> str:
         if size_db is None:
@@ -98,7 +101,7 @@ class IncidentBook:
         is_graver = SEVERITIES.index(figures["severity"]) > SEVERITIES.index(told.severity)
         return self._revised(told, now_s, **figures, acknowledged=told.acknowledged and not is_graver)
 
-    def _cleared(self, incident: Incident, by: Literal["measurement", "baseline"], now_s: float) -> Incident:
+    def _cleared(self, incident: Incident, by: End, now_s: float) -> Incident:
         """A chat room may show only the text."""
         self._revised(incident, now_s, state="cleared", cleared_by=by, text=f"{ENDS[by]}. It was: {incident.text}")
         return self._open.pop(incident.fault)

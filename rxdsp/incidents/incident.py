@@ -9,6 +9,7 @@ from rxdsp.errors import RxdspError
 FORMAT_VERSION = 1
 # A command on the stream has room for this many characters of any script.
 MAX_COMMENT = 500
+End = Literal["measurement", "baseline", "overwrite"]
 
 
 def check_comment(comment: str) -> None:
@@ -43,7 +44,7 @@ class Incident:
     capture: int
     acknowledged: bool
     comment: str
-    cleared_by: Literal["measurement", "baseline"] | None
+    cleared_by: End | None
     fault: str
 
     def to_dict(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from rxdsp.incidents.incident import Incident
 LEAST_SILENT_S, SILENT_GAPS, GAPS_KEPT = 30.0, 5.0, 32
 # So many bad captures in a row are the source's doing, however busy the stages are.
 FAILED_CAPTURES = 3
+SCOPE_REMEDY = "Check the scope, its trigger and the network."
 
 
 class Outages:
@@ -43,6 +44,8 @@ class Silence:
     def __init__(self, config: Config) -> None:
         self._given_s = config.alerts.silent_s
         self._least_s = max(LEAST_SILENT_S, 2 * config.scope.interval_s if config.scope else 0)
+        folder = config.capture.watch_folder
+        self._remedy = f"Check that the scope saves into {folder}." if folder else SCOPE_REMEDY
         self._arrivals_s: deque[float] = deque(maxlen=GAPS_KEPT + 1)
         self._since_s: float | None = None
         self._failures, self._reason, self._is_told = 0, "", False
@@ -70,4 +73,4 @@ class Silence:
         self._is_told = True
         if self._failures:
             return f"No capture could be used for {silent_s:.0f} s. The last was rejected: {self._reason}"
-        return f"No capture has come for {silent_s:.0f} s. Check the scope, its trigger and the network."
+        return f"No capture has come for {silent_s:.0f} s. {self._remedy}"

@@ -59,12 +59,14 @@ def _joined(rows: list[dict[str, Any]], losses: list[dict[str, Any]], profile: P
 
 
 def _is_same(row: Row, loss: Row, step_km: float) -> bool:
-    """Figures that disagree stay apart, as where an average blends the link before and after."""
+    """Figures that disagree stay apart, as where an average blends the link before and after.
+
+    Only the row's own error bar counts for the size, so that a rough figure cannot displace a sharp one.
+    """
     if "loss_db" not in row or "incident" in row:
         return False
     reach_km = 2 * step_km + SAME_SIGMAS * math.hypot(row.get("z_sigma_km") or 0, loss.get("z_sigma_km", 0))
-    reach_db = SAME_SIGMAS * math.hypot(row.get("loss_sigma_db") or 0, loss["loss_sigma_db"])
-    reach_db += max(SAME_DB, SAME_SHARE * loss["loss_db"])
+    reach_db = SAME_SIGMAS * (row.get("loss_sigma_db") or 0) + max(SAME_DB, SAME_SHARE * loss["loss_db"])
     return bool(abs(row["z_km"] - loss["z_km"]) <= reach_km and abs(row["loss_db"] - loss["loss_db"]) <= reach_db)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from rxdsp.incidents.fault import Fault
 from rxdsp.incidents.route import RouteMap
 
-ENDS = {"measurement": "Cleared", "baseline": "Closed by a new baseline"}
+ENDS = {"measurement": "Cleared", "baseline": "Closed by a new baseline", "overwrite": "Closed by a new run"}
 
 
 def _size(size_db: float | None, sigma_db: float | None) -> str:
@@ -36,7 +36,8 @@ def text_of(fault: Fault, route: RouteMap) -> str:
             "rose by {}." if fault.size_db > 0 else "fell by {}. A loss just after the amplifier would look the same."
         )
         return f"The launch power into {span}, {place}, {moved.format(size)}"
-    what = f"A loss of {fault.before_db:.2f} dB grew by {size}" if fault.before_db else f"A new loss of {size}"
+    has_grown = fault.before_db > 3 * (fault.size_sigma_db or 0)
+    what = f"A loss of {fault.before_db:.2f} dB grew by {size}" if has_grown else f"A new loss of {size}"
     where = f"{place} ({route.fibre_note(fault.z_km or 0, fault.z_sigma_km or 0)}), in {span}"
     return f"{what}, {where}." + " It may instead be spread along the span." * fault.is_close
 

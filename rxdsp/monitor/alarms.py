@@ -11,8 +11,8 @@ from rxdsp.incidents.wording import worded_alarm
 from rxdsp.monitor.places import ChangedPlace
 from rxdsp.ppe.link.fibre import Fibre
 
-# The watch compares first-order profiles, whose own error follows the power.
-FIRST_ORDER_SHARE = 0.015
+# The watch's fits have no link parts, and may be of first order. Both errors follow the power.
+MODEL_SHARE = 0.015
 
 
 def fault_of(place: ChangedPlace, fibre: Fibre) -> Fault:
@@ -26,7 +26,7 @@ def fault_of(place: ChangedPlace, fibre: Fibre) -> Fault:
         z_km=place.z_km if is_lumped or is_amplifier else None,
         z_sigma_km=place.z_sigma_km if is_lumped else None,
         size_db=-size_db if is_amplifier else size_db,
-        size_sigma_db=math.hypot(place.loss_sigma_db, FIRST_ORDER_SHARE * size_db),
+        size_sigma_db=math.hypot(place.loss_sigma_db, MODEL_SHARE * size_db),
         before_db=place.healthy_db,
         is_close=place.is_close,
     )

@@ -1,21 +1,16 @@
 """After each capture: has the link changed? If so, restart the average and raise alarms."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from rxdsp.errors import may_pass
 from rxdsp.link import Array
 from rxdsp.monitor.analyser import Analyser
-from rxdsp.monitor.change import Changes, locate
-from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, excess, scatter, thinned
+from rxdsp.monitor.comparison import Comparer
+from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, scatter, thinned
 from rxdsp.monitor.places import ChangedPlace, follow
-from rxdsp.monitor.remarks.fibres import in_real_fibre
-from rxdsp.monitor.state import Frame, State
-from rxdsp.ppe.events import placing
-from rxdsp.ppe.events.reading import FittedLink, read_fit
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.monitor.state import State
 from rxdsp.ppe.sums.base import Sums, total
 
 MAX_SCATTERS = 64
@@ -25,8 +20,6 @@ SUSPECT_SIGMAS = 5.0
 ONSET_SIGMAS = 3.0
 # The link as it was until a change becomes the reference if it was measured this many times as long.
 BETTER_REFERENCE = 2.0
-# Of `Setup.beta2_tolerance`. Within this, a sum shares the G of the average.
-DRIFT_TOLERANCES = 2.0
 # A change that fits two explanations alike waits for this many captures, and is then told with its doubt.
 PATIENCE_CAPTURES = 4
 
@@ -47,7 +40,7 @@ def _count(evidence: Evidence) -> int:
 class Watcher:
     def __init__(self, analyser: Analyser) -> None:
         self._analyser, self._watch = analyser, analyser.setup.config.watch
-        self._read: tuple[Sums, Layout, FittedLink] | None = None
+        self._comparer = Comparer(analyser)
 
     def watch(self, state: State, sums: Sums) -> tuple[State, list[ChangedPlace]]:
         """The state after one more capture, which its average already holds, and the places that are news.
@@ -111,7 +104,7 @@ class Watcher:
             return onset
         if not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
             return None
-        changes = self._changes(state, self._reading(state, _total(onset.before)), onset.after)
+        changes = self._comparer.changes(state, _total(onset.before), _total(onset.after))
         return onset if any(abs(change.loss_db) >= least_db for change in changes.found) else None
 
     def _onset_at(self, state: State, news: list[ChangedPlace]) -> Onset | None:
@@ -139,38 +132,11 @@ class Watcher:
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
         """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""
         assert state.reference is not None
-        before = self._reading(state, state.reference)
-        changes, may_wait = self._changes(state, before, evidence), _count(evidence) < PATIENCE_CAPTURES
+        changes = self._comparer.changes(state, state.reference, _total(evidence))
+        may_wait = _count(evidence) < PATIENCE_CAPTURES
         places, news = follow(state.places, changes, self._watch.min_change_db, may_wait)
         stamped = {place: _stamped(place, state) for place in news}
         return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
-
-    def _changes(self, state: State, before: FittedLink, evidence: Evidence) -> Changes:
-        """The steps between the reference's profile and that of `evidence`, both of first order."""
-        assert state.frame is not None
-        sums = _total(evidence)
-        now = self._analyser.estimator(state.frame, sums).quick(sums, self._layout(state.frame, sums))
-        return locate(before, now, excess(state.scatters), partial(self._link_km, state.frame, before))
-
-    def _link_km(self, frame: Frame, reading: FittedLink, axis_km: Array) -> Array:
-        """Each span is measured by its own dispersion, as it is for the profile's events."""
-        setup = self._analyser.setup
-        if frame.survey and not setup.folds:
-            return in_real_fibre(reading.fit.layout.fibre, setup.surveyed_fibre(frame.survey), axis_km)
-        return placing.link_km(reading, axis_km)
-
-    def _reading(self, state: State, sums: Sums) -> FittedLink:
-        """The link model of the reference. The last one is kept."""
-        assert state.frame is not None
-        estimator, layout = self._analyser.estimator(state.frame, sums), self._layout(state.frame, sums)
-        if self._read is None or self._read[0] is not sums or self._read[1] != layout:
-            self._read = sums, layout, read_fit(estimator, estimator.quick(sums, layout))
-        return self._read[2]
-
-    def _layout(self, frame: Frame, sums: Sums) -> Layout:
-        """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
-        drifted = abs(sums.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
-        return self._analyser.layout(replace(frame, beta2=sums.beta2) if drifted else frame)
 
 
 def _stamped(place: ChangedPlace, state: State) -> ChangedPlace:

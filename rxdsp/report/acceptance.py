@@ -68,6 +68,12 @@ def judge(profile: ProfileData, limits: Limits, sigmas: float) -> Acceptance:
     given = [limit for limit in astuple(limits) if limit is not None]
     if not given or not np.isfinite([*given, sigmas]).all():
         raise RxdspError("Give at least one limit, as a number, such as --max-loss-db 0.5. --help lists them.")
+    if (
+        (low_dbm := limits.min_launch_dbm) is not None
+        and (high_dbm := limits.max_launch_dbm) is not None
+        and low_dbm > high_dbm
+    ):
+        raise RxdspError("--min-launch-dbm is above --max-launch-dbm, so no link could pass. Swap them.")
     if not profile.spans:
         raise RxdspError("This run has no spans to judge: it has no profile, or that of the correlation method.")
     route, checks = RouteMap.of(profile), list[Check]()

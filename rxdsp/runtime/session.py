@@ -18,7 +18,7 @@ from rxdsp.runtime.observe.status import OVER, Status
 from rxdsp.runtime.observe.terminal import Terminal
 from rxdsp.runtime.observe.webhook import Webhook
 from rxdsp.runtime.store.checkpoint import read_baseline
-from rxdsp.runtime.store.folder import Folder
+from rxdsp.runtime.store.folder import Folder, writing
 from rxdsp.runtime.store.record import RecordedCapture, RunRecord
 from rxdsp.runtime.store.results import Results
 from rxdsp.runtime.store.saver import Saver
@@ -75,16 +75,12 @@ class Session:
         self._average, self.config = average, average.stage_config()
 
     def begin(self, unrepeatable: bool) -> None:
+        self.record.ledger.inherit(self.out)
         replaced = self._folder.begin()
         self._log_file.begin()
         self.record.open(self._stack, self._average, unrepeatable)
-        ledger = self.record.ledger
-        self.results = Results(self.out, self.config.runtime, ledger.chronicle, self.log)
-        if self.config.alerts.webhook:
-            self._webhook = self._stack.enter_context(
-                closing(Webhook(self.config.alerts.webhook, ledger.history, self.log))
-            )
-            ledger.on_written = self._webhook.wake
+        self.results = Results(self.out, self.config.runtime, self.record.ledger.chronicle, self.log)
+        self._start_posting()
         self.terminal.open()
         if self._folder.stored:
             settled = self.record.counts.settled
@@ -92,6 +88,18 @@ class Session:
         elif replaced:
             self.log.info("replaced", message=f"Replacing the earlier run in {self.out}.")
         self._folder.stored = None  # Its state is large, and the average has taken what it needs.
+
+    def _start_posting(self) -> None:
+        ledger, url = self.record.ledger, self.config.alerts.webhook
+        if url:
+            self._webhook = self._stack.enter_context(closing(Webhook(url, ledger.history, self.log)))
+            ledger.on_written = self._webhook.wake
+            return
+        with writing(self.out):
+            waiting = len(ledger.history.posts())
+        if waiting:
+            message = f"{waiting} post(s) are waiting, and this run has no alerts.webhook. Give it to send them."
+            self.log.warning("webhook_unsent", waiting=waiting, message=message)
 
     def announce(self, recorded: RecordedCapture) -> None:
         entry, line = recorded.entry, recorded.line

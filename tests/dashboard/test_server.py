@@ -115,7 +115,7 @@ def test_each_described_route_answers_needs_the_token_and_takes_no_command_from_
             assert method == "GET" or ask(url, route, method, Origin="http://site.invalid", **holder)[0] == 403
         assert ask(url, "/openapi.json")[0] == 401
         wrong = "/api/history/x", "/api/history/99", "/api/trends/0", "/links/2/api/profile"
-        assert [ask(url, route, **holder)[0] for route in wrong] == [422, 503, 422, 404]
+        assert [ask(url, route, **holder)[0] for route in wrong] == [422, 404, 422, 404]
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "", "::"])

@@ -111,7 +111,7 @@ def test_a_fault_has_one_size_in_the_events_the_alarms_and_the_incident():
 
 
 def test_a_profile_that_disagrees_with_an_incident_or_is_older_is_not_made_to_agree():
-    shown = with_incidents(made_up_profile(8, 1.0), [opened(BEND).to_dict()])
+    shown = with_incidents(made_up_profile(8, 1.0), [opened(replace(BEND, size_sigma_db=0.5)).to_dict()])
     assert shown.events[-1]["loss_db"] == 1.0 and "does not show it" in shown.warnings[0]
 
 

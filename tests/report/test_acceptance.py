@@ -43,6 +43,8 @@ def test_the_command_writes_a_report_in_which_names_stay_text(tmp_path):
     route = {"name": MARKUP, "sites": ["=1+1", MARKUP, "East"]}
     measured(1.0, settings={"route": route, "link": {"spans": [{"length_km": 50}] * 2}}).save(tmp_path, png=False)
     assert "at least one limit" in call("accept", tmp_path).stderr
+    assert "Swap" in call("accept", tmp_path, "--min-launch-dbm", 9, "--max-launch-dbm", 0).stderr
+    assert "own results" in call("accept", tmp_path, "--max-loss-db", 1, "--out", tmp_path / "profile.csv").stderr
     assert [call("accept", tmp_path, "--max-loss-db", limit).returncode for limit in (2, 1, 0.5)] == [0, 3, 1]
     page = (tmp_path / "acceptance.html").read_text("utf-8")
     assert "20.0 km after &lt;img src=x" in page and "<img src=x" not in page and "FAIL" in page

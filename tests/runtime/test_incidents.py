@@ -99,6 +99,18 @@ def test_a_kill_in_the_middle_of_an_incident_keeps_its_id_and_loses_no_post(rig,
     rig.used_exactly(range(1, 8))
 
 
+def test_a_run_that_replaces_another_sends_its_posts_and_closes_its_incidents(rig, go, hook):
+    hook.answer = lambda body: 503
+    rig.save([1, 2], {2: BENT})
+    go(f"alerts.webhook={hook.url}", "alerts.deliver_s=0")
+    go(resume=True)
+    assert "has no alerts.webhook" in str(rig.lines("log.jsonl"))
+    rig.save([2])
+    hook.answer = lambda body: 200
+    assert go(f"alerts.webhook={hook.url}", overwrite=True).incidents == []
+    assert {(post["revision"], post["cleared_by"]) for post in hook.taken} == {(1, None), (2, "overwrite")}
+
+
 def test_a_change_that_reached_only_the_checkpoint_is_posted_by_the_resumed_run(rig, go, hook):
     rig.save([1])
     go(f"alerts.webhook={hook.url}")

@@ -3,7 +3,7 @@
 import { ask, byId, capitalised, clock, command, confirmed, dateTime, element, fill, fillTable, fixed, orToast, parent } from "./page.js";
 
 const LOGGED = 100;
-const ENDS = { measurement: "Cleared", baseline: "Closed by a new baseline" };
+const ENDS = { measurement: "Cleared", baseline: "Closed by a new baseline", overwrite: "Closed by a new run" };
 
 export function headline({ kind, size_db, place }) {
   const size = `${fixed(Math.abs(size_db), 2)} dB`;

@@ -54,6 +54,10 @@ class Estimator(ABC, Generic[Kind]):
         """The fit against the split-step, from scratch. None if `quick` is all that there is."""
         return None
 
+    def converged(self, sums: Kind, quick: ProfileFit) -> ProfileFit:
+        """As `refined`, on the same cells and with no search for link parts. It is `quick` if that cannot be done."""
+        return quick
+
     def followed(self, sums: Kind, last: ProfileFit) -> ProfileFit:
         """The fit that goes on from that of fewer captures, on its cells."""
         return self.quick(sums, last.layout)

@@ -65,9 +65,10 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return self._fit(sums, layout, FoldedFitter.plain)
 
     def refined(self, sums: FoldedSums, quick: ProfileFit) -> ProfileFit | None:
-        if not self._refines:
-            return None
-        return self._with_parts(sums, self._fit(sums, quick.layout, lambda fitter: fitter.converged(quick)))
+        return self._with_parts(sums, self.converged(sums, quick)) if self._refines else None
+
+    def converged(self, sums: FoldedSums, quick: ProfileFit) -> ProfileFit:
+        return self._fit(sums, quick.layout, lambda fitter: fitter.converged(quick)) if self._refines else quick
 
     def followed(self, sums: FoldedSums, last: ProfileFit) -> ProfileFit:
         """Link parts are looked for again each time that the captures have doubled, or the average has restarted."""

@@ -4,12 +4,14 @@ A change is first saved in the checkpoint, with the average that shows it. It th
 its post, and only then is it told. A resumed run gives the history the checkpoint's changes again.
 """
 
+import json
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
 from rxdsp.config import Config
+from rxdsp.errors import RxdspError
 from rxdsp.history.chronicle import Chronicle, adopt_copies
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.incidents.book import IncidentBook
@@ -38,6 +40,13 @@ class Ledger:
         self.told: list[dict[str, Any]] = []
         self.on_change: Callable[[Incident], None] = lambda change: None
         self.on_written: Callable[[], None] = lambda: None
+
+    def inherit(self, folder: Path) -> None:
+        """Before an earlier run is replaced: the webhook is still owed its posts, and an end to its incidents."""
+        if self._is_new_run and self._config.alerts.webhook and (folder / HISTORY).exists():
+            with suppress(RxdspError, OSError), closing(HistoryWriter(folder / HISTORY, 0)) as old:
+                unsent = [Incident.from_dict(json.loads(post.body)) for post in old.posts()]
+                self._untold = unsent + IncidentBook(self._config, old.open_incidents()).close_for_overwrite()
 
     def open(self, stack: ExitStack, folder: Path) -> None:
         config, is_new = self._config, not (folder / HISTORY).exists()
