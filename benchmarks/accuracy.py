@@ -27,7 +27,7 @@ from rxdsp.stages import STAGE_NAMES, build_stage
 DRAWS_PER_LINK, CAPTURES_PER_DRAW = 30, 2
 HEALTHY_CAPTURES, PATIENCE, ALARM_TRIALS = 4, 4, 4
 ALARM_PLACES_KM = (12.4, 70.0, 88.7, 121.3)
-FAINT, FAINT_TRIALS, FAINT_CAPTURES, QUIET_CAPTURES = Loss(z_km=138, loss_db=0.4), 9, 48, 2000
+FAINT, FAINT_TRIALS, FAINT_CAPTURES = Loss(z_km=138, loss_db=0.4), 9, 48
 FAULTS = {
     "transmitter": {"gain_db": [0.4, -0.3], "skew_ps": [0.5, -0.3], "quadrature_deg": [2.5, -2], "droop_db": 1},
     "scope": {"bits": 8, "clock_ppm": 12, "bandwidth_ghz": 70, "wiring": [2, 1, 3, 4], "skew_ps": [0, 0.9, 1.6, 0.4]},
@@ -121,12 +121,9 @@ def alarm() -> None:
 
 
 def faint() -> None:
-    """Short captures at 8 dBm: a long healthy run, and then a loss that one capture cannot show."""
+    """Short captures at 8 dBm: a loss that one capture cannot show."""
     bench = LINKS["8dbm"]["simulation"] | {"losses": [], "samples": 400_000, "pattern_symbols": 16384}
     for _, rig in _rigs({"": LINKS["8dbm"] | {"simulation": bench, "ppe": {"step_km": 2}}}):
-        averager = Averager(rig.config)
-        alarms = sum(len(averager.add(rig.packet())) for _ in range(QUIET_CAPTURES))
-        print(f"  {QUIET_CAPTURES} healthy: {alarms} alarms, {averager.snapshot().average.count} averaged", flush=True)
         for average in itertools.islice(itertools.cycle(("cumulative", "window", "exponential")), FAINT_TRIALS):
             averager = Averager(rig.config.model_copy(update={"watch": WatchSettings(average=average)}))
             story = [()] * FAINT_CAPTURES + [(FAINT,)] * FAINT_CAPTURES

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from playwright.sync_api import sync_playwright
 
 import rxdsp
 from rxdsp.config.publishing import Dashboard
@@ -26,19 +27,24 @@ from rxdsp.history.thinning import DAY_S
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.runtime.store.ledger import HISTORY_SHARE
 from rxdsp.sim.export import EXAMPLE
-from tests.dashboard.support import BEND, chromium, made_up_book
+from tests.dashboard.support import BEND, QUIET_BROWSER, find_chromium, made_up_book
 from tests.runtime.rig import free_port, until
 
 # Every minute on the last day. Before it, every ten is more than thinning leaves.
 AGES_S = [*range(365 * DAY_S, DAY_S, -600), *range(DAY_S, 0, -60)]
-TURN_PROFILES, OPENINGS, LIMIT_S, LIMIT_MB = 72, 5, 2.0, 1000
+TURN_PROFILES, OPENINGS, LIMIT_S, LIMIT_MB = 72, 8, 2.0, 1000
 DRAWN = """() => ["#profile .scatterlayer .trace", "#trend .scatterlayer .trace", "#shown:enabled"]
     .every((selector) => document.querySelector(selector))"""
 PAINTED = "() => new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)))"
 
 
 def start_run(folder: Path, *settings: str) -> subprocess.Popen:
-    settings += (f"signal.reference={folder.parent / 'pattern.npy'}", "ppe.step_km=1")
+    settings += (
+        f"signal.reference={folder.parent / 'pattern.npy'}",
+        "signal.baud_gbd=100",
+        "simulation.sample_rate_gsps=256",
+        "ppe.step_km=1",
+    )
     words = ["run", EXAMPLE, "--out", folder, "--resume", *(f"--set={setting}" for setting in settings)]
     return subprocess.Popen([sys.executable, "-m", "rxdsp", *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 
@@ -62,6 +68,11 @@ def write_year(path: Path, profile: rxdsp.Profile) -> None:
                 for span in profile.spans
             ]
             chronicle.add(replace(profile, **noisy, spans=spans, captures_used=count, time_unix_s=now_s - age_s), True)
+    replace(profile, captures_used=len(AGES_S) + 1).save(path.parent, png=False)
+
+
+def come_to_rest() -> None:
+    until(lambda: psutil.cpu_percent(0.5) < 20, "the machine to come to rest")
 
 
 @contextmanager
@@ -72,28 +83,41 @@ def waiting_run(folder: Path):
     with start_run(folder, *settings) as run:
         try:
             next(rxdsp.subscribe(address, "profile", timeout_s=300))
-            until(lambda: psutil.cpu_percent(1) < 20, "the run to come to rest")
             yield address
         finally:
             run.kill()
 
 
-def openings_s(browser, source: str) -> list[float]:
-    """From the request to the first frame with the profile, the trends and the sliders. Nothing is cached."""
+def openings_s(source: str) -> list[float]:
+    """From the request to the first frame with the profile, the trends and the sliders, each in a new tab.
+
+    The browser is new, so the first has nothing cached.
+    """
     times_s = []
-    with serve(Dashboard(port=0), source) as url:
+    with (
+        serve(Dashboard(port=0), source) as url,
+        tempfile.TemporaryDirectory() as home,
+        sync_playwright() as playwright,
+    ):
+        screen = {"width": 1920, "height": 1080}
+        browser = playwright.chromium.launch_persistent_context(
+            home, executable_path=find_chromium(), args=QUIET_BROWSER, viewport=screen
+        )
         for _ in range(OPENINGS):
-            with browser.new_context(viewport={"width": 1920, "height": 1080}) as context:
-                page, began_s = context.new_page(), time.monotonic()
+            with browser.new_page() as page:
+                come_to_rest()
+                began_s = time.monotonic()
                 page.goto(url, wait_until="commit")
                 page.wait_for_function(DRAWN)
                 page.evaluate(PAINTED)
                 times_s.append(time.monotonic() - began_s)
+                come_to_rest()
+        browser.close()
     return times_s
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as name, chromium() as browser:
+    with tempfile.TemporaryDirectory() as name:
         new, old = Path(name) / "new", Path(name) / "old"
         start_run(new).communicate()
         (path := shutil.copytree(new, old) / "history.sqlite").unlink()
@@ -102,14 +126,15 @@ def main() -> None:
         kept = len(reader.timeline()["profiles"]["id"])
         print(f"{kept} profiles of {len(profile.z_km)} cells and {len(reader.incidents())} incidents: {size_mb:.0f} MB")
         times_s = {
-            "a new run's folder": openings_s(browser, str(new)),
-            "a year's folder": openings_s(browser, str(old)),
+            "a new run's folder": openings_s(str(new)),
+            "a year's folder": openings_s(str(old)),
         }
         with waiting_run(old) as address:
-            times_s["a year, on the stream"] = openings_s(browser, address)
-    for what, some_s in times_s.items():
-        ratio = np.median(some_s) / np.median(times_s["a new run's folder"])
-        print(f"{what}: median {np.median(some_s):.2f} s ({ratio:.2f} times the first), worst {max(some_s):.2f} s")
+            times_s["a year, on the stream"] = openings_s(address)
+    for what, (first_s, *later_s) in times_s.items():
+        ratio = np.median(later_s) / np.median(times_s["a new run's folder"][1:])
+        later = f"median {np.median(later_s):.2f} s, worst {max(later_s):.2f} s"
+        print(f"{what}: first {first_s:.2f} s; later {later}; {ratio:.2f} times a new run's")
     sys.exit(size_mb > LIMIT_MB or max(map(max, times_s.values())) > LIMIT_S)
 
 

@@ -30,7 +30,6 @@ SAFETY_HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
-    "Cache-Control": "no-store",
 }
 site = APIRouter()
 
@@ -63,6 +62,8 @@ def file(request: Request, name: str) -> Response:
     if path is None or request.method != "GET" or (link or "1") not in state.feeds:
         raise HTTPException(404, "There is no such page or command.")
     response = Response(path.read_bytes(), media_type=TYPES[path.suffix])
+    if name == "plotly.js":  # The browser then keeps its compiled code too.
+        response.headers["Cache-Control"] = "private, max-age=86400"
     if state.token and path.suffix == ".html":
         response.set_cookie(state.cookie, quote(state.token, safe=""), httponly=True, samesite="strict")
     return response
@@ -90,7 +91,9 @@ class SafetyHeaders:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(SAFETY_HEADERS)
+                headers = MutableHeaders(scope=message)
+                headers.update(SAFETY_HEADERS)
+                headers.setdefault("Cache-Control", "no-store")
             await send(message)
 
         await self._app(scope, receive, with_headers)

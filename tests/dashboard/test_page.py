@@ -54,7 +54,7 @@ def browser():
 @contextmanager
 def clean_page(browser, url, excused=()):
     """A page that must make no outside request, and no console error but those that end as `excused`."""
-    with browser.new_context(viewport={"width": 1280, "height": 720}) as context:
+    with browser.new_context(viewport={"width": 1280, "height": 720}, timezone_id="UTC") as context:
         page, errors, requests = context.new_page(), [], []
         page.set_default_timeout(PATIENCE_MS)
         page.on("console", lambda message: message.type == "error" and errors.append(message.text))
@@ -156,6 +156,10 @@ def test_any_two_times_are_compared_and_a_phone_shows_the_whole_page(browser, tm
         change_db = page.evaluate("document.getElementById('change').data.at(-1).y")
         assert change_db == pytest.approx([0] * 70 + [-0.5] * 30, abs=1e-4)
         page.click("#now")
+        page.evaluate(
+            "Plotly.relayout('trend', {'xaxis.range[0]': '2023-11-17', 'xaxis.range[1]': '2023-11-19 06:00'})"
+        )
+        page.wait_for_function("() => document.getElementById('trend').data[1].y.length === 2")
         expect(page.locator("#veil")).to_be_hidden()
 
         page.set_viewport_size({"width": 360, "height": 740})

@@ -1,6 +1,6 @@
 // Asks the server for what has changed, and shows it.
 
-import { drawChange, drawConstellations, drawProfile, drawSpectrum, drawWaterfall } from "./charts.js";
+import { drawChange, drawConstellations, drawProfile, drawSpectrum, drawWaterfall, onZoom } from "./charts.js";
 import { Cursors } from "./cursors.js";
 import { History } from "./history.js";
 import { Incidents, headline } from "./incidents.js";
@@ -37,10 +37,7 @@ async function showProfileChart() {
     shown[name] = box.checked && !box.disabled;
   }
   const plot = await drawProfile(profile, shown, view(), past.comparison);
-  plot.removeAllListeners("plotly_relayout");
-  plot.removeAllListeners("plotly_doubleclick");
-  plot.on("plotly_relayout", zoomed);
-  plot.on("plotly_doubleclick", () => setZoom({}));
+  onZoom(plot, zoomed, () => setZoom({}));
 }
 
 function zoomed(change) {

@@ -5,6 +5,10 @@ import { clock, dateTime } from "./page.js";
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const OPTIONS = { displayModeBar: false, doubleClick: false, showTips: false };
+// Plotly takes a second to start. Incidents, tables and requests do not wait for it.
+const loaded = window.Plotly ?? new Promise((resolve) => document.getElementById("plotly").addEventListener("load", resolve));
+const newest = {};
+const TREND_COLUMNS = 250;
 const narrow = matchMedia("(max-width: 700px)");
 export const margin = () => ({ l: narrow.matches ? 46 : 72, r: narrow.matches ? 12 : 72, t: 8, b: 42 });
 // Each kind's symbol and colour in the strip under the profile.
@@ -19,12 +23,23 @@ function axis(title, more = {}) {
   return { title: { text: title, standoff: 6 }, ...grid, ...more };
 }
 
-function draw(id, traces, layout, options = {}) {
+async function draw(id, traces, layout, options = {}) {
   const plot = document.getElementById(id);
+  newest[id] = traces;
+  await loaded;
+  if (newest[id] !== traces) return null; // a later call draws it
   const font = { family: style.fontFamily, size: 0.9 * parseFloat(style.fontSize), color: colour("dim") };
   const hoverlabel = { bgcolor: colour("raised"), bordercolor: "#31425a", font: { color: colour("ink") } };
   const look = { paper_bgcolor: colour("panel"), plot_bgcolor: "#0c121a", showlegend: false, font, hoverlabel };
   return Plotly.react(plot, traces, { ...look, width: plot.clientWidth, height: plot.clientHeight, ...layout }, { ...OPTIONS, ...options });
+}
+
+// For what a draw gave. A drag zooms in, and a double click goes back.
+export function onZoom(plot, zoomed, reset) {
+  for (const [event, listener] of Object.entries({ plotly_relayout: zoomed, plotly_doubleclick: reset })) {
+    plot?.removeAllListeners(event);
+    plot?.on(event, listener);
+  }
 }
 
 function line(x, y, name, more = {}) {
@@ -139,21 +154,35 @@ export function drawChange({ z_km, db, sigma_db }, view) {
   });
 }
 
-// One span's launch above its loss, each with two sigmas.
-export function drawTrend(trend) {
-  const times = trend.time_unix_s.map(dateTime);
+// The places of the least and the greatest value in each column, so that no peak is lost.
+function extremes(timesS, values, [fromS, toS]) {
+  const columns = new Map();
+  values.forEach((value, i) => {
+    const column = Math.max(-1, Math.min(TREND_COLUMNS, Math.floor((TREND_COLUMNS * (timesS[i] - fromS)) / (toS - fromS || 1))));
+    const [low, high] = columns.get(column) ?? [i, i];
+    const isOutside = column === -1 || column === TREND_COLUMNS; // there, only the nearest is needed
+    columns.set(column, isOutside ? (column < 0 ? [i, i] : [low, high]) : [value < values[low] ? i : low, value > values[high] ? i : high]);
+  });
+  return [...new Set([...columns.values()].flat())].sort((a, b) => a - b);
+}
+
+// One span's launch above its loss, each with two sigmas. `zoomS` is the range of times on show, or null for all.
+export function drawTrend(trend, zoomS) {
+  const timesS = trend.time_unix_s;
   const figure = (key, sigmaKey, name, yaxis) => {
-    const hover = { hoverinfo: undefined, hovertemplate: "%{x}<br>%{y:.2f}<extra></extra>", mode: times.length < 60 ? "lines+markers" : "lines" };
-    return [band(times, trend[key], trend[sigmaKey], name, { yaxis }), line(times, trend[key], name, { name: key, yaxis, marker: { size: 4 }, ...hover })];
+    const kept = extremes(timesS, trend[key], zoomS ?? [timesS[0], timesS.at(-1)]);
+    const [times, values, sigmas] = [timesS, trend[key], trend[sigmaKey]].map((all) => kept.map((i) => all[i]));
+    const hover = { hoverinfo: undefined, hovertemplate: "%{x}<br>%{y:.2f}<extra></extra>", mode: kept.length < 60 ? "lines+markers" : "lines" };
+    const x = times.map(dateTime);
+    return [band(x, values, sigmas, name, { yaxis }), line(x, values, name, { name: key, yaxis, marker: { size: 4 }, ...hover })];
   };
   const traces = [...figure("launch_dbm", "launch_sigma_db", "good", "y2"), ...figure("total_loss_db", "total_loss_sigma_db", "model", "y")];
   return draw("trend", traces, {
-    margin: { ...margin(), l: 72, r: Math.max(margin().r, 30), t: 4, b: 38 },
-    uirevision: "kept",
-    xaxis: axis("", { type: "date", tickangle: 0, nticks: narrow.matches ? 4 : 0 }),
+    margin: { ...margin(), l: 84, r: Math.max(margin().r, 30), t: 4, b: 38 },
+    xaxis: axis("", { type: "date", tickangle: 0, nticks: narrow.matches ? 4 : 0, range: zoomS?.map(dateTime) }),
     yaxis: axis("Loss<br>dB", { domain: [0, 0.47], fixedrange: true }),
     yaxis2: axis("Launch<br>dBm", { domain: [0.53, 1], fixedrange: true }),
-  }, { doubleClick: "autosize" });
+  });
 }
 
 export function drawConstellations(densities) {

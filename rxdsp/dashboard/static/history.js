@@ -1,6 +1,6 @@
 // The two time sliders and the trends. The right end of one slider is now, and the left end of the other is off.
 
-import { drawTrend } from "./charts.js";
+import { drawTrend, onZoom } from "./charts.js";
 import { ask, byId, dateTime, element, fill, orToast } from "./page.js";
 
 const REFRESH_MS = 5000;
@@ -14,6 +14,7 @@ export class History {
   #timesS = [];
   #chosen = { shown: null, against: null };
   #trend = null;
+  #zoomS = null;
   #refreshedMs = 0;
   #busy = false;
   #wanted = false;
@@ -55,14 +56,14 @@ export class History {
 
   async #refresh(isOther) {
     const after = isOther ? 0 : (this.#ids.at(-1) ?? 0);
-    const { profiles } = await json(`history?after=${after}`);
+    const [{ profiles }] = await Promise.all([json(`history?after=${after}`), isOther && this.#fetchTrend()]);
     if (!isOther && (!profiles.id.length || after !== (this.#ids.at(-1) ?? 0))) return;
     this.#ids = isOther ? profiles.id : this.#ids.concat(profiles.id);
     this.#timesS = isOther ? profiles.time_unix_s : this.#timesS.concat(profiles.time_unix_s);
     const gone = Object.keys(this.#chosen).filter((slider) => this.#chosen[slider] !== null && !this.#ids.includes(this.#chosen[slider]));
     if (gone.length) this.#choose(Object.fromEntries(gone.map((slider) => [slider, null])));
     this.#showSliders();
-    await this.#fetchTrend();
+    if (!isOther) await this.#fetchTrend();
   }
 
   #showSliders() {
@@ -98,12 +99,15 @@ export class History {
   }
 
   async #fetchTrend() {
-    this.#trend = this.#ids.length ? await json(`trends/${byId("trend-span").value || 1}`) : null;
-    await this.#showTrend();
+    this.#trend = await json(`trends/${byId("trend-span").value || 1}`);
+    this.#showTrend();
   }
 
-  #showTrend() {
+  async #showTrend() {
     byId("trend-empty").hidden = Boolean(this.#trend?.time_unix_s.length);
-    return byId("trend-empty").hidden && drawTrend(this.#trend);
+    if (!byId("trend-empty").hidden) return;
+    const zoomTo = (rangeS) => ((this.#zoomS = rangeS), this.#showTrend());
+    const ends = (change) => [0, 1].map((end) => Date.parse(change[`xaxis.range[${end}]`]?.replace(/ |$/, "T").replace(/T$/, "T00:00")) / 1000);
+    onZoom(await drawTrend(this.#trend, this.#zoomS), (change) => ends(change).every(Number.isFinite) && zoomTo(ends(change)), () => zoomTo(null));
   }
 }
