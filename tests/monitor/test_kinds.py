@@ -51,16 +51,12 @@ def test_a_fault_is_one_incident_until_it_is_mended(link, fault, kind, span, z_k
     assert abs(told[-1].size_db - size_db) < min(0.2, 4 * told[-1].size_sigma_db)
 
 
-def test_two_faults_are_two_incidents_that_clear_apart(link):
-    last = {one.id: (one.kind, one.state) for one in link[2]((BEND,), (BEND, AGEING), (AGEING,))[0]}
-    assert list(last.values()) == [("loss", "cleared"), ("span-loss", "open")]
-
-
-def test_a_bend_in_a_span_that_has_aged_much_is_sized_apart_from_it(link):
+def test_a_bend_in_a_span_that_has_aged_much_is_an_incident_of_its_own(link):
     """To first order, so large a change leaves an error that hides the bend."""
     aged, bend = Ageing(span=1, db_per_km=0.12), Loss(z_km=20.5, loss_db=0.6)
-    sizes_db = {one.id: one.size_db for one in link[2]((aged,), (aged, bend))[0]}
-    assert list(sizes_db.values()) == [pytest.approx(0.12 * 44, abs=0.3), pytest.approx(0.6, abs=0.15)]
+    span, lump = {one.id: one for one in link[2]((aged,), (aged, bend), (bend,))[0]}.values()
+    assert [(one.kind, one.state) for one in (span, lump)] == [("span-loss", "cleared"), ("loss", "open")]
+    assert (span.size_db, lump.size_db) == (pytest.approx(0.12 * 44, abs=0.3), pytest.approx(0.6, abs=0.15))
 
 
 def test_a_cut_fibre_is_a_lost_signal_and_a_notebook_shows_it(link, capsys):

@@ -18,6 +18,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.sums import blocks
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
+from rxdsp.stages import STAGE_NAMES
 from tests.commands import call
 from tests.links import through_stages
 from tests.runtime.webhook import webhook
@@ -175,7 +176,14 @@ def test_what_a_later_release_stored_is_refused_with_the_remedy(later):
 @pytest.mark.slow
 def test_a_folded_run_goes_on_under_a_memory_limit_that_only_its_matrix_fits(tmp_path):
     release = shutil.copytree(Path(__file__).parent / "release-0.1", tmp_path / "release")
-    tight = ("--set", "ppe.memory_gb=4e-4", "--set", "simulation.captures=3")
+    tight = (
+        "--set",
+        "ppe.memory_gb=4e-4",
+        "--set",
+        "simulation.captures=3",
+        "--set",
+        f"runtime.groups={[list(STAGE_NAMES)]}",
+    )
     rxdsp_in(release, "run", "link.toml", "--out", "folded", "--resume", *tight)
     resumed = rxdsp.Profile.load(release / "folded")
     assert resumed.captures_averaged == 3
