@@ -18,10 +18,10 @@ def command(
     from dataclasses import replace
 
     from rxdsp.config import parse_config
+    from rxdsp.dashboard.console import show
     from rxdsp.incidents.overlay import with_incidents
     from rxdsp.monitor.solve_again import solve_again
     from rxdsp.runtime.store.checkpoint import read_run
-    from rxdsp.text import as_text
 
     if (out / "profile.json").exists():
         raise RxdspError(f"{out} already holds a profile. Give another --out.")
@@ -34,5 +34,5 @@ def command(
         profile.save(out)
     except OSError as error:
         raise RxdspError(f"Cannot write to {out}: {error.strerror}. Give another --out.") from None
-    typer.echo(as_text(profile.summary()))
+    show(profile.summary().splitlines())
     typer.echo(f"The results are in {typer.format_filename(out)}")

@@ -12,9 +12,9 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show how a run is doing. The exit status is 1 if it has a problem."""
+    from rxdsp.dashboard.console import show
     from rxdsp.runtime.observe.status import describe, read_status
-    from rxdsp.text import as_text
 
     status = read_status(folder)
-    print(json.dumps(status) if as_json else as_text(describe(status)))
+    show([json.dumps(status)] if as_json else describe(status).splitlines())
     raise typer.Exit(1 if status["problems"] else 0)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,7 @@ from rxdsp.transport.subscriber import Subscriber
 from tests.commands import call
 from tests.dashboard.support import MARKUP
 from tests.runtime.doubles import BENT, DARK, GATE, MENDED, NOISE, LiveSource
-from tests.runtime.rig import PATIENCE_S, fetch, scrape, until
+from tests.runtime.rig import PATIENCE_S, TOY, fetch, scrape, until
 from tests.runtime.webhook import webhook
 
 FORMULA = '=HYPERLINK("x"); +1'
@@ -89,6 +90,8 @@ def test_a_kill_in_the_middle_of_an_incident_keeps_its_id_and_loses_no_post(rig,
     rig.save(range(1, 8), {2: BENT, 3: BENT, 5: GATE, 6: MENDED})
     run = rig.run("--in-process", f"alerts.webhook={hook.url}")
     (before,) = rig.status(lambda status: [one["size_db"] for one in status["incidents"]] == [2])["incidents"]
+    shown = rig.spawn(*TOY, "status", "out", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "2.00 ? 0.02 dB" in shown.ends(0).out
     run.kill()
     run.wait()
     rig.open_gate()
