@@ -32,7 +32,7 @@ from tests.runtime.rig import free_port, until
 
 # Every minute on the last day. Before it, every ten is more than thinning leaves.
 AGES_S = [*range(365 * DAY_S, DAY_S, -600), *range(DAY_S, 0, -60)]
-TURN_PROFILES, OPENINGS, LIMIT_S, LIMIT_MB = 72, 8, 2.0, 1000
+TURN_PROFILES, BROWSERS, OPENINGS, LIMIT_S, LIMIT_MB = 72, 5, 3, 2.0, 1000
 DRAWN = """() => ["#profile .scatterlayer .trace", "#trend .scatterlayer .trace", "#shown:enabled"]
     .every((selector) => document.querySelector(selector))"""
 PAINTED = "() => new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)))"
@@ -116,6 +116,11 @@ def openings_s(source: str) -> list[float]:
     return times_s
 
 
+def visits_s(source: str) -> np.ndarray:
+    """One row for each browser."""
+    return np.array([openings_s(source) for _ in range(BROWSERS)])
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         new, old = Path(name) / "new", Path(name) / "old"
@@ -125,17 +130,13 @@ def main() -> None:
         reader, size_mb = HistoryReader(path), path.stat().st_size / 1e6
         kept = len(reader.timeline()["profiles"]["id"])
         print(f"{kept} profiles of {len(profile.z_km)} cells and {len(reader.incidents())} incidents: {size_mb:.0f} MB")
-        times_s = {
-            "a new run's folder": openings_s(str(new)),
-            "a year's folder": openings_s(str(old)),
-        }
+        times_s = {"a new run's folder": visits_s(str(new)), "a year's folder": visits_s(str(old))}
         with waiting_run(old) as address:
-            times_s["a year, on the stream"] = openings_s(address)
-    for what, (first_s, *later_s) in times_s.items():
-        ratio = np.median(later_s) / np.median(times_s["a new run's folder"][1:])
-        later = f"median {np.median(later_s):.2f} s, worst {max(later_s):.2f} s"
-        print(f"{what}: first {first_s:.2f} s; later {later}; {ratio:.2f} times a new run's")
-    sys.exit(size_mb > LIMIT_MB or max(map(max, times_s.values())) > LIMIT_S)
+            times_s["a year, on the stream"] = visits_s(address)
+    for what, some_s in times_s.items():
+        medians_s, ratio = np.median(some_s, axis=0), np.median(some_s) / np.median(times_s["a new run's folder"])
+        print(f"{what}: each visit's median {medians_s.round(2)} s, worst {some_s.max():.2f} s; ratio {ratio:.2f}")
+    sys.exit(size_mb > LIMIT_MB or any(some_s.max() > LIMIT_S for some_s in times_s.values()))
 
 
 if __name__ == "__main__":
