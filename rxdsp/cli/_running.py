@@ -22,7 +22,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the result
 
 def summarise(work: Callable[[], "Profile"], out: Path) -> None:
     """Do the work and print its summary. The exit status is 1 if no capture was used."""
-    from rxdsp.text import as_text
+    from rxdsp.dashboard.console import show
 
     try:
         profile = work()
@@ -31,6 +31,4 @@ def summarise(work: Callable[[], "Profile"], out: Path) -> None:
         raise typer.Exit(130) from None
     if not profile.captures_used:
         raise typer.Exit(1)
-    text = as_text(f"{profile.summary()}\nThe results are in {out}")
-    encoding = sys.stdout.encoding or "utf-8"  # A redirected Windows console has only a code page.
-    print(text.encode(encoding, "replace").decode(encoding))
+    show([f"{profile.summary()}\nThe results are in {out}"])

@@ -111,10 +111,15 @@ class IncidentBook:
         return self._open[incident.fault]
 
 
+def untold_db(size_db: float) -> float:
+    """How far a size may always move before it is told again."""
+    return max(MOVED_DB, MOVED_SHARE * size_db)
+
+
 def _is_news(told: Incident, fault: Fault) -> bool:
     if (told.kind, told.span) != (fault.kind, fault.span) or (told.kind_in_doubt and not fault.is_close):
         return True
-    least_db = max(MOVED_DB, MOVED_SHARE * abs(told.size_db or 0))
+    least_db = untold_db(abs(told.size_db or 0))
     return _has_moved((told.size_db, told.size_sigma_db), (fault.size_db, fault.size_sigma_db), least_db, WIDE_DB) or (
         _has_moved((told.z_km, told.z_sigma_km), (fault.z_km, fault.z_sigma_km), MOVED_KM, WIDE_KM)
     )

@@ -47,6 +47,11 @@ class Incident:
     cleared_by: End | None
     fault: str
 
+    @property
+    def is_turn(self) -> bool:
+        """Whether this revision opens or clears it."""
+        return self.revision == 1 or self.state == "cleared"
+
     def to_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(Incident)}
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from rxdsp.incidents.book import untold_db
 from rxdsp.incidents.fault import OUTAGES
 from rxdsp.incidents.wording import worded_alarm
 from rxdsp.result import ProfileData
@@ -12,8 +13,6 @@ from rxdsp.result import ProfileData
 Result = TypeVar("Result", bound=ProfileData)
 Row = Mapping[str, Any]
 SAME_SIGMAS = 3.0
-# An incident is told again before its figures move further than this.
-SAME_DB, SAME_SHARE = 0.05, 0.05
 
 
 def staleness(profile: ProfileData, incidents: Sequence[Row]) -> str:
@@ -66,7 +65,7 @@ def _is_same(row: Row, loss: Row, step_km: float) -> bool:
     if "loss_db" not in row or "incident" in row:
         return False
     reach_km = 2 * step_km + SAME_SIGMAS * math.hypot(row.get("z_sigma_km") or 0, loss.get("z_sigma_km", 0))
-    reach_db = SAME_SIGMAS * (row.get("loss_sigma_db") or 0) + max(SAME_DB, SAME_SHARE * loss["loss_db"])
+    reach_db = SAME_SIGMAS * (row.get("loss_sigma_db") or 0) + untold_db(loss["loss_db"])
     return bool(abs(row["z_km"] - loss["z_km"]) <= reach_km and abs(row["loss_db"] - loss["loss_db"]) <= reach_db)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rxdsp.errors import RxdspError
 from rxdsp.incidents.route import RouteMap
+from rxdsp.report.names import span_names
 from rxdsp.report.tables import UNKNOWN, ResultTable, Row, measured
 from rxdsp.result import ProfileData
 
@@ -77,8 +78,7 @@ def judge(profile: ProfileData, limits: Limits, sigmas: float) -> Acceptance:
     if not profile.spans:
         raise RxdspError("This run has no spans to judge: it has no profile, or that of the correlation method.")
     route, checks = RouteMap.of(profile), list[Check]()
-    for number, span in enumerate(profile.spans, 1):
-        name = route.name_at((span["start_km"] + span["end_km"]) / 2)
+    for number, (span, name) in enumerate(zip(profile.spans, span_names(profile), strict=True), 1):
         where = f"Span {number}" + f" ({name})" * bool(name)
         checks += _span_checks(span, where, limits, sigmas)
         if limits.max_loss_db is not None:

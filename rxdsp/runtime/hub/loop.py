@@ -114,7 +114,7 @@ class Hub:
         """In the thread that accumulates."""
         self._writer.repeat()
         self._mailbox.post(self._outlets.incident, change)
-        if change.revision == 1 or change.state == "cleared":
+        if change.is_turn:
             self._intake.keep_around(self._session.record.counts.settled)
 
     def _read(self) -> None:

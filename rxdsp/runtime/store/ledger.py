@@ -62,7 +62,7 @@ class Ledger:
 
     def follow(self, faults: list[Fault], used: int, time_unix_s: float | None = None) -> None:
         changes = self._book.follow([*faults, *self.outages.standing.values()], used, time_unix_s)
-        if any(change.revision == 1 or change.state == "cleared" for change in changes):
+        if any(change.is_turn for change in changes):
             self.chronicle.on_turn(used)
         self._untold += changes
 
