@@ -47,7 +47,7 @@ def mirrored(spectrum: Array) -> Array:
 
 
 @lru_cache(1)
-def _pulse(count: int, points: int, roll_off: float) -> Array:
+def pulse(count: int, points: int, roll_off: float) -> Array:
     """The pulse's response (points,) in FFT order, for a period of `count` symbols. Its scale keeps their power."""
     return np.asarray(rrc_response(fft_bins(points) / count, roll_off) * np.float32(points / count))
 
@@ -55,7 +55,7 @@ def _pulse(count: int, points: int, roll_off: float) -> Array:
 def pulse_spectrum(symbols: Array, roll_off: float, points: int) -> Array:
     """The FFT (..., points) of one period of `symbols` (..., count) as root-raised-cosine pulses, at their power."""
     count, bins = symbols.shape[-1], fft_bins(points)
-    return np.asarray(fft.fft(symbols).take(bins, axis=-1, mode="wrap") * _pulse(count, points, roll_off), np.complex64)
+    return np.asarray(fft.fft(symbols).take(bins, axis=-1, mode="wrap") * pulse(count, points, roll_off), np.complex64)
 
 
 def shape_pulses(symbols: Array, roll_off: float, points: int) -> Array:

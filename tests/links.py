@@ -87,3 +87,9 @@ def assert_parts(profile, wanted):
             assert abs(event[field] - value) < min(limits[field], 4 * event["_sigma_".join(field.rsplit("_", 1))]), (
                 event
             )
+
+
+def live_profile(averager):
+    """As the solver's two threads give it, when captures come slowly enough for both."""
+    profile = averager.analyse(averager.snapshot(), final=False)
+    return averager.analyse(averager.snapshot(), final=False) if averager.refine(averager.snapshot()) else profile

@@ -11,13 +11,13 @@ from scipy import fft
 
 from benchmarks.paper.links import CARRIER_THZ, SHAPING_NU, Tables
 from rxdsp.config import parse_config
+from rxdsp.dsp.frontend.fibre_response import fibre_response
 from rxdsp.link import Array, dispersion_phase_rad
 from rxdsp.modulation import pulse_spectrum, random_symbols
 from rxdsp.ppe.events.describe import dbm
-from rxdsp.ppe.forward.grid import Grid
-from rxdsp.ppe.forward.propagate import columns
+from rxdsp.ppe.forward.grid import BANDS, Grid
 from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout, Nodes
+from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import condition_number
 from rxdsp.sim.fibre import propagate
 from rxdsp.sim.truth import true_link
@@ -32,9 +32,13 @@ def draw_pattern(modulation: str, count: int) -> Array:
 
 def point_columns(grid: Grid, layout: Layout, symbols: Array) -> Array:
     """Equation (9), at each cell's centre and not integrated over it, as (bands, cells, bins)."""
-    points, cells = 2 * symbols.shape[-1], np.arange(layout.size)
-    nodes = Nodes(cells, layout.fibre.beta2_at(layout.z_km), np.zeros(layout.size), layout.phase_per_mw(1))
-    return columns(grid, nodes, pulse_spectrum(symbols, grid.roll_off, points)[None] / points)[0][:, :, 0]
+    points, matrix = 2 * symbols.shape[-1], np.empty((BANDS, layout.size, grid.width), np.complex64)
+    sent = grid.widen(pulse_spectrum(symbols, grid.roll_off, points)[None] / points)
+    for cell, (beta2, phase) in enumerate(zip(layout.fibre.beta2_at(layout.z_km), layout.phase_per_mw(1), strict=True)):
+        field = grid.to_time(sent * (fibre := fibre_response(grid.f_hz, beta2, 0.0)))
+        light = grid.to_spectrum((abs(field) ** 2 - 2) * field) * fibre.conj()
+        matrix[:, cell] = 1j * phase * grid.banded(light)[:, 0]
+    return matrix
 
 
 def real_gram(matrix: Array) -> Array:

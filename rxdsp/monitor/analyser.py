@@ -1,7 +1,8 @@
 """From the averager's state to a published profile."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,22 +32,21 @@ from rxdsp.result import CURVES
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch", "route"}
 NEGATIVE_SIGMAS = 5.0
-GAUGE_CAPTURES = 64
 NEGATIVE = (
     "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
     "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
 )
 
+Parts = list[dict[str, Any]]
+
 
 class Analyser:
-    """It keeps G and the last fit from one profile to the next, and nothing that a final profile depends on."""
+    """It keeps G from one profile to the next, and nothing that a profile depends on. Threads may share it."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.surveyor, self._lock = setup, Surveyor(setup), threading.Lock()
         self._estimators: dict[type[Sums], Estimator[Any]] = {}
-        self._live: tuple[Layout, ProfileFit] | None = None
-        self._gauged: tuple[object, list[dict[str, Any]]] = None, []
-        self._baseline: tuple[Sums, Layout, Array] | None = None
+        self._baselines: list[tuple[Sums, Layout, Array]] = []
 
     def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
         """The one for this kind of sums."""
@@ -66,17 +66,39 @@ class Analyser:
             return self.setup.surveyed_layout(frame.band, frame.beta2, frame.survey)
         return self.setup.measured_layout(frame.band, frame.beta2)
 
-    def analyse(self, state: State, final: bool) -> Profile:
-        """A `final` profile is refined from scratch. Any other goes on from the last, by one round."""
-        try:
-            return self._profile(state, final)
-        except (np.linalg.LinAlgError, MemoryError) as error:
-            raise RxdspError(
-                f"The profile could not be solved ({type(error).__name__}: {error}). Try a coarser ppe.step_km; "
-                "`rxdsp solve` does that on a run's folder, without the captures."
-            ) from error
+    def analyse(self, state: State) -> Profile:
+        """The profile, refined from scratch. It has a survey of its own."""
+        if (sums := state.shown) is None or state.frame is None:
+            return self.bare(state)
+        with advising_coarser_cells():
+            frame = self.surveyor.framed(self.estimator(state.frame, sums), state.frame, sums)
+            return self._refined(replace(state, frame=frame), sums)
 
-    def _profile(self, state: State, final: bool) -> Profile:
+    def _refined(self, state: State, sums: Sums) -> Profile:
+        assert state.frame is not None
+        frame, estimator = state.frame, self.estimator(state.frame, sums)
+        fit = first_fit(estimator, sums, self.layout(frame))
+        if refusal := self.refusal(estimator, state, fit):
+            return refusal
+        reading = self._settled(estimator, state, sums, fit)
+        may_be_misnamed = not frame.survey and (self._off_total(state) or placing.doubts(reading, self.setup.fibre))
+        if may_be_misnamed and (survey := self.surveyor.survey(estimator, frame, sums)):
+            return self._refined(replace(state, frame=replace(frame, survey=survey)), sums)
+        return self.presented(estimator, state, reading, gauged_parts(estimator, state, reading))
+
+    def _settled(self, estimator: Estimator[Any], state: State, sums: Sums, fit: ProfileFit) -> FittedLink:
+        """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
+        read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
+        reading = read(fit)
+        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)):
+            fit = estimator.quick(sums, layout)
+        if not (refined := estimator.refined(sums, fit)):
+            return reading if fit is reading.fit else read(fit)
+        reading = read(refined)
+        return read(estimator.best(sums, layout)) if (layout := placing.regridded(reading)) else reading
+
+    def bare(self, state: State) -> Profile:
+        """With all that needs no solve."""
         config = self.setup.config
         profile = Profile(
             captures_used=state.used,
@@ -87,88 +109,77 @@ class Analyser:
             warnings=receiver_doubts(state) + watch_doubts(state),
         )
         if not config.link.spans and "transmitter" in state.receiver:
-            return replace(
-                profile, calibration={key: state.receiver[key] for key in ("dispersion_ps_nm", "transmitter")}
-            )
-        if state.frame is None or not (state.average.count or (state.baseline and state.used)):
-            return profile
-        # Just after the baseline was set, it is all that is known of the link.
-        sums = state.average.total() if state.average.count else state.baseline
-        assert sums is not None
-        if final:  # It has a survey of its own.
-            state = replace(state, frame=self.surveyor.framed(self.estimator(state.frame, sums), state.frame, sums))
-        return self._with_curves(replace(profile, captures_averaged=state.average.size), state, sums, final)
+            profile.calibration = {key: state.receiver[key] for key in ("dispersion_ps_nm", "transmitter")}
+        return profile
 
-    def _with_curves(self, bare: Profile, state: State, sums: Sums, final: bool) -> Profile:
-        """The `bare` profile with all that is solved from `sums`, or with the reason why that cannot be done."""
-        assert state.frame is not None
-        frame, config = state.frame, self.setup.config
-        estimator, layout = self.estimator(frame, sums), self.layout(frame)
-        fit = self._followed(estimator, sums, layout) if not final else None
-        settled, off_total = fit is not None, [] if frame.survey else total_doubts(config.link, state.receiver)
-        fit = fit or first_fit(estimator, sums, layout)
-        profile = _with_grid(replace(bare, method=config.ppe.method, warnings=bare.warnings + off_total), fit)
-        if config.ppe.method == "correlation":
-            return profile
-        if is_ill_posed(estimator, fit):
-            return replace(profile, warnings=[*profile.warnings, too_fine(estimator, fit)])
-        if _is_negative(fit):
-            return replace(profile, warnings=[*profile.warnings, NEGATIVE])
-        read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
-        reading = read(fit) if settled else self._settled(estimator, read, sums, fit, final)
-        self._live = layout, reading.fit
-        may_be_misnamed = final and not frame.survey and (off_total or placing.doubts(reading, self.setup.fibre))
-        if may_be_misnamed and (survey := self.surveyor.survey(estimator, frame, sums)):
-            return self._with_curves(bare, replace(state, frame=replace(frame, survey=survey)), sums, final)
-        parts = self._parts(estimator, state, sums, reading, final)
-        profile = described(_with_grid(profile, reading.fit), self.setup, estimator, state, sums, reading, parts)
-        if state.baseline is not None:
-            baseline_dbm = self._baseline_dbm(estimator, state.baseline, reading.fit.layout)
-            profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
-        return _within_link(profile, layout.fibre.ends_km[-1])
+    def _off_total(self, state: State) -> list[str]:
+        return [] if state.frame and state.frame.survey else total_doubts(self.setup.config.link, state.receiver)
 
-    def _parts(
-        self, estimator: Estimator[Any], state: State, sums: Sums, reading: FittedLink, final: bool
-    ) -> list[dict[str, Any]]:
-        """Gauging costs several split-steps, so a live profile does it as the model changes, and now and then."""
-        fit, occasion = reading.fit, (reading.fit.layout, reading.fit.searched_captures, state.used // GAUGE_CAPTURES)
-        if final or (fit.refined and occasion != self._gauged[0]):
-            singles = [segment.sums for segment in state.evidence if segment.sums.captures == 1]
-            parts = estimator.gauged(sums, fit, singles) if fit.refined else []
-            self._gauged = occasion, [part_event(reading, part) for part in parts]
-        return self._gauged[1]
+    def _with_grid(self, state: State, fit: ProfileFit) -> Profile:
+        """With its cells, and no powers yet."""
+        bare, unknown = self.bare(state), np.full(fit.layout.size, np.nan)
+        return replace(
+            bare,
+            captures_averaged=state.average.size,
+            method=self.setup.config.ppe.method,
+            warnings=bare.warnings + self._off_total(state),
+            z_km=fit.layout.z_km,
+            edges_km=fit.layout.edges_km,
+            power_dbm=unknown,
+            sigma_db=unknown,
+            model_dbm=unknown,
+            correlation=describe.correlation(fit),
+            step_km=fit.layout.step_km,
+            condition_number=condition(fit),
+        )
 
-    def _followed(self, estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit | None:
-        """While captures arrive, refinement goes on from the last profile."""
-        if self._live is None or self._live[0] != layout:
+    def refusal(self, estimator: Estimator[Any], state: State, fit: ProfileFit) -> Profile | None:
+        """The profile without powers, and with the reason, if the `fit` must not be read as a link."""
+        if self.setup.config.ppe.method == "correlation":
+            return self._with_grid(state, fit)
+        if not (reason := too_fine(estimator, fit) if is_ill_posed(estimator, fit) else NEGATIVE * _is_negative(fit)):
             return None
-        return estimator.followed(sums, self._live[1])
+        profile = self._with_grid(state, fit)
+        return replace(profile, warnings=[*profile.warnings, reason])
 
-    def _settled(
-        self,
-        estimator: Estimator[Any],
-        read: Callable[[ProfileFit], FittedLink],
-        sums: Sums,
-        fit: ProfileFit,
-        final: bool,
-    ) -> FittedLink:
-        """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
-        reading = read(fit)
-        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)):
-            reading = read(estimator.quick(sums, layout))
-        if not final or not (refined := estimator.refined(sums, reading.fit)):
-            return reading
-        reading = read(refined)
-        if layout := placing.regridded(reading):
-            reading = read(estimator.best(sums, layout))
-        return reading
+    def presented(self, estimator: Estimator[Any], state: State, reading: FittedLink, parts: Parts) -> Profile:
+        """With all curves and tables. `parts` are further rows of its events."""
+        sums = state.shown
+        assert state.frame is not None and sums is not None
+        profile = described(self._with_grid(state, reading.fit), self.setup, estimator, state, sums, reading, parts)
+        if state.baseline is not None:
+            baseline_dbm = self.baseline_dbm(estimator, state.baseline, reading.fit.layout)
+            profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
+        return _within_link(profile, self.layout(state.frame).fibre.ends_km[-1])
 
-    def _baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
-        """The baseline's power on the profile's own cells."""
-        if self._baseline is None or self._baseline[0] is not baseline or self._baseline[1] != layout:
-            fit = estimator.best(baseline, layout)  # Filters that only the baseline shows may lengthen its cells.
-            self._baseline = baseline, layout, describe.dbm(np.interp(layout.z_km, fit.layout.z_km, fit.power_mw))
-        return self._baseline[2]
+    def baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
+        """The baseline's power on the profile's own cells. Those of the live profile and of the next are kept."""
+        for sums, cells, power_dbm in self._baselines:
+            if sums is baseline and cells == layout:
+                return power_dbm
+        fit = estimator.best(baseline, layout)  # Filters that only the baseline shows may lengthen its cells.
+        power_dbm = describe.dbm(np.interp(layout.z_km, fit.layout.z_km, fit.power_mw))
+        self._baselines = [*self._baselines[-1:], (baseline, layout, power_dbm)]
+        return power_dbm
+
+
+def gauged_parts(estimator: Estimator[Any], state: State, reading: FittedLink) -> Parts:
+    """The events that are parts of the link. Gauging them costs several split-steps."""
+    singles = [segment.sums for segment in state.evidence if segment.sums.captures == 1]
+    parts = estimator.gauged(state.shown, reading.fit, singles) if reading.fit.refined else []
+    return [part_event(reading, part) for part in parts]
+
+
+@contextmanager
+def advising_coarser_cells() -> Iterator[None]:
+    """Around a solve."""
+    try:
+        yield
+    except (np.linalg.LinAlgError, MemoryError) as error:
+        raise RxdspError(
+            f"The profile could not be solved ({type(error).__name__}: {error}). Try a coarser ppe.step_km; "
+            "`rxdsp solve` does that on a run's folder, without the captures."
+        ) from error
 
 
 def _is_negative(fit: ProfileFit) -> bool:
@@ -181,19 +192,3 @@ def _within_link(profile: Profile, length_km: float) -> Profile:
     kept = np.flatnonzero((profile.z_km > 0) & (profile.z_km < length_km))
     curves = {name: values[kept] for name in (*CURVES, "baseline_dbm") if len(values := getattr(profile, name))}
     return replace(profile, edges_km=profile.edges_km[kept[0] : kept[-1] + 2], **curves)
-
-
-def _with_grid(profile: Profile, fit: ProfileFit) -> Profile:
-    """`profile` with its cells, and no powers yet."""
-    unknown = np.full(fit.layout.size, np.nan)
-    return replace(
-        profile,
-        z_km=fit.layout.z_km,
-        edges_km=fit.layout.edges_km,
-        power_dbm=unknown,
-        sigma_db=unknown,
-        model_dbm=unknown,
-        correlation=describe.correlation(fit),
-        step_km=fit.layout.step_km,
-        condition_number=condition(fit),
-    )

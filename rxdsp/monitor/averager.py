@@ -19,6 +19,7 @@ from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.evidence import Segment
+from rxdsp.monitor.live import LiveAnalyser
 from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
@@ -53,6 +54,7 @@ class Averager:
         setup = Setup(self._config, self._readings.reference(rows) if self._readings and rows else None)
         self._identity, self._analyser = stored.identity_of(setup), Analyser(setup)
         self._rows, self._setup, self._watcher = rows, setup, Watcher(self._analyser)
+        self._live = LiveAnalyser(self._analyser)
 
     def _follow_reading(self, capture: CaptureSums) -> None:
         if capture.rows == self._rows:
@@ -136,9 +138,13 @@ class Averager:
         return self._state
 
     def analyse(self, snapshot: State, final: bool) -> Profile:
-        """Safe beside `add`, from one thread. A final profile depends on the snapshot alone."""
-        profile = self._analyser.analyse(snapshot, final)
+        """Safe beside `add`. A final profile depends on the snapshot alone; any other is quick, and for one thread."""
+        profile = self._analyser.analyse(snapshot) if final else self._live.refresh(snapshot)
         return replace(profile, warnings=profile.warnings + self._notes)
+
+    def refine(self, snapshot: State) -> bool:
+        """The slow work behind the profiles that are not final, from a thread of its own. False if none was due."""
+        return self._live.refine(snapshot)
 
     def state(self) -> Packet:
         return self._packed(self._state)

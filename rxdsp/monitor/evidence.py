@@ -31,7 +31,7 @@ class Segment:
     screen: Array | None = None
 
     def __add__(self, later: "Segment") -> "Segment":
-        sums = (self.sums + later.sums).compact()
+        sums = self.sums.plus_compact(later.sums)
         if self.screen is None or later.screen is None:
             return Segment(sums)
         shares = np.array([self.sums.weight, later.sums.weight]) / sums.weight

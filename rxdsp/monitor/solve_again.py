@@ -39,7 +39,7 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
             state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups, USUAL_DB_PER_KM))
     else:
         notes = setup.room_for_stored_sum()[1]
-    profile = Analyser(setup).analyse(state, final=True)
+    profile = Analyser(setup).analyse(state)
     return replace(profile, warnings=profile.warnings + notes)
 
 

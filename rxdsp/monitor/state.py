@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from rxdsp.dsp.reference.pattern import Launch
@@ -55,6 +56,13 @@ class State:
     used: int = 0
     receiver: dict[str, Any] = field(default_factory=dict)
     time_unix_s: float | None = None
+
+    @cached_property
+    def shown(self) -> Sums | None:
+        """What the profile is solved from. Just after the baseline was set, that is all that is known of the link."""
+        if self.frame is None:
+            return None
+        return self.average.total() if self.average.count else self.baseline if self.used else None
 
     def averages(self, capture: int) -> bool:
         """Whether captures up to this one still matter in the average."""

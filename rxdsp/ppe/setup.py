@@ -8,8 +8,10 @@ from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.dsp.reference.traffic import has_bright_header
 from rxdsp.errors import ConfigError
 from rxdsp.ppe.forward.grid import MAX_BAND
+from rxdsp.ppe.forward.traffic import traffic_grid
 from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.narrowing import narrowed_band
 from rxdsp.ppe.link.stability import Spectrum, choose_layout
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import BlockSums
@@ -30,6 +32,10 @@ class Setup:
     def __init__(self, config: Config, reference: Reference | None) -> None:
         self.config, self.reference = config, reference
         self.layout, self.surveyed_layout = lru_cache(4)(self._layout), lru_cache(4)(self._surveyed_layout)
+        self.measured_layout, self.modelled_band = (
+            lru_cache(4)(self._measured_layout),
+            lru_cache(2)(self._modelled_band),
+        )
 
     @cached_property
     def fibre(self) -> Fibre:
@@ -56,11 +62,18 @@ class Setup:
             )
         return layout
 
-    def measured_layout(self, band: float, beta2: float) -> Layout:
+    def _measured_layout(self, band: float, beta2: float) -> Layout:
         """The cells, on the fibre whose dispersion adds up to the measured `beta2`, in ps^2."""
         if self.config.link.lacks_dispersion:
             return self.axis(band, beta2)
         return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span).sloped()
+
+    def _modelled_band(self, band: float) -> float:
+        """The +-band, in symbol rates, whose nonlinear light the block path models. A survey needs all of it."""
+        if self.config.link.lacks_dispersion or self.config.ppe.method != "augmented":
+            return math.inf
+        spectrum, layout = self.spectrum(band), self.layout(band).sloped()
+        return narrowed_band(layout, spectrum, traffic_grid(layout, spectrum)[0].band_edges)
 
     def axis(self, band: float, beta2: float) -> Layout:
         """Cells of equal dispersion, with no span ends. Raises ConfigError if there cannot be two."""

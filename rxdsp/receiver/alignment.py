@@ -24,7 +24,10 @@ def with_decisions(config: Config, capture: CentredCapture) -> CentredCapture:
     decisions = Decisions(found.traffic, found.error_rate, found.noise_gain, found.hidden_share, doubt)
     launch = replace(capture.sent.launch, conjugate=(False,) * len(found.symbols))
     lock = replace(capture.lock, anchor=found.anchor, position=found.position)
-    return replace(capture, lock=lock, sent=SentSignal(launch, symbols=found.symbols, decisions=decisions))
+    sent = SentSignal(launch, symbols=found.symbols, decisions=decisions)
+    # Shaped once, and not by each of three stages.
+    waveform = sent.reference(config.signal).waveform(replace(launch, delay_symbols=0.0))
+    return replace(capture, lock=lock, sent=replace(sent, samples=waveform))
 
 
 def _error_doubt(config: Config, rate: float) -> str | None:

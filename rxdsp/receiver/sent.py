@@ -27,9 +27,9 @@ class SentSignal:
     """Either `rows` of the reference that all captures share, counted from 0, or the capture's own `symbols`.
 
     Those are (polarisations, count), from a file of its own or from `decisions`. `samples` (polarisations, 2 count)
-    come too where symbols do not describe the waveform. In blind mode there is neither until the symbols are decided.
-    `description` says how the file was read, `hint` what to try if that was wrong, and `is_mapped` that it holds bits
-    or indices.
+    come too with decisions, and where symbols do not describe the waveform. In blind mode there is neither until the
+    symbols are decided. `description` says how the file was read, `hint` what to try if that was wrong, and
+    `is_mapped` that it holds bits or indices.
     """
 
     launch: Launch

@@ -1,5 +1,7 @@
 """Where the receiver meets the estimator: what one capture adds to the sums, on the folded path or in blocks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rxdsp.config import Config
@@ -35,7 +37,8 @@ def sums_of(setup: Setup, capture: ReloadedCapture) -> tuple[Sums, dict[str, str
     )
     if folded := capture.folded:
         return FoldedSums.of_capture(totals, folded.spectrum, folded.counts, folded.noise), {}
-    traffic, spectrum = _traffic(config, capture, carrier), setup.spectrum(conditions.band)
+    traffic = replace(_traffic(config, capture, carrier), modelled=setup.modelled_band(conditions.band))
+    spectrum = setup.spectrum(conditions.band)
     equations, stray = accumulate(traffic, layout, spectrum, config.ppe)
     slope, stray = np.array([totals.weight * USUAL_DB_PER_KM]), stray * [totals.weight, totals.weight**2]
     biased = has_bright_header(traffic.waveform[:, ::2]) and TrafficBlocks(traffic, layout, spectrum).touch_preambles

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array, dispersion_phase_rad, phasor
 from rxdsp.sim.elements import Element
 from rxdsp.sim.truth import Stretch
@@ -27,12 +28,13 @@ def automatic_step_km(stretch: Stretch, band_hz: float, channels: float) -> floa
 
 def _kerr(spectrum: Array, phase_rad: float) -> Array:
     """The spectrum (polarisations, points) of u exp(j phase |u|^2), with |u|^2 summed over polarisations."""
-    field = fft.ifft(spectrum, overwrite_x=True)
-    angle = (field.real**2 + field.imag**2).sum(axis=0) * np.float32(phase_rad)
+    field = np.ascontiguousarray(fourier.ifft(spectrum, overwrite_x=True), np.complex64)
+    angle = np.square(field.view(np.float32)).sum(axis=0)
+    angle = (angle[::2] + angle[1::2]) * np.float32(phase_rad)
     turn = np.empty(angle.shape, np.complex64)
     turn.real, turn.imag = np.cos(angle), np.sin(angle)
     field *= turn
-    return np.asarray(fft.fft(field, overwrite_x=True))
+    return fourier.fft(field, overwrite_x=True)
 
 
 def propagate(

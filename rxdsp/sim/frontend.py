@@ -6,12 +6,12 @@ import numpy as np
 from scipy import fft
 
 from rxdsp.config.simulation import Frontend, Simulation
+from rxdsp.jit import kernel
 from rxdsp.link import Array, phasor
 
 LANE_RMS_V = 0.1
 DEFAULT_RANGE_RMS = 4.5
 GUARD_SAMPLES = 512  # cut from each end, where the scope's filter wraps around
-NODES = range(-2, 4)
 CHUNK = 1 << 14
 WANDER_HZ, CONVERTERS = 1e5, 8
 
@@ -36,13 +36,35 @@ def birefringence(spectrum: Array, f_hz: Array, settings: Simulation, rng: np.ra
 
 def interpolate(period: Array, positions: Array) -> Array:
     """A well oversampled `period` (rows, points) at fractional sample positions, by six-point Lagrange polynomials."""
-    whole = np.floor(positions)
-    index, fraction = whole.astype(np.intp) % period.shape[-1], (positions - whole).astype(np.float32)
-    result = np.zeros((len(period), len(positions)), np.complex64)
-    for node in NODES:
-        weight = math.prod((fraction - other) / (node - other) for other in NODES if other != node)
-        result += period.take(index + node, axis=-1, mode="wrap") * weight
+    result = np.empty((len(period), len(positions)), np.complex64)
+    _lagrange(np.ascontiguousarray(period, np.complex64), positions, result)
     return result
+
+
+@kernel
+def _lagrange(period: Array, positions: Array, out: Array) -> None:
+    """The weight of each of the samples from -2 to 3 is the product of (x - other) / (sample - other)."""
+    points = period.shape[1]
+    for k in range(len(positions)):
+        x, whole = positions[k] - np.floor(positions[k]), np.floor(positions[k])
+        first = int(whole - points * np.floor((whole + 0.5) / points)) - 2
+        a, b, c, d, e, f = x + 2, x + 1, x, x - 1, x - 2, x - 3
+        ab, cd, ef = a * b, c * d, e * f
+        weights = (
+            b * cd * ef / -120,
+            a * cd * ef / 24,
+            ab * d * ef / -12,
+            ab * c * ef / 12,
+            ab * cd * f / -24,
+            ab * cd * e / 120,
+        )
+        for row in range(len(period)):
+            real = imag = 0.0
+            for node in range(6):
+                place = first + node
+                value = period[row, place - points * (place >= points)]
+                real, imag = real + value.real * weights[node], imag + value.imag * weights[node]
+            out[row, k] = complex(real, imag)
 
 
 def _turned(field: Array, angle_rad: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from rxdsp.dsp.frontend.dispersion import compensate, guard_samples
+from rxdsp.dsp.warm_up import noise_field
 from rxdsp.errors import CaptureError
 from rxdsp.receiver.handovers import CompensatedCapture, ResampledCapture
 from rxdsp.receiver.link_check import check_shown
@@ -11,6 +12,9 @@ from rxdsp.stages.base import TypedStage
 
 class Dispersion(TypedStage[ResampledCapture, CompensatedCapture]):
     takes = ResampledCapture
+
+    def warm_up(self) -> None:
+        compensate(noise_field(), self.baud_hz, 0.0, 0.0, 0.0)
 
     def apply(self, capture: ResampledCapture) -> CompensatedCapture:
         lock = capture.lock

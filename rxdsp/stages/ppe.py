@@ -1,8 +1,10 @@
 """The first half of the PPE stage: one capture's weighted share of the normal equations. `Averager` adds them up."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from rxdsp.errors import ConfigError
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.state import Frame
 from rxdsp.packet import Packet, to_packet
@@ -26,6 +28,11 @@ class Ppe(TypedStage[ReloadedCapture, SummedCapture]):
     @cached_property
     def setup(self) -> Setup:
         return Setup(self.config, None)
+
+    def warm_up(self) -> None:
+        with suppress(ConfigError):  # The average says what is wrong with the cells.
+            if self.config.link.spans:
+                self.setup.layout()
 
     def apply(self, capture: ReloadedCapture) -> SummedCapture:
         conditions, launch, rows = capture.conditions, capture.sent.launch, capture.sent.rows

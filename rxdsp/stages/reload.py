@@ -6,9 +6,8 @@ of any length. Other traffic passes as it is: reloading both it and every column
 
 from functools import lru_cache
 
-from scipy import fft
-
 from rxdsp.config import Config
+from rxdsp.dsp import fourier
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.folded import fold_perturbation
 from rxdsp.receiver.handovers import FoldedPerturbation, RecoveredCapture, ReloadedCapture
@@ -28,7 +27,7 @@ class Reload(TypedStage[RecoveredCapture, ReloadedCapture]):
             sent = sent.without_arrays()
         elif sent.symbols is None and self._folds(reference := sent.reference(self.signal)):
             total, counts, noise = fold_perturbation(capture.field, capture.start, reference.waveform(sent.launch))
-            spectrum = fft.fft(total, overwrite_x=True)
+            spectrum = fourier.fft(total, overwrite_x=True)
             spectrum *= reference.fibre(capture.conditions.beta2_ps2, self.beta3_ps3)
             folded = FoldedPerturbation(spectrum, counts, noise)
         else:

@@ -6,10 +6,13 @@ the lock found (pattern position, dispersion, frequency offset) travels on for t
 
 import numpy as np
 
+from rxdsp.dsp import fourier
+from rxdsp.dsp.frontend.fibre_response import fibre_response
 from rxdsp.dsp.frontend.lanes import Pair
 from rxdsp.dsp.frontend.resample import resample
 from rxdsp.dsp.frontend.samples import Levels
 from rxdsp.dsp.recovery.quality import spectrum_db
+from rxdsp.dsp.warm_up import noise_field
 from rxdsp.packet import RawCapture
 from rxdsp.receiver.findings import FrontEndFindings
 from rxdsp.receiver.first_lock import lock_channels
@@ -22,6 +25,8 @@ class Resample(TypedStage[RawCapture, ResampledCapture]):
 
     def warm_up(self) -> None:
         levels = Levels(np.zeros(2), np.ones(2), 0)
+        fourier.fft(noise_field())
+        fibre_response(np.zeros(1), 0.0, 0.0)
         resample(np.zeros((2, 1 << 14), np.int8), levels, (Pair(0, 1, 1, 0, 0),), 2.5, 1, 0)
 
     def apply(self, capture: RawCapture) -> ResampledCapture:

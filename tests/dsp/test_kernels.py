@@ -7,16 +7,14 @@ from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.decisions import tracking
 from rxdsp.dsp.decisions.tracking import LEAD, REACH, TAPS, nearest_levels
 from rxdsp.dsp.frontend import frequency, resample
-from rxdsp.dsp.overlap_save import fill_ramp
-from rxdsp.dsp.recovery import phase, polarisation
+from rxdsp.dsp.frontend.fibre_response import fibre_response
+from rxdsp.dsp.overlap_save import fill_ramp, jones_filtered
+from rxdsp.dsp.recovery import phase
 from rxdsp.dsp.recovery.phase import BLOCK
-from tests.dsp.signals import relative_error, waveform
+from rxdsp.link import dispersion_phase_rad
+from tests.dsp.signals import noise, relative_error, waveform
 
 ROWS = pytest.mark.parametrize("rows", [1, 2])
-
-
-def noise(seed, *shape):
-    return (np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)
 
 
 def unwritten(*shape):
@@ -41,26 +39,19 @@ def test_shift_is_a_product_with_the_carrier():
 def test_load_lanes_pairs_shifts_and_scales_the_channels(dtype):
     samples = np.random.default_rng(0).integers(-128, 128, (4, 300)).astype(dtype)
     samples.flags.writeable = False
-    channels, shifts, starts = np.array([[2, 0], [1, 3]]), np.array([[0, 3], [7, 1]]), np.array([0, 90, 191])
-    mean, scale = np.float32([1, -2, 0.5, 3]), np.float32([0.1, 0.2, 0.3, 0.4])
-    resample._load_lanes(samples, channels, shifts, starts, mean, scale, (out := unwritten(3, 2, 100)).view("f4"))
+    starts, mean, scale = np.array([0, 90, 191]), np.float32([1, -2, 0.5, 3]), np.float32([0.1, 0.2, 0.3, 0.4])
+    out = unwritten(3, 100)
+    resample._load_lanes(samples, np.array([2, 0]), np.array([7, 1]), starts, mean, scale, out.view("f4"))
     lanes = (samples - mean[:, None]) * scale[:, None]
-    for block, start in enumerate(starts):
-        for pair, ((i, q), (late_i, late_q)) in enumerate(zip(channels, shifts, strict=True)):
-            expected = lanes[i, start + late_i :][:100] + 1j * lanes[q, start + late_q :][:100]
-            assert relative_error(out[block, pair], expected) < 1e-6
+    expected = [lanes[2, start + 7 :][:100] + 1j * lanes[0, start + 1 :][:100] for start in starts]
+    assert relative_error(out, np.array(expected)) < 1e-6
 
 
-@pytest.mark.parametrize(("points_in", "points_out", "first_bin"), [(80, 64, -29), (75, 64, -42), (50, 64, -30)])
-def test_correct_spectra_filters_a_spectrum_and_its_mirror_image(points_in, points_out, first_bin):
-    spectra, filters, late = noise(0, 3, 2, points_in), noise(1, 2, 2, points_out), np.array([0.0, 0.4, -0.7])
-    resample._correct_spectra(spectra, filters, first_bin, late, out := unwritten(3, 2, points_out))
-    expected = np.zeros(out.shape, complex)
-    for at, k in enumerate(range(first_bin, first_bin + points_out)):
-        if abs(k) < points_in // 2:
-            mixed = filters[:, 0, at] * spectra[..., k] + filters[:, 1, at] * spectra[..., -k].conj()
-            expected[..., k] = mixed * np.exp(2j * np.pi * k * late[:, None] / points_in)
-    assert relative_error(out, expected) < 1e-6
+def test_the_fibres_response_is_the_phasor_of_its_phase():
+    """`_phasors` is a series."""
+    f_hz = np.linspace(-1e11, 1e11, 5001)
+    expected = np.exp(1j * dispersion_phase_rad(f_hz, -157_000, 900))
+    np.testing.assert_allclose(fibre_response(f_hz, -157_000, 900), expected, atol=3e-7)
 
 
 @ROWS
@@ -77,15 +68,15 @@ def test_solve_bands_is_least_squares_in_each_band(rows):
 
 
 @ROWS
-def test_apply_jones_is_two_matrices_and_a_delay(rows):
-    spectra, filters = noise(0, 3, rows, training.POINTS), noise(1, 2, 2, 2, training.POINTS)
-    owner, unturn, late = np.array([1, 0, 1]), noise(2, 3, 2, 2), np.array([0.3, -0.5, 0.0])
-    polarisation._apply_jones(out := spectra.copy(), filters, owner, unturn, late)
-    for block, spectrum in enumerate(spectra):
-        turned = unturn[block] @ spectrum if rows == 2 else spectrum
-        filtered = np.einsum("ijk,jk->ik", filters[owner[block], :rows, :rows], turned)
-        advance = np.exp(2j * np.pi * np.fft.fftfreq(training.POINTS) * late[block])
-        assert relative_error(out[block], filtered * advance) < 1e-6
+def test_jones_filtering_is_two_matrices_and_a_delay_in_each_block(rows):
+    field, filters, matrices = noise(0, rows, 3000), noise(1, 2, 256, 2, 2), noise(2, 19, 2, 2)
+    starts, late, owner = 140 * np.arange(19), np.linspace(-0.5, 0.5, 19), np.arange(19) // 17
+    found = jones_filtered(field, starts, late, 10, list(filters), owner, matrices).reshape(rows, 19, 236)
+    for block, start in enumerate(starts):
+        turned = matrices[block, :, :rows] @ np.fft.fft(field[:, start : start + 256])
+        filtered = np.einsum("kij,jk->ik", filters[owner[block], :, :rows], turned)
+        expected = np.fft.ifft(filtered * np.exp(2j * np.pi * np.fft.fftfreq(256) * late[block]))
+        assert relative_error(found[:, block], expected[:, 10:-10]) < 2e-5
 
 
 @ROWS

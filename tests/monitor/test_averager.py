@@ -10,7 +10,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.solve_again import solve_again
 from rxdsp.packet import Packet
 from rxdsp.sim.source import simulate
-from tests.links import assert_true_to, config_in, through_stages
+from tests.links import assert_true_to, config_in, live_profile, through_stages
 
 # Healthy for captures 0-3, 1 dB for 4-7, 2.5 dB for 8-11, and healthy again.
 STORY = (
@@ -141,7 +141,7 @@ def test_live_profiles_settle_on_the_final_one_and_do_not_change_it(story):
     averager = Averager(config_in(folder))
     for packet in packets[:4]:
         averager.add(packet)
-        live = averager.analyse(averager.snapshot(), False)
+        live = live_profile(averager)
     assert live.refined
     assert np.all(abs(live.power_dbm - final(averager).power_dbm) < live.sigma_db)
     np.testing.assert_array_equal(final(averager).power_dbm, final(fed(folder, packets[:4])[0]).power_dbm)

@@ -7,7 +7,18 @@ import rxdsp
 from rxdsp.modulation import random_symbols, shape_pulses
 from rxdsp.monitor.averager import Averager
 from rxdsp.sim.source import simulate
-from tests.links import assert_parts, assert_true_to, config_in, error_db, losses, measure, parts, rms, through_stages
+from tests.links import (
+    assert_parts,
+    assert_true_to,
+    config_in,
+    error_db,
+    live_profile,
+    losses,
+    measure,
+    parts,
+    rms,
+    through_stages,
+)
 
 slow = pytest.mark.slow
 FILTER = "simulation.filters=[{z_km=44, width_ghz=112, offset_ghz=5, edge_ghz=14}]"
@@ -61,7 +72,7 @@ def test_a_live_profile_finds_parts_too(tmp_path):
     averager = Averager(config)
     for capture in simulated.captures:
         averager.add(through_stages(config, capture))
-        profile = averager.analyse(averager.snapshot(), final=False)
+        profile = live_profile(averager)
     assert profile.calibration["modelled"] == ["pdl"]
     assert_true_to(profile, simulated.truth, 0.16)
     assert [event["kind"] for event in profile.events] == ["pdl", "amplifier", "loss"]

@@ -5,6 +5,7 @@ import pytest
 
 import rxdsp
 from rxdsp.monitor.averager import Averager
+from rxdsp.ppe import setup
 from rxdsp.ppe.inverse.misfit import Misfit
 from rxdsp.ppe.sums.folded import fold_perturbation
 from rxdsp.sim import bench
@@ -84,6 +85,21 @@ def test_the_block_path_fits_droop_delay_and_compression(tmp_path, monkeypatch):
     assert found["droop_db"] == pytest.approx(2, abs=0.25)
     assert found["y_delay_symbols"] == pytest.approx(0.25, abs=0.02)
     assert found["compression"] == pytest.approx(0.015, abs=0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("launch_dbm", "is_narrowed"), [(9, True), (13, False)])
+def test_the_band_is_narrowed_only_at_a_power_where_that_moves_no_profile(
+    tmp_path, monkeypatch, launch_dbm, is_narrowed
+):
+    settings = f"simulation.launch_dbm={launch_dbm}", "simulation.snr_db=40", "ppe.step_km=2.1"
+    simulated = simulate(config := config_in(tmp_path, *IN_BLOCKS, *settings))
+    usual = rxdsp.estimate(config, simulated.captures)
+    monkeypatch.setattr(setup, "narrowed_band", lambda *_: np.inf)
+    whole = rxdsp.estimate(config, simulated.captures)
+    assert np.array_equal(usual.power_dbm, whole.power_dbm) != is_narrowed
+    assert abs(np.mean(usual.power_dbm - whole.power_dbm)) < 0.015
+    assert np.median(usual.sigma_db / whole.sigma_db) < 1.05
 
 
 @pytest.mark.slow

@@ -5,8 +5,8 @@ import pytest
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.ppe import least_squares
-from rxdsp.ppe.forward import propagate
 from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.matrix import build_columns
 from rxdsp.ppe.inverse.refine import correlation_profile
 from rxdsp.ppe.inverse.solve import solve
 from rxdsp.ppe.link.layout import Layout, Nodes
@@ -48,7 +48,7 @@ def both():
     """The fast G at the cells' centres, and the dense one cut to the same band: (bins, cells) per mW."""
     sent, grid = sent_spectrum(2048, 2), Grid(2048, BAUD_HZ, 0.1)
     share, phase_per_mw = LAYOUT.z_km / 12, LAYOUT.phase_per_mw(2)
-    matrix, phases, _ = propagate.columns(grid, Nodes(np.arange(6), -250 * share, 1.5 * share, phase_per_mw), sent)
+    matrix, phases, _ = build_columns(grid, Nodes(np.arange(6), -250 * share, 1.5 * share, phase_per_mw), sent)
     g = least_squares.matrix_g(as_field(sent), RATE_HZ, FIBRE, LAYOUT.z_km, STEP_KM) * phase_per_mw / STEP_KM
     dense = np.array([grid.banded(as_spectrum(column.reshape(2, -1), FIBRE)).ravel() for column in g.T], complex).T
     return Columns(grid, sent, matrix, phases, False), dense

@@ -48,6 +48,8 @@ def test_the_quick_derivatives_are_those_of_one_parameter_at_a_time():
     model = replace(CABLE.with_step(318, 3).with_pumps({2: 5.0, 7: 8.0}), outside=outside)
     edges_km = np.linspace(-15, 735, 333)
     probes = [model.with_vector(model.vector + step).mean_power(edges_km) for step in 1e-6 * np.eye(len(model.vector))]
-    np.testing.assert_allclose(model.power_slopes(edges_km).T, (probes - model.mean_power(edges_km)) * 1e6, atol=1e-6)
+    np.testing.assert_allclose(
+        model.power_slopes(edges_km).toarray(), (probes - model.mean_power(edges_km)) * 1e6, atol=1e-6
+    )
     np.testing.assert_allclose(model.axis_km(model.link_km(edges_km)), edges_km, atol=1e-9)
     assert model.link_km(np.array([0.004 * 720, 0.999 * 720])) == pytest.approx([0, 720])

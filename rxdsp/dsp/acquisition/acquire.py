@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.acquisition.search import POWER_BANDS, PatternPosition, PowerSearch
 from rxdsp.dsp.frontend.frequency import find_offset
 from rxdsp.dsp.frontend.lanes import Pair, find_pairs, line_fit, peak_position
@@ -74,7 +74,7 @@ class Correlator:
         self.position, self.beta2 = float(round(place.position)), place.beta2
         self.offset = find_offset(lanes, self._sent(0, place.conjugate, self.position), place.band / 2)
         self.shifted = lanes * phasor(-2 * np.pi * self.offset * np.arange(self.points))
-        self.spectra = _in_band(fft.fft(self.shifted, norm="forward"))
+        self.spectra = _in_band(fourier.fft(self.shifted, norm="forward"))
         self.f = _in_band(np.fft.fftfreq(self.points))
         self.centres = self.f.mean(axis=1)
         self.curve_per_ps2 = (4e-12 * np.pi * reference.baud_hz) ** 2 / 2
@@ -94,7 +94,7 @@ class Correlator:
     def response(self, row: int, conjugate: bool, delay: float = 0) -> Array:
         """Each lane's least-squares response to one row that comes `delay` samples late, as (lanes, BANDS)."""
         position = self.position - delay
-        sent = _in_band(fft.fft(self._sent(row, conjugate, position), norm="forward"))
+        sent = _in_band(fourier.fft(self._sent(row, conjugate, position), norm="forward"))
         curve = (self.beta2 - self.place.beta2) * self.curve_per_ps2
         sent *= phasor((2 * np.pi * (position - round(position)) + curve * self.f) * self.f)
         return np.asarray(np.sum(self._gated(self.spectra * sent.conj()), axis=2) * BANDS / np.sum(abs(sent) ** 2))
@@ -108,7 +108,7 @@ class Correlator:
             return product
         flat = product.reshape(len(product), -1)
         near = abs(np.fft.fftfreq(flat.shape[1], 1 / self.points)) < self.gate
-        return np.asarray(fft.fft(fft.ifft(flat) * near).reshape(product.shape))
+        return np.asarray(fourier.fft(fourier.ifft(flat) * near).reshape(product.shape))
 
     def lateness(self, response: Array) -> float:
         """The group delay in samples of a response (lanes, BANDS), from its mean turn per band."""
@@ -133,11 +133,11 @@ class Correlator:
         """
         reference, start = self.reference, round(self.position)
         sent = reference.row_spectrum(row, conjugate) * reference.fibre(self.beta2, self.beta3)
-        correlation = fft.ifft(fft.fft(fold(self.shifted, reference.points, start)) * sent.conj())
+        correlation = fourier.ifft(fourier.fft(fold(self.shifted, reference.points, start)) * sent.conj())
         power = np.sum(abs(correlation) ** 2, axis=0)
         if row == reference.rows:
             # The row matches itself at no delay, and again wherever the reference repeats.
-            itself = abs(fft.ifft(abs(sent) ** 2))
+            itself = abs(fourier.ifft(abs(sent) ** 2))
             power[maximum_filter1d(itself, 2 * MIN_COPY_DELAY, mode="wrap") > 0.3 * itself[0]] = 0
         return float(power.max()), float(peak_position(power)) + self.position - start
 

@@ -6,9 +6,10 @@ The estimate goes from reference to capture, so noise does not shrink it as it d
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.frontend.lanes import peak_position
+from rxdsp.dsp.overlap_save import gather_blocks
 from rxdsp.errors import MismatchError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
@@ -41,19 +42,8 @@ def _spectra(field: Array, waveform: Array, starts: Array, clock: Clock) -> tupl
     """
     lead = clock.lead(starts + POINTS / 2)
     whole = np.rint(lead).astype(np.int64)
-    received, sent = _gather(field, starts), _gather(waveform, starts + whole)
-    return fft.fft(received, overwrite_x=True), fft.fft(sent, overwrite_x=True), lead - whole
-
-
-def _gather(field: Array, starts: Array) -> Array:
-    """The blocks (starts, rows, POINTS) of `field` (rows, samples), which wraps round."""
-    blocks = np.empty((len(starts), len(field), POINTS), np.complex64)
-    for block, start in zip(blocks, (starts % field.shape[1]).tolist(), strict=True):
-        inside = start + POINTS <= field.shape[1]
-        block[:] = (
-            field[:, start : start + POINTS] if inside else field.take(range(start, start + POINTS), 1, mode="wrap")
-        )
-    return blocks
+    received, sent = gather_blocks(field, starts, POINTS), gather_blocks(waveform, starts + whole, POINTS)
+    return fourier.fft(received, overwrite_x=True), fourier.fft(sent, overwrite_x=True), lead - whole
 
 
 def spread_starts(first: int, last: int, count: int) -> Array:
@@ -87,7 +77,7 @@ def find_clock(field: Array, waveform: Array, anchor: float, position: float) ->
 def _lead_errors(field: Array, waveform: Array, starts: Array, clock: Clock) -> Array:
     """What `clock.lead` lacks at each block, in samples, from the peak of the impulse response."""
     received, sent, fraction = _spectra(field, waveform, starts, clock)
-    impulse = fft.ifft(received[:, :, None] * sent[:, None].conj(), overwrite_x=True)
+    impulse = fourier.ifft(received[:, :, None] * sent[:, None].conj(), overwrite_x=True)
     return np.asarray(-peak_position(np.sum(impulse.real**2 + impulse.imag**2, axis=(1, 2))) - fraction)
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
-from scipy.signal import fftconvolve
 
 from rxdsp.config.optics import Signal
+from rxdsp.dsp import fourier
 from rxdsp.dsp.acquisition.acquire import Lock, PatternAcquirer
 from rxdsp.dsp.decisions.decide import decide
 from rxdsp.dsp.frontend.lanes import allowed_pairings, peak_position
@@ -46,12 +46,12 @@ class BlindAcquirer:
         """`lanes` are real, of unit power, at two samples per symbol. None if no symbol clock shows in them."""
         signal, points = self.signal, lanes.shape[1] // 4 * 4
         lanes = (lanes * traffic.by_spectrum(lanes))[:, :points]
-        if (found := self._paired(fft.fft(lanes), wiring)) is None:
+        if (found := self._paired(fourier.fft(lanes), wiring)) is None:
             return None
         fields, skirts = found
         beta2 = -skirts.delay / (2e-24 * np.pi * signal.baud_hz**2)
         f_hz = np.fft.fftfreq(points, 0.5 / signal.baud_hz)
-        field = fft.ifft(
+        field = fourier.ifft(
             np.roll(fields, -skirts.offset_bins, axis=1) * phasor(-dispersion_phase_rad(f_hz, beta2, self.beta3))
         )
         decided = decide(field.astype(np.complex64), signal.modulation, signal.roll_off)
@@ -74,7 +74,7 @@ class BlindAcquirer:
             fields = _fields(spectra, skirts.shared, wiring)
         else:
             fields = _fields_as_wired(spectra, wiring)
-        skirts = self._find_skirts(fields, 0)
+        skirts = self._find_skirts(fields := fields.astype(np.complex64), 0)
         return (_lit(fields, skirts.shared), skirts) if skirts else None
 
     def _find_skirts(self, spectra: Array, sign: int) -> _Skirts | None:
@@ -84,14 +84,15 @@ class BlindAcquirer:
         """
         signal, count = self.signal, spectra.shape[1] // 2
         half = min(int((signal.roll_off / 2 + MAX_OFFSET_HZ / signal.baud_hz) * count), count // 2 - 64)
-        near, size = np.arange(-half, half), fft.next_fast_len(4 * half)
+        near, size = np.arange(-half, half), fft.next_fast_len(4 * half, real=True)
         lower = spectra[:, near - count // 2].conj()
         delays = np.fft.fftfreq(size, 1 / count)
         allowed = (delays * sign > -2) & (abs(delays) < count / 8)
         best: tuple[float, Array, Array] | None = None
         for clock_bins in range(-int(MAX_CLOCK_ERROR * count) - 1, int(MAX_CLOCK_ERROR * count) + 2):
             product = spectra[:, None, near + count // 2 + clock_bins] * lower
-            power = np.sum(abs(fft.ifft(product, size)) ** 2, axis=(0, 1))
+            by_delay = fourier.ifft(np.pad(product, ((0, 0), (0, 0), (0, size - 2 * half))), overwrite_x=True)
+            power = np.sum(by_delay.real**2 + by_delay.imag**2, axis=(0, 1))
             peak = float(np.max(power * allowed) / np.median(power))
             best = (peak, product, power) if best is None or peak > best[0] else best
         assert best is not None
@@ -118,10 +119,13 @@ class BlindAcquirer:
         for _ in range(2):
             turned = product * phasor(2 * np.pi * f_baud * delay)
             along = np.einsum("ijk,ij->k", turned, (turned @ weight).conj()).real
-            centre = int(np.argmax(fftconvolve(along, overlap(0)[1:], "same")))
+            size, middle = fft.next_fast_len(2 * len(along), real=True), len(along) // 2 - 1
+            smoothed = fft.irfft(fft.rfft(along, size) * fft.rfft(overlap(0)[1:], size), size)
+            centre = int(np.argmax(smoothed[middle : middle + len(along)]))
             weight = overlap(f_baud[centre])
             late = np.linspace(-0.5, 0.5, 41) / roll_off
-            power = np.sum(abs((turned * weight) @ phasor(2 * np.pi * np.outer(f_baud, late))) ** 2, axis=(0, 1))
+            near = (turned * weight)[..., weight > 1e-9].astype(np.complex64)
+            power = np.sum(abs(near @ phasor(2 * np.pi * np.outer(f_baud[weight > 1e-9], late))) ** 2, axis=(0, 1))
             delay += float(peak_position(fft.ifftshift(power))) * (late[1] - late[0])
         return _Skirts((product * phasor(2 * np.pi * f_baud * delay)) @ weight, delay, round(f_baud[centre] * count))
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.decisions import lattice
 from rxdsp.dsp.decisions.timing import recover_timing
 from rxdsp.dsp.decisions.tracking import LEAD, SETTLE_SYMBOLS, equalised, nearest_levels
@@ -50,7 +50,7 @@ def decide(field: Array, modulation: str, roll_off: float) -> Decided:
     assert side is not None
     plain = traffic.by_spectrum(field)
     timed = recover_timing(field, roll_off, plain)
-    count = fft.prev_fast_len((timed.field.shape[1] - 2 * LEAD) // 2)  # later stages transform all symbols at once
+    count = fourier.smooth_below((timed.field.shape[1] - 2 * LEAD) // 2)  # later stages transform all symbols at once
     plain = plain.take((timed.first + (2 * np.arange(count) + LEAD) * timed.stretch).astype(np.int64), mode="clip")
     soft, plain = equalised(timed.field, lattice.pitches(side, modulation.startswith("pcs")), side, plain)
     axes = soft.view(np.float32)

@@ -6,6 +6,7 @@ lattice of pitch d, where cos(2 pi x / d) + cos(2 pi y / d) = -2. Over the angle
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy import fft
@@ -13,10 +14,12 @@ from scipy.optimize import minimize
 from scipy.special import j0, jv
 
 from rxdsp.dsp.frontend.lanes import peak_position
-from rxdsp.link import Array
+from rxdsp.link import Array, phasor
 
 STATES, FINALISTS = 300, 12
 SEARCH_SYMBOLS = 4096
+# The Bessel functions are read from tables, of so many points in each of so many pitches.
+TABLE_POINTS, TABLE_PITCHES = 512, 24
 RADII = (np.arange(256) + 0.5) / 64
 
 
@@ -29,10 +32,26 @@ def pitches(side: int, shaped: bool) -> Array:
     return uniform * 1.04 ** np.arange(-2, 1 + (math.log(min(2.2, 1.2 / uniform)) / math.log(1.04) if shaped else 0))
 
 
+@cache
+def _table(order: int) -> Array:
+    return np.asarray(jv(order, 2 * np.pi * (np.arange(TABLE_POINTS * TABLE_PITCHES) + 0.5) / TABLE_POINTS), np.float32)
+
+
+def _bessel(order: int, radii: Array, pitch: Array | float) -> Array:
+    """J(2 pi r / d) of that order."""
+    return np.asarray(_table(order).take((radii * np.float32(TABLE_POINTS / pitch)).astype(np.intp), mode="clip"))
+
+
 def _rotation(polar: Array | float, azimuth: Array | float) -> Array:
     """The unitary matrices (..., 2, 2) that take the state at these angles of the Poincare sphere, in rad, to X."""
     cos, sin = np.cos(polar / 2) + 0j, np.sin(polar / 2) * np.exp(1j * azimuth)
     return np.moveaxis(np.array([[cos, sin], [-sin.conj(), cos]]), (0, 1), (-2, -1))
+
+
+def _radii(polar: float, azimuth: float, symbols: Array) -> Array:
+    """Of the `symbols` behind that rotation."""
+    turned = _rotation(polar, azimuth).astype(np.complex64) @ symbols
+    return np.asarray(np.sqrt(turned.real**2 + turned.imag**2))
 
 
 def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
@@ -51,19 +70,19 @@ def find_state(symbols: Array, candidates: Array) -> tuple[Array, float]:
     best_few = zip(*np.unravel_index(np.argsort(scores, axis=None)[:FINALISTS], scores.shape), strict=True)
     state, pitch = min(
         best_few,
-        key=lambda k: j0(2 * np.pi * abs(_rotation(polar[k[0]], azimuth[k[0]]) @ symbols) / candidates[k[1]]).mean(),
+        key=lambda k: _bessel(0, _radii(polar[k[0]], azimuth[k[0]], symbols), candidates[k[1]]).mean(),
     )
 
     def score(point: Array) -> float:
         """The mean of J0 at this (polar, azimuth)."""
-        return float(np.mean(j0(2 * np.pi * abs(_rotation(*point[:2]) @ symbols) / candidates[pitch])))
+        return float(np.mean(_bessel(0, _radii(point[0], point[1], symbols), candidates[pitch])))
 
     start = np.array([polar[state], azimuth[state]])
     simplex = np.vstack([start, start + np.diag([0.1, 0.1 / max(math.sin(start[0]), 0.1)])])
     best = minimize(score, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 3e-3})
     separated = _rotation(*best.x) @ symbols
     return _rotation(*best.x), float(
-        candidates[np.argmin(j0(2 * np.pi * abs(separated.reshape(-1, 1)) / candidates).mean(0))]
+        candidates[np.argmin(_bessel(0, abs(separated.reshape(-1, 1)), candidates).mean(0))]
     )
 
 
@@ -73,7 +92,7 @@ def find_carrier(symbols: Array, pitch: float, window: int) -> tuple[float, Arra
     They are the line in the spectrum of -J4(2 pi r / d) exp(4j angle), for `symbols` (polarisations, count). The phases
     are averaged over `window` symbols.
     """
-    fourth = -jv(4, 2 * np.pi * abs(symbols) / pitch) * np.exp(4j * np.angle(symbols))
+    fourth = _bessel(4, abs(symbols), pitch) * -phasor(4 * np.angle(symbols))
     size = fft.next_fast_len(4 * symbols.shape[1])
     turn_rad = 2 * np.pi * float(peak_position(np.sum(abs(fft.fft(fourth, size)) ** 2, axis=0))) / size / 4
     fourth *= np.exp(-4j * turn_rad * np.arange(symbols.shape[1]))

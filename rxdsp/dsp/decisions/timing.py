@@ -7,9 +7,10 @@ from numpy.polynomial import polynomial
 from scipy import fft
 from scipy.linalg import schur
 
-from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, filter_blocks
+from rxdsp.dsp import fourier
+from rxdsp.dsp.overlap_save import jones_filtered
 from rxdsp.dsp.recovery.jones import adjoint
-from rxdsp.link import Array, phasor
+from rxdsp.link import Array
 from rxdsp.modulation import rrc_response
 
 POINTS = 2048
@@ -35,7 +36,7 @@ def recover_timing(field: Array, roll_off: float, traffic: Array) -> Timed:
     (polarisations, samples), at about two samples per symbol.
     """
     groups = field.shape[1] // (GROUP * POINTS)
-    spectra = fft.fft(
+    spectra = fourier.fft(
         (field if traffic.all() else field * traffic)[:, : groups * GROUP * POINTS].reshape(len(field), -1, POINTS)
     )
     f_baud = np.fft.fftfreq(POINTS, 0.5)
@@ -87,15 +88,7 @@ def _resampled(field: Array, filters: Array, first: float, stretch: float) -> Ti
     hop = POINTS - 2 * GUARD
     centres = first + (np.arange(int((field.shape[1] - POINTS - 8) / (hop * stretch)) + 1) * hop + POINTS / 2) * stretch
     starts = np.rint(centres - POINTS / 2).astype(np.int64)
-    late, f = centres - POINTS / 2 - starts, np.fft.fftfreq(POINTS)
-    table = np.ascontiguousarray(filters.transpose(1, 2, 0))
-
-    def mix(chunk: slice, spectra: Array) -> Array:
-        """Spectra (blocks, rows, POINTS), filtered and moved."""
-        return np.asarray(
-            np.sum(table * spectra[:, None], axis=2) * phasor(2 * np.pi * np.outer(late[chunk], f))[:, None]
-        )
-
-    blocks = OverlapSave(len(starts), POINTS, POINTS, GUARD)
-    timed = filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
+    late, rows = centres - POINTS / 2 - starts, len(field)
+    filters, unturned = np.pad(filters, ((0, 0), (0, 2 - rows), (0, 2 - rows))), np.tile(np.eye(2), (len(starts), 1, 1))
+    timed = jones_filtered(field, starts, late, GUARD, [filters], 0 * starts, unturned)
     return Timed(timed, first + GUARD * stretch, stretch)

@@ -141,7 +141,8 @@ def _track(
     for n in range(start, stop, direction):
         if n != start and plain[n] and not plain[n - direction]:
             phase += _phase_missed(field, taps, n + REACH + direction * REACH, direction, phase, turn, top)
-        carrier, lead, ahead = np.complex64(np.exp(1j * phase)), np.float32(0), n + REACH + direction * REACH
+        wrapped = np.float32(phase - 2 * np.pi * np.floor(phase / (2 * np.pi) + 0.5))
+        carrier, lead, ahead = complex(np.cos(wrapped), np.sin(wrapped)), np.float32(0), n + REACH + direction * REACH
         for row in range(rows):
             total = np.complex64(0)
             for source in range(rows):

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, filter_blocks
+from rxdsp.dsp.overlap_save import Spectra, flattened
+from rxdsp.dsp.vector import layout
 from rxdsp.link import Array, dispersion_phase_rad, phasor, spread_s
+from rxdsp.outgoing import empty_field
 
 
 def guard_samples(beta2: float, baud_hz: float) -> int:
@@ -25,12 +27,10 @@ def compensate(field: Array, baud_hz: float, beta2: float, beta3: float, centre_
     hop = points - 2 * guard
     starts = np.arange(0, field.shape[1] - points + 1, hop)
     f_hz = (np.arange(points) * (2 * baud_hz / points) - centre_hz + baud_hz) % (2 * baud_hz) - baud_hz
-    response = phasor(-dispersion_phase_rad(f_hz, beta2, beta3))
-
-    def mix(chunk: slice, spectra: Array) -> Array:
-        """Spectra (blocks, polarisations, points) times the response, in place."""
-        spectra *= response
-        return spectra
-
-    blocks = OverlapSave(len(starts), points, points, guard)
-    return filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix), guard
+    spectra, stream, out = Spectra(points), flattened(field), empty_field(len(field), len(starts) * hop)
+    response, rows = spectra.response(phasor(-dispersion_phase_rad(f_hz, beta2, beta3))), np.arange(len(field))
+    sources = layout.filled(np.add.outer(rows * field.shape[1], starts).ravel())
+    for source, target in zip(sources, layout.filled(np.arange(0, out.size, hop)), strict=True):
+        spectra.read(stream, source)
+        spectra.write(out.reshape(-1), target, guard, response)
+    return out, guard

@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.frontend.lanes import peak_position
 from rxdsp.dsp.overlap_save import fill_ramp
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
+from rxdsp.outgoing import empty_field
 
 RAMP_POINTS = 2048
 
@@ -19,17 +21,17 @@ def find_offset(lanes: Array, sent: Array, band: float) -> float:
     `lanes` are real, (channels, points), and `sent` is complex, (points,).
     """
     points = len(sent)
-    narrow = fft.ifft(fft.fft(sent) * (abs(fft_bins(points)) < band * points))
-    spectra = fft.fft(lanes * narrow.conj(), overwrite_x=True)
+    narrow = fourier.ifft(fourier.fft(sent) * (abs(fft_bins(points)) < band * points))
+    spectra = fourier.fft(lanes * narrow.conj(), overwrite_x=True)
     top = int(np.argmax(np.sum(spectra.real**2 + spectra.imag**2, axis=0)))
-    near = fft.ifft(spectra.take(top + fft_bins(16), axis=1, mode="wrap"))
+    near = fourier.ifft(spectra.take(top + fft_bins(16), axis=1, mode="wrap"))
     fine = peak_position(np.sum(abs(fft.fft(near, 256)) ** 2, axis=0)) / 16
     return float((top + fine) / points + 0.5) % 1 - 0.5
 
 
 def shift(field: Array, cycles_per_sample: float) -> Array:
     """field[:, n] exp(-j 2 pi f n), as complex64 (rows, samples)."""
-    out = np.empty(field.shape, np.complex64)
+    out = empty_field(*field.shape)
     _shift(field, -2 * np.pi * cycles_per_sample, out)
     return out
 

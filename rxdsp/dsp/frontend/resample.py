@@ -8,9 +8,14 @@ from scipy import fft
 
 from rxdsp.dsp.frontend.lanes import Pair
 from rxdsp.dsp.frontend.samples import Levels
-from rxdsp.dsp.overlap_save import OverlapSave, fill_ramp, filter_blocks
+from rxdsp.dsp.overlap_save import Spectra, flattened, ramps
+from rxdsp.dsp.vector import layout
+from rxdsp.dsp.vector.choice import vector_kernels
+from rxdsp.dsp.vector.layout import LANES
+from rxdsp.dsp.vector.plan import LARGEST_PRIME, RADICES, radices
 from rxdsp.jit import kernel
 from rxdsp.link import Array
+from rxdsp.outgoing import empty_field
 
 GUARD = 64
 TAPER = 0.02
@@ -18,23 +23,20 @@ KERNEL_TYPES = (np.int8, np.int16, np.float32)
 
 
 def _fft_cost(points: int) -> float:
-    """Roughly the work per sample: the sum of the prime factors, up to where Bluestein's method takes over."""
-    cost, rest = 0, points
-    for prime in range(2, 100):
-        while rest % prime == 0:
-            cost, rest = cost + prime, rest // prime
-    return min(cost + (rest > 1) * 200, 200)
+    """Roughly the work per sample: its stages, and far more for a prime factor that has no butterfly."""
+    return sum(5 if radix in RADICES else 2 * min(radix, 3 * LARGEST_PRIME) for radix in radices(points))
 
 
 @lru_cache(8)
 def block_sizes(ratio: float) -> tuple[int, int]:
     """FFT sizes whose ratio is `ratio` (input over output rate) to 3 ppm, and that are quick to transform."""
-    outputs = np.arange(2048, 8193)
+    outputs = np.arange(1536, 8193)
     inputs = np.rint(outputs * ratio).astype(int)
     error = abs(inputs / outputs / ratio - 1)
     close = np.flatnonzero(error <= max(3e-6, error.min()))
     sizes = [(int(inputs[k]), int(outputs[k])) for k in close]
-    return min(sizes, key=lambda n: (ratio * _fft_cost(n[0]) + _fft_cost(n[1]) + 10) * (1 + 256 / n[1]))
+    # Short blocks lose more to their guards, and long ones leave the cache.
+    return min(sizes, key=lambda n: (ratio * _fft_cost(n[0]) + _fft_cost(n[1]) + 30) * (1 + 128 / n[1] + n[1] / 2e4))
 
 
 def resample(
@@ -62,23 +64,21 @@ def resample(
     mean, scale = levels.mean.astype(np.float32), (1 / levels.rms).astype(np.float32)
     samples = np.ascontiguousarray(samples).view()
     samples.flags.writeable = False  # one compiled kernel then serves received and loaded arrays
-
-    def load(chunk: slice, out: Array) -> None:
-        """These blocks of I + jQ, into `out` (blocks, pairs, points_in)."""
-        _load_lanes(samples, channels, whole + lead, starts[chunk], mean, scale, out.view(np.float32))
-
-    def mix(chunk: slice, spectra: Array) -> Array:
-        """Their corrected spectra, (blocks, pairs, points_out)."""
-        out = np.empty((len(spectra), len(pairs), points_out), np.complex64)
-        _correct_spectra(spectra, filters, int(bins[0]), late[chunk], out)
-        return out
-
-    field = filter_blocks(OverlapSave(count, points_in, points_out, GUARD), len(pairs), load, mix)
+    source, target, lanes = Spectra(points_in), Spectra(points_out), layout.empty((LANES, points_in), np.complex64)
+    pairs_of_bins, places = source.places[np.c_[bins, -bins] % points_in], target.places[bins % points_out]
+    groups, hop_out = layout.filled(np.arange(count)), points_out - 2 * GUARD
+    field, stream, in_stream = empty_field(len(pairs), count * hop_out), flattened(lanes), np.arange(LANES) * points_in
+    for blocks, ramp in zip(groups, ramps(late[groups], bins[0], points_in), strict=True):
+        for row, pair, shifts, both in zip(field, channels, whole + lead, filters, strict=True):
+            _load_lanes(samples, pair, shifts, starts[blocks], mean, scale, lanes.view(np.float32))
+            source.read(stream, in_stream)
+            vector_kernels().mix_image(source.batch, pairs_of_bins, both, ramp, places, target.batch)
+            target.write(row, blocks * hop_out, GUARD)
     return field, (lead + GUARD * ratio) / rate_hz
 
 
 def _filters(pairs: tuple[Pair, ...], delays: Array, bins: Array, points_in: int) -> Array:
-    """(a, b) of each pair in E(f) = a Z(f) + b conj Z(-f), as (pairs, 2, bins), where Z is the spectrum of I + jQ.
+    """(a, b) of each pair in E(f) = a Z(f) + b conj Z(-f), as (pairs, bins, 2), where Z is the spectrum of I + jQ.
 
     E = I + j (sign Q + I sin(quadrature)) / cos(quadrature), which is Gram-Schmidt orthogonalisation (Fatadin, Savory
     and Ives, IEEE Photon. Technol. Lett. 20, 2008). Each lane is advanced by its entry of `delays` (pairs, 2), in
@@ -86,12 +86,12 @@ def _filters(pairs: tuple[Pair, ...], delays: Array, bins: Array, points_in: int
     """
     edge = np.minimum(np.minimum(bins - bins[0], bins[-1] - bins), points_in / 2 - 1 - abs(bins))
     taper = np.sin(np.pi / 2 * np.clip(edge / (TAPER * len(bins) / 2), 0, 1)) ** 2 * len(bins) / points_in
-    filters = np.empty((len(pairs), 2, len(bins)), np.complex64)
+    filters = np.empty((len(pairs), len(bins), 2), np.complex64)
     for out, pair, delay in zip(filters, pairs, delays, strict=True):
         in_phase, quadrature = taper * np.exp(2j * np.pi * np.outer(delay, bins / points_in)) / 2
         in_phase *= 1 + 1j * math.tan(pair.quadrature_rad)
         quadrature *= pair.sign / math.cos(pair.quadrature_rad)
-        out[:] = in_phase + quadrature, in_phase - quadrature
+        out[:] = np.c_[in_phase + quadrature, in_phase - quadrature]
     return filters
 
 
@@ -99,47 +99,17 @@ def _filters(pairs: tuple[Pair, ...], delays: Array, bins: Array, points_in: int
 def _load_lanes(
     samples: Array, channels: Array, shifts: Array, starts: Array, mean: Array, scale: Array, out: Array
 ) -> None:
-    """Fill `out` (blocks, pairs, 2 points) with I, Q, I, Q, each as (sample - mean) * scale of its channel.
+    """Fill `out` (blocks, 2 points) with I, Q, I, Q, each as (sample - mean) * scale of its channel.
 
-    `channels` and `shifts` are (pairs, 2), for I and Q. A lane of a block is read from its start plus its shift.
+    `channels` and `shifts` are those of I and Q. A lane of a block is read from its start plus its shift.
     """
+    i, q = channels
+    mean_i, mean_q, scale_i, scale_q = mean[i], mean[q], scale[i], scale[q]
     for block in range(len(starts)):
-        for pair in range(len(channels)):
-            i, q = channels[pair]
-            real = samples[i, starts[block] + shifts[pair, 0] :]
-            imag = samples[q, starts[block] + shifts[pair, 1] :]
-            row, mean_i, mean_q, scale_i, scale_q = out[block, pair], mean[i], mean[q], scale[i], scale[q]
-            for k in range(len(row) // 2):
-                row[2 * k] = (np.float32(real[k]) - mean_i) * scale_i
-                row[2 * k + 1] = (np.float32(imag[k]) - mean_q) * scale_q
-
-
-@kernel
-def _correct_spectra(spectra: Array, filters: Array, first_bin: int, late: Array, out: Array) -> None:
-    """out(k) = (a Z(k) + b conj Z(-k)) exp(j 2 pi k late / points_in), at the signed bins k from `first_bin` on.
-
-    `spectra` Z (blocks, pairs, points_in) and `out` (blocks, pairs, points_out) are in FFT order, and `filters` is from
-    `_filters`. `late` (blocks,) is in input samples. Bins beyond the input's band are zero.
-    """
-    points_in, points_out = spectra.shape[2], out.shape[2]
-    ramp = np.empty(points_out, np.complex64)
-    low, high = max(first_bin, 1 - points_in // 2), min(first_bin + points_out, points_in // 2)
-    out[:] = 0
-    for block in range(len(spectra)):
-        step_rad = 2 * np.pi * late[block] / points_in
-        fill_ramp(ramp, step_rad * first_bin, step_rad)
-        for pair in range(spectra.shape[1]):
-            z, start = spectra[block, pair], low
-            # In runs that wrap round neither spectrum, so that the inner loop vectorises.
-            while start < high:
-                source, target, k = start % points_in, start % points_out, start - first_bin
-                mirror = -start % points_in
-                size = min(high - start, points_in - source, points_out - target, mirror + 1)
-                direct, image, row = z[source:], z[mirror + 1 - size : mirror + 1], out[block, pair, target:]
-                a, b, turn = filters[pair, 0, k:], filters[pair, 1, k:], ramp[k:]
-                for n in range(size):
-                    row[n] = (a[n] * direct[n] + b[n] * np.conj(image[np.uint64(size - 1 - n)])) * turn[n]
-                start += size
+        real, imag, row = samples[i, starts[block] + shifts[0] :], samples[q, starts[block] + shifts[1] :], out[block]
+        for k in range(len(row) // 2):
+            row[2 * k] = (np.float32(real[k]) - mean_i) * scale_i
+            row[2 * k + 1] = (np.float32(imag[k]) - mean_q) * scale_q
 
 
 def snippet(samples: Array, levels: Levels, ratio: float, points: int) -> tuple[Array, int]:

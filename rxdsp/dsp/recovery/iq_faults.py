@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins
 
@@ -42,7 +42,7 @@ class IqFaults:
     def launched(self, waveform: Array, baud_hz: float) -> Array:
         """One period (polarisations, samples) at two samples per symbol, with its image: A(f) + k(f) conj A(-f)."""
         f_hz = fft_bins(waveform.shape[1]) * (2 * baud_hz / waveform.shape[1])
-        return np.asarray(waveform + fft.ifft(self.image(f_hz) * fft.fft(waveform.conj()), overwrite_x=True))
+        return np.asarray(waveform + fourier.ifft(self.image(f_hz) * fourier.fft(waveform.conj()), overwrite_x=True))
 
     def as_launched(self, field: Array, waveform: Array, baud_hz: float) -> tuple[Array, Array]:
         """A field at unit gain along `waveform`, and that with its image, scaled so that the launch has unit power."""

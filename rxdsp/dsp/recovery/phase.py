@@ -8,6 +8,7 @@ import numpy as np
 from rxdsp.errors import MismatchError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
+from rxdsp.outgoing import empty_field
 
 BLOCK_SYMBOLS = 16
 BLOCK = 2 * BLOCK_SYMBOLS
@@ -35,9 +36,10 @@ def smoother_response(cycles_per_symbol: Array, window: float) -> Array:
 
     Block sums, a two-sided exponential of time constant window / 4, and straight lines between blocks.
     """
-    keep, x = math.exp(-4 * BLOCK_SYMBOLS / window), cycles_per_symbol * BLOCK_SYMBOLS
-    smooth = (1 - keep) ** 2 / (1 - 2 * keep * np.cos(2 * np.pi * x) + keep**2)
-    return np.asarray(np.where(abs(x) < 0.5, smooth * np.sinc(x) ** 3, 0))
+    response, followed = np.zeros(np.shape(cycles_per_symbol)), abs(cycles_per_symbol) < 0.5 / BLOCK_SYMBOLS
+    keep, x = math.exp(-4 * BLOCK_SYMBOLS / window), np.asarray(cycles_per_symbol)[followed] * BLOCK_SYMBOLS
+    response[followed] = (1 - keep) ** 2 / (1 - 2 * keep * np.cos(2 * np.pi * x) + keep**2) * np.sinc(x) ** 3
+    return response
 
 
 def recover(field: Array, waveform: Array, start: int, window: float | None = None) -> Recovered:
@@ -58,7 +60,7 @@ def recover(field: Array, waveform: Array, start: int, window: float | None = No
     noise = max(scatter - 2 / 3 * walk * BLOCK_SYMBOLS, scatter / 3) / 2 * BLOCK_SYMBOLS
     window = window or float(np.clip(CAUTION * 4 * math.sqrt(noise / walk), MIN_WINDOW, MAX_WINDOW))
     carrier, gain = _follow(sums, turn_rad, math.exp(-4 * BLOCK_SYMBOLS / window))
-    out = np.empty((len(field), len(sums) * BLOCK), np.complex64)
+    out = empty_field(len(field), len(sums) * BLOCK)
     _derotate(field, carrier, np.float32(power.sum(dtype=float) / gain), out)
     return Recovered(out, window, turn_rad / (2 * np.pi * BLOCK_SYMBOLS), walk, 2 * noise * len(field))
 

@@ -14,10 +14,9 @@ from scipy import fft
 from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.acquisition.training import BAND_CENTRES, POINTS, Clock
 from rxdsp.dsp.frontend.lanes import peak_position
-from rxdsp.dsp.overlap_save import OverlapSave, copy_blocks, fill_ramp, filter_blocks
+from rxdsp.dsp.overlap_save import jones_filtered
 from rxdsp.dsp.recovery.jones import JonesModel, adjoint, exponential, fit_channel, logarithm
 from rxdsp.errors import SignalError
-from rxdsp.jit import kernel
 from rxdsp.link import Array
 
 GUARD = 32
@@ -148,45 +147,13 @@ def _equalise(field: Array, segments: list[ChannelSegment], clock: Clock, first_
     positions = first_position + HOP * np.arange(int((field.shape[1] * (1 + clock.drift) - POINTS) / HOP))
     centres = (positions + POINTS / 2 - clock.offset) / (1 + clock.drift)
     owner = np.searchsorted([segment.last for segment in segments[:-1]], centres)
-    unturn = np.empty((len(centres), 2, 2), np.complex64)
+    unturn = np.ones((len(centres), 2, 2), np.complex64)
     for index, segment in enumerate(segments):
         mine = owner == index
-        unturn[mine] = segment.unturn(centres[mine])
+        if len(field) == 2:
+            unturn[mine] = segment.unturn(centres[mine])
         centres[mine] += polynomial.polyval(segment.time(centres[mine]), segment.delay)
     starts = np.clip(np.rint(centres - POINTS / 2), 0, field.shape[1] - POINTS).astype(np.int64)
     late = centres - POINTS / 2 - starts
-    filters = np.array(
-        [s.channel.inverse(np.fft.fftfreq(POINTS)).transpose(1, 2, 0) for s in segments], "c8", order="C"
-    )
-
-    def mix(chunk: slice, spectra: Array) -> Array:
-        """Spectra (blocks, polarisations, POINTS), equalised in place."""
-        _apply_jones(spectra, filters, owner[chunk], unturn[chunk], late[chunk])
-        return spectra
-
-    blocks = OverlapSave(len(starts), POINTS, POINTS, GUARD)
-    return filter_blocks(blocks, len(field), lambda chunk, out: copy_blocks(field, starts[chunk], out), mix)
-
-
-@kernel
-def _apply_jones(spectra: Array, filters: Array, owner: Array, unturn: Array, late: Array) -> None:
-    """X(f) becomes W(f) R X(f) exp(j 2 pi f late) in place, for `spectra` (blocks, polarisations, POINTS).
-
-    Each block has its W in `filters` (segments, 2, 2, POINTS) at `owner`, its R in `unturn` (blocks, 2, 2), and `late`
-    in samples. One polarisation meets only W[0, 0].
-    """
-    ramp = np.empty(POINTS, np.complex64)
-    for block in range(len(spectra)):
-        step_rad = 2 * np.pi * late[block] / POINTS
-        fill_ramp(ramp[: POINTS // 2], 0.0, step_rad)
-        fill_ramp(ramp[POINTS // 2 :], -step_rad * (POINTS // 2), step_rad)
-        w, x, y = filters[owner[block]], spectra[block, 0], spectra[block, -1]
-        w00, w01, w10, w11 = w[0, 0], w[0, 1], w[1, 0], w[1, 1]
-        r00, r01, r10, r11 = unturn[block, 0, 0], unturn[block, 0, 1], unturn[block, 1, 0], unturn[block, 1, 1]
-        if spectra.shape[1] == 1:
-            for k in range(POINTS):
-                x[k] *= w00[k] * ramp[k]
-            continue
-        for k in range(POINTS):
-            u, v = (r00 * x[k] + r01 * y[k]) * ramp[k], (r10 * x[k] + r11 * y[k]) * ramp[k]
-            x[k], y[k] = w00[k] * u + w01[k] * v, w10[k] * u + w11[k] * v
+    filters = [segment.channel.inverse(np.fft.fftfreq(POINTS)) for segment in segments]
+    return jones_filtered(field, starts, late, GUARD, filters, owner, unturn)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.link import Array, phasor
@@ -32,7 +33,7 @@ def matched_spectrum(field: Array, roll_off: float, delay_symbols: float = 0.0) 
     """
     count = field.shape[1] // 2
     f_baud = fft_bins(2 * count) / count
-    spectrum = fft.fft(field) * (rrc_response(f_baud, roll_off) / 2)
+    spectrum = fourier.fft(field) * (rrc_response(f_baud, roll_off) / 2)
     if fraction := delay_symbols - round(delay_symbols):
         spectrum[-1] *= phasor(2 * np.pi * fraction * f_baud)
     return np.asarray(spectrum[:, :count] + spectrum[:, count:])
@@ -88,7 +89,7 @@ def constellation(
     matrix, explained = fit_bands(equalised, np.concatenate([a, mirrored(a)]), bands)
     used = np.ones(count, bool) if traffic is None else traffic.copy()
     used[:EDGE_SYMBOLS] = used[-EDGE_SYMBOLS:] = False
-    symbols, errors = fft.ifft(a)[:, used], fft.ifft(equalised - explained)[:, used]
+    symbols, errors = fourier.ifft(a)[:, used], fourier.ifft(equalised - explained)[:, used]
     noise = np.mean(abs(errors) ** 2, axis=1) / (1 - rows * (BANDS + bands) / count) + 1e-30
     f_baud = fft.fftshift(fft.fftfreq(bands) + 0.5 / bands)
     image = fft.fftshift(np.einsum("bii->ib", matrix[..., rows:]), axes=1)
@@ -103,6 +104,6 @@ def spectrum_db(field: Array, baud_hz: float) -> tuple[Array, Array]:
     The mean periodogram of Hann-windowed blocks from the start of `field` (polarisations, samples).
     """
     blocks = field[:, : min(64, field.shape[1] // SPECTRUM_POINTS) * SPECTRUM_POINTS].reshape(-1, SPECTRUM_POINTS)
-    power = fft.fftshift(np.sum(abs(fft.fft(blocks * np.hanning(SPECTRUM_POINTS).astype("f4"))) ** 2, axis=0))
+    power = fft.fftshift(np.sum(abs(fourier.fft(blocks * np.hanning(SPECTRUM_POINTS).astype("f4"))) ** 2, axis=0))
     f_ghz = fft.fftshift(fft.fftfreq(SPECTRUM_POINTS, 0.5e9 / baud_hz))
     return f_ghz, 10 * np.log10(power / power.max() + 1e-9)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import eigvalsh
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.recovery.quality import fit_bands
 from rxdsp.link import Array
 from rxdsp.modulation import mirrored, rrc_response
@@ -30,8 +31,8 @@ def unexplained_symbols(field: Array, sent: Array, roll_off: float) -> Array | N
         return None
     width = int(roll_off * count) // bands * bands
     upper = count // 2 - width // 2 + np.arange(width)
-    got, known, power = fft.fft(field), fft.fft(sent), np.mean(abs(sent) ** 2, axis=0)
-    known = np.concatenate([known, mirrored(known), fft.fft(sent * (power - 1.5 * power.mean()))])
+    got, known, power = fourier.fft(field), fourier.fft(sent), np.mean(abs(sent) ** 2, axis=0)
+    known = np.concatenate([known, mirrored(known), fourier.fft(sent * (power - 1.5 * power.mean()))])
     explained = [fit_bands(got[:, bins], known[:, bins], bands)[1] for bins in (upper, upper - count)]
     weight = rrc_response(upper / count, roll_off) * rrc_response(upper / count - 1, roll_off)
     left = (got[:, upper] - explained[0]) * (got[:, upper - count] - explained[1]).conj() * weight
@@ -42,7 +43,7 @@ def unexplained_symbols(field: Array, sent: Array, roll_off: float) -> Array | N
 def _spectra(field: Array) -> tuple[Array, Array]:
     """Spectra of short blocks, as (rows, blocks, bins), and the bins' distances from the carrier in symbol rates."""
     blocks = field[:, : min(field.shape[1] // POINTS, 256) * POINTS].reshape(len(field), -1, POINTS)
-    return fft.fft(blocks * np.hanning(POINTS).astype(np.float32)), abs(fft.fftfreq(POINTS, 0.5))
+    return fourier.fft(blocks * np.hanning(POINTS).astype(np.float32)), abs(fft.fftfreq(POINTS, 0.5))
 
 
 def _within_and_beside(power: Array, f_baud: Array, roll_off: float) -> tuple[Array, Array]:

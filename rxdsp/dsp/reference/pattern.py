@@ -6,8 +6,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from rxdsp.link import Array, dispersion_phase_rad, phasor
-from rxdsp.modulation import fft_bins, pulse_spectrum
+from rxdsp.dsp import fourier
+from rxdsp.dsp.frontend.fibre_response import fibre_response
+from rxdsp.link import Array, phasor
+from rxdsp.modulation import fft_bins, pulse
 
 
 @dataclass(frozen=True)
@@ -20,13 +22,18 @@ class Launch:
 
 def _unit_power(rows: Array) -> Array:
     """Each row of (rows, points) at a mean power of 1, as complex64."""
-    return np.asarray(rows / np.sqrt(np.mean(abs(rows) ** 2, axis=1, keepdims=True)), np.complex64)
+    return np.asarray(rows * (1 / np.sqrt(np.mean(abs(rows) ** 2, axis=1, keepdims=True))), np.complex64)
+
+
+@lru_cache(1)
+def _f_hz(count: int, baud_hz: float) -> Array:
+    return np.asarray(fft_bins(2 * count) * (baud_hz / count))
 
 
 @lru_cache(2)
 def _fibre(count: int, baud_hz: float, beta2: float, beta3: float) -> Array:
     """exp(j dispersion phase) at the 2 `count` bins of a period. Kept, since every reading of a reference meets it."""
-    response = phasor(dispersion_phase_rad(fft_bins(2 * count) * (baud_hz / count), beta2, beta3))
+    response = fibre_response(_f_hz(count, baud_hz), beta2, beta3)
     response.flags.writeable = False
     return response
 
@@ -53,7 +60,10 @@ class Reference:
         """The FFT (points,) of one row's waveform. A pattern of one row gives that row for either polarisation."""
         values = (self.symbols if self.samples is None else self.samples)[min(row, self.rows - 1)]
         values = values.conj() if conjugate else values
-        return pulse_spectrum(values, self.roll_off, self.points) if self.samples is None else fft.fft(values)
+        spectrum = fourier.fft(values)
+        return (
+            np.tile(spectrum, 2) * pulse(self.count, self.points, self.roll_off) if self.samples is None else spectrum
+        )
 
     def spectrum(self, launch: Launch) -> Array:
         """The FFT of the launched waveform, of shape (polarisations, points)."""
@@ -68,11 +78,13 @@ class Reference:
 
     def _waveform(self, launch: Launch) -> Array:
         """One period of the launched field, (polarisations, points), at unit power on each."""
-        return np.asarray(fft.ifft(self.spectrum(launch), overwrite_x=True))
+        if self.samples is not None and launch == Launch((False,) * self.rows):
+            return self.samples
+        return np.asarray(fourier.ifft(self.spectrum(launch), overwrite_x=True))
 
     def _dispersed(self, row: int, conjugate: bool, beta2: float, beta3: float) -> Array:
         """One row's waveform (points,) behind `beta2` ps^2 and `beta3` ps^3."""
-        return np.asarray(fft.ifft(self.row_spectrum(row, conjugate) * self.fibre(beta2, beta3), overwrite_x=True))
+        return np.asarray(fourier.ifft(self.row_spectrum(row, conjugate) * self.fibre(beta2, beta3), overwrite_x=True))
 
     def _power_spectrum(self, conjugate: bool, beta2: float, beta3: float) -> Array:
         """The real FFT (count + 1,) of the first row's power behind that dispersion."""

@@ -1,9 +1,9 @@
 """Telling traffic from the rest of a frame: a preamble of tones, a gap, or a header in another format."""
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import binary_dilation, binary_opening
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array
 
 BLOCK_SYMBOLS = 128
@@ -24,7 +24,7 @@ def by_spectrum(field: Array) -> Array:
     """True at each sample, of two per symbol, where the spectrum is as flat and the power as high as usual."""
     points = 2 * BLOCK_SYMBOLS
     blocks = field[:, : field.shape[1] // points * points].reshape(len(field), -1, points)
-    spectra = fft.fft(blocks * np.hanning(points).astype(np.float32), overwrite_x=True)
+    spectra = fourier.fft(blocks * np.hanning(points).astype(np.float32), overwrite_x=True)
     power = np.sum(spectra.real**2 + spectra.imag**2, axis=0)
     total = power.sum(axis=1) + 1e-20
     peaked, level = np.sum((power / total[:, None]) ** 2, axis=1), total / np.median(total)

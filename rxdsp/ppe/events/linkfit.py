@@ -1,12 +1,13 @@
 """Fitting the link model to a profile, under the profile's covariance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.linkmodel import LinkModel
+from rxdsp.ppe.events.marquardt import minimised
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Slopes
 from rxdsp.ppe.link.layout import NEPERS_PER_DB
 
@@ -33,14 +34,19 @@ class LinkFit:
         """The misfit, or 1 if that is less: a lucky fit does not narrow the error bars."""
         return max(self.misfit, 1.0)
 
-    @property
+    @cached_property
     def covariance(self) -> Array:
         """excess inv(J'J), for the parameters in `model.vector`."""
         return np.asarray(
             self.excess * np.linalg.inv(self.jacobian.T @ self.jacobian + 1e-9 * np.eye(self.jacobian.shape[1]))
         )
 
-    @property
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns that span all that the parameters can do to the residual."""
+        return np.linalg.qr(self.jacobian)[0]
+
+    @cached_property
     def sigmas(self) -> LinkModel:
         """A model that holds the standard deviation of each parameter in its place."""
         return self.model.with_vector(np.sqrt(abs(np.diag(self.covariance))))
@@ -60,7 +66,8 @@ class LinkFitter:
         kept = variances > 1e-10 * variances[-1]
         whiten = (modes[:, kept] / np.sqrt(variances[kept])).T
         self.fine_km, self.is_change = fine_km, base is not None
-        self.data, self.design = whiten @ power_mw, whiten @ (smearing if base is None else smearing * base)
+        # Each column of the design is contiguous, since a span's parameters meet only a few of them.
+        self.data, self.design = whiten @ power_mw, ((smearing if base is None else smearing * base).T @ whiten.T).T
 
     def start(self, ends_km: Array, levels_db: Array) -> LinkModel:
         """A model with no step, at the usual slope."""
@@ -82,19 +89,16 @@ class LinkFitter:
 
         def jacobian(vector: Array) -> Array:
             slopes = model.with_vector(vector).power_slopes(self.fine_km)
-            return np.vstack([self.design @ slopes, np.diag(1 / sigma)])
+            return np.vstack([(slopes @ self.design.T).T, np.diag(1 / sigma)])
 
-        result = least_squares(residual, model.vector, jacobian, method="lm", x_scale="jac", ftol=1e-5, max_nfev=60)
-        best = model.with_vector(result.x)
-        if np.any(np.diff(best.ends_km) <= 0):
-            return LinkFit(model, residual(model.vector), jacobian(model.vector), len(self.data) - len(centre))
-        return LinkFit(best, result.fun, jacobian(result.x), len(self.data) - len(centre))
+        best = model.with_vector(minimised(residual, jacobian, model.vector))
+        best = model if np.any(np.diff(best.ends_km) <= 0) else best
+        return LinkFit(best, residual(best.vector), jacobian(best.vector), len(self.data) - len(centre))
 
     def _beyond_model(self, fitted: LinkFit, effect: Array) -> Array:
         """Whitened effects (data, any), less what the model's parameters can mimic."""
         effect = np.pad(effect, ((0, len(fitted.residual) - len(effect)), (0, 0)))
-        basis = np.linalg.qr(fitted.jacobian)[0]
-        return np.asarray(effect - basis @ (basis.T @ effect))
+        return np.asarray(effect - fitted.basis @ (fitted.basis.T @ effect))
 
     def pump_directions(self, fitted: LinkFit) -> Array:
         """The whitened effect of 1 dB of Raman gain in each span, less what the other parameters can mimic."""

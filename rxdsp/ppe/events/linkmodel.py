@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.outside import Outside
@@ -61,7 +63,7 @@ class LinkModel:
         """The linear power averaged over each interval of the cells' axis: the midpoint rule between its jumps."""
         edges_km = self.link_km(axis_km)
         jumps_km = np.concatenate([self.ends_km, *(shape.jumps_km for shape in self.shapes)])
-        cuts = np.sort(np.r_[edges_km, np.clip(jumps_km, edges_km[0], edges_km[-1])])
+        cuts = np.sort(np.concatenate([edges_km, np.clip(jumps_km, edges_km[0], edges_km[-1])]))
         middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
         owner = np.clip(np.searchsorted(edges_km, middles) - 1, 0, len(edges_km) - 2)
         power = np.exp(NEPERS_PER_DB * np.minimum(self.level_db(middles), 100))
@@ -86,11 +88,10 @@ class LinkModel:
 
     def with_vector(self, vector: Array) -> "LinkModel":
         """The inverse of `vector`."""
-        levels, slopes, ends, steps, *further, outside = np.split(
-            vector, np.cumsum([len(one) for one in self._groups()[:-1]])
-        )
+        cuts = pairwise(accumulate(map(len, self._groups()), initial=0))
+        levels, slopes, ends, steps, *further, outside = (vector[first:last] for first, last in cuts)
         return LinkModel(
-            np.r_[self.ends_km[0], ends, self.ends_km[-1]],
+            np.concatenate([self.ends_km[:1], ends, self.ends_km[-1:]]),
             self.stated_km,
             levels,
             self.slopes.with_vector(slopes),
@@ -99,28 +100,26 @@ class LinkModel:
             self.outside and replace(self.outside, ahead=outside[0], behind=outside[1]),
         )
 
-    def power_slopes(self, edges_km: Array) -> Array:
-        """The derivative of `mean_power` by `vector`, (intervals, parameters), from forward differences.
+    def power_slopes(self, edges_km: Array) -> csr_array:
+        """The derivative of `mean_power` by `vector`, (parameters, intervals), from forward differences.
 
         Parameters of spans that lie APART or further are probed at the same time.
         """
         vector, here, spans = self.vector, self.mean_power(edges_km), np.arange(len(self.levels_db))
-        places, slopes, first = (
-            self.span_of(self.link_km((edges_km[1:] + edges_km[:-1]) / 2)),
-            np.zeros((len(here), len(vector))),
-            0,
-        )
+        places, entries, first = self.span_of(self.link_km((edges_km[1:] + edges_km[:-1]) / 2)), [], 0
         owners = [spans, spans, spans[1:], *(shape.spans(self.ends_km) for shape in self.shapes[1:]), None]
         for group, owner in zip(self._groups(), owners, strict=True):
             turns = np.arange(len(group)) if owner is None else owner % APART
             for turn in np.unique(turns):
                 members, probe = np.flatnonzero(turns == turn), vector.copy()
                 probe[first + members] += 1e-6
-                nearest = 0 if owner is None else np.argmin(abs(places[:, None] - owner[members]), axis=1)
+                nearest = 0 * spans if owner is None else np.argmin(abs(spans[:, None] - owner[members]), axis=1)
                 change = (self.with_vector(probe).mean_power(edges_km) - here) * 1e6
-                slopes[np.arange(len(here)), first + members[nearest]] = change
+                moved = np.flatnonzero(change)
+                entries.append((change[moved], first + members[nearest[places[moved]]], moved))
             first += len(group)
-        return slopes
+        slopes, *where = map(np.concatenate, zip(*entries, strict=True))
+        return csr_array((slopes, where), (len(vector), len(here)))
 
     def prior(self, is_change: bool) -> Prior:
         """On `vector`. A stated end is known to 2 % of its way from the link's nearer end, and at worst to 2 km."""

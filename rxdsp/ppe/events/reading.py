@@ -1,6 +1,7 @@
 """A profile read as a link: its model, its events and its full covariance."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.outside import MIN_CELLS, Outside
 from rxdsp.ppe.events.search import Search, search
+from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Slopes
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.misfit import error_shape, guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
@@ -74,22 +76,33 @@ def _is_odd(fitted: LinkFit) -> bool:
     return bool(has_gain or fitted.misfit > ODD_MISFIT)
 
 
-def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
-    """`read_fit`, with or without dispersion `outside` the spans."""
-    rate = estimator.settings.false_alarm_rate
-    fine_km, smearing = _smearing(
-        estimator, fit, math.ceil(abs(outside.spare) * fit.layout.size + 1e-9) if outside else 0
-    )
+def read_again(estimator: Estimator[Any], fit: ProfileFit, last: FittedLink, noise_excess: float = 1.0) -> FittedLink:
+    """As `read_fit`, but going on from the link model of an earlier fit on the same cells."""
+    fitter, reading = _fitter(estimator, fit, noise_excess, last.fine_km, last.smearing)
+    return reading(search(fitter, last.search.fitted.model, estimator.settings.false_alarm_rate))
+
+
+def _fitter(
+    estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, fine_km: Array, smearing: Array
+) -> tuple[LinkFitter, Callable[[Search], FittedLink]]:
+    """Under the fit's full covariance; and what makes a reading of its search."""
     covariance = fit.covariance + np.diag(_beside_pdl_mw(fit) ** 2)
-    fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
-    start = fitter.start(np.array(fit.layout.fibre.ends_km), _first_levels(fit))
     if any(shares := _error_shares(estimator, fit)):
         # An error in proportion to the noisy cells would pull the model down (Peelle's puzzle), so take straight spans.
-        z_km, power_mw = fit.layout.z_km, start.mean_power(fit.layout.edges_km)
+        z_km, power_mw = fit.layout.z_km, _straight_spans(fit).mean_power(fit.layout.edges_km)
         covariance = (
             covariance + shares[0] ** 2 * error_shape(z_km, power_mw) + shares[1] ** 2 * guard_shape(z_km, power_mw)
         )
-        fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
+    fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
+    guard_share = shares[1] * (shares[1] > FAR_BEYOND * shares[0])
+    return fitter, lambda found: FittedLink(fit, covariance, fine_km, smearing, found, guard_share)
+
+
+def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
+    """`read_fit`, with or without dispersion `outside` the spans."""
+    rate, start = estimator.settings.false_alarm_rate, _straight_spans(fit)
+    margin = math.ceil(abs(outside.spare) * fit.layout.size + 1e-9) if outside else 0
+    fitter, reading = _fitter(estimator, fit, noise_excess, *_smearing(estimator, fit, margin))
     if outside:
         guesses = (fitter.fit(replace(start, outside=guess)) for guess in outside.guesses())
         start = min(guesses, key=lambda fitted: fitted.misfit).model
@@ -98,8 +111,7 @@ def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outsi
     # The link's dim end says little of what lies behind it, and that doubt would spread to every place.
     if seen and errors and abs(seen.behind) < OUTSIDE_SIGMAS * errors.behind:
         found = search(fitter, replace(found.fitted.model, outside=replace(seen, may_trail=False)), rate)
-    found = _among_like_spans(fitter, found, fit.layout.fibre, rate)
-    return FittedLink(fit, covariance, fine_km, smearing, found, shares[1] * (shares[1] > FAR_BEYOND * shares[0]))
+    return reading(_among_like_spans(fitter, found, fit.layout.fibre, rate))
 
 
 def _among_like_spans(fitter: LinkFitter, alone: Search, fibre: Fibre, false_alarm_rate: float) -> Search:
@@ -124,9 +136,10 @@ def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[
         fit.layout,
         spectrum.baud_hz,
         spectrum.roll_off,
-        spectrum.band,
+        fit.modelled or spectrum.band,
         lambda f: np.interp(f, fit.band_centres, weight),
         margin,
+        is_narrowed=fit.modelled is not None,
     )
     fine_km, smearing = theory.smearing()
     return fine_km, smearing if fit.solution.blur is None else fit.solution.blur @ smearing
@@ -164,8 +177,9 @@ def _beside_pdl_mw(fit: ProfileFit) -> Array:
     return np.asarray(shares * abs(fit.power_mw))
 
 
-def _first_levels(fit: ProfileFit) -> Array:
-    """Launch powers that give each span its mean power, at a typical loss."""
+def _straight_spans(fit: ProfileFit) -> LinkModel:
+    """With launch powers that give each span its mean power, at a typical loss."""
     span, ends_km = fit.layout.fibre.span_of(fit.layout.z_km), np.array(fit.layout.fibre.ends_km)
-    shape = 10 ** (-0.02 * (fit.layout.z_km - ends_km[span]))
-    return np.asarray(10 * np.log10(np.maximum(np.bincount(span, fit.power_mw) / np.bincount(span, shape), 1e-3)))
+    shape = 10 ** (-SLOPE_DB_PER_KM / 10 * (fit.layout.z_km - ends_km[span]))
+    levels_db = 10 * np.log10(np.maximum(np.bincount(span, fit.power_mw) / np.bincount(span, shape), 1e-3))
+    return LinkModel(ends_km, ends_km, levels_db, Slopes(np.full(len(levels_db), SLOPE_DB_PER_KM)))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 from scipy.optimize import minimize_scalar
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array, phasor
 from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Residual
 from rxdsp.ppe.link.filters import Echo
@@ -45,7 +45,7 @@ class Correlation:
 
 def peak_ns(correlations: Sequence[Correlation]) -> float:
     """The likeliest delay, within one period of the pattern. The copy may differ in each of the `correlations`."""
-    lag = np.argmax(sum(np.sum(abs(fft.ifft(one.products)) ** 2, axis=(0, 1)) for one in correlations))
+    lag = np.argmax(sum(np.sum(abs(fourier.ifft(one.products)) ** 2, axis=(0, 1)) for one in correlations))
     sample_ns = correlations[0].sample_ns
 
     def shortfall(samples: float) -> float:

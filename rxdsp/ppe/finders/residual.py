@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.forward.grid import BANDS
-from rxdsp.ppe.forward.periodic import PeriodicFibre, period_f_hz
+from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.parts import LinkPart, mixed, ways_to_receiver
 from rxdsp.ppe.link.polarisation import Waveplate
@@ -96,7 +96,7 @@ class Residual:
     @cached_property
     def f_hz(self) -> Array:
         """Of a spectrum."""
-        return period_f_hz(self.columns.grid)
+        return self.columns.grid.period_f_hz
 
     @property
     def is_misfit(self) -> bool:
@@ -130,16 +130,18 @@ class Residual:
         """Of the sections."""
         return np.asarray(self.layout.edges_km[self.first_cells])
 
-    def lights(self, changes: Sequence[tuple[Change, Change]], ways: Sequence[Array] | None = None) -> Array:
+    def lights(
+        self, changes: Sequence[tuple[Change, Change]], ways: Sequence[Array] | None = None, finer: float = 1.0
+    ) -> Array:
         """The first-order light of each section as received, banded: (changes, sections, bands, polarisations, bins).
 
         The first of each pair of `changes` acts on the field in the section, and the second on the light that it makes.
-        `ways` take the light to the receiver, if the link's own should not.
+        `ways` take the light to the receiver, if the link's own should not. `finer` is that of `PeriodicFibre`.
         """
         grid, rows = self.columns.grid, self.launched.shape[1]
         ways = ways or self._ways
         lights = np.zeros((len(changes), len(self.first_cells), *self.rest.shape), np.complex64)
-        for stretch, field, passed in PeriodicFibre(grid, self.layout, rows, 1, self.first_cells.tolist()).walk(
+        for stretch, field, passed in PeriodicFibre(grid, self.layout, rows, finer, self.first_cells.tolist()).walk(
             self.launched
         ):
             section = np.searchsorted(self.first_cells, stretch.first_cell, side="right") - 1
@@ -175,7 +177,7 @@ class Residual:
         """
         if with_free and self.free:
             return self.quadratic(np.concatenate([candidates, self.free])).without_last(len(self.free))
-        light = self.columns.project(self.light.sum(axis=0)).rest * ~self.is_lit[:, None, None]
+        light = self.columns.project(self.columns.first_order(self.power_mw)).rest * ~self.is_lit[:, None, None]
         light /= np.linalg.norm(light, axis=(1, 2), keepdims=True) + 1e-30
         for column in candidates:
             column[:] = self.columns.project(column).rest

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins
 from rxdsp.ppe.finders.residual import NOTHING, Proposal, Residual
@@ -29,7 +30,7 @@ def _lanes(spectrum: Array, points: int, late: float = 0.0) -> Array:
     """I and Q (2, points) of one polarisation's spectrum, sampled evenly from `late` periods on."""
     bins, folded = fft_bins(len(spectrum)), np.zeros(points, np.complex64)
     np.add.at(folded, bins % points, spectrum * phasor(2 * np.pi * late * bins))
-    field = fft.ifft(folded, norm="forward", overwrite_x=True)
+    field = fourier.ifft(folded, norm="forward", overwrite_x=True)
     return np.stack([field.real, field.imag])
 
 
@@ -51,13 +52,13 @@ def _error(sent: Array, rest: Array, near_k: float, points: int, late: float) ->
         steps = k[best] * lane + np.angle(-1j * sums[best]) / (2 * np.pi)
         errors.append((np.rint(steps) - steps) / k[best])
     bins = fft_bins(len(sent))
-    spectrum = fft.fft(errors[0] + 1j * errors[1], norm="forward")
+    spectrum = fourier.fft(errors[0] + 1j * errors[1], norm="forward")
     return np.asarray(spectrum[bins % points] * phasor(-2 * np.pi * late * bins), np.complex64)
 
 
 def _clocks(lanes: Array, lefts: Array, k: Array, symbols: int) -> list[tuple[int, Array]]:
     """The likeliest clocks: each one's points per period, and how late it is on each polarisation, in periods."""
-    tones = fft.fft(lefts * phasor(-2 * np.pi * k[..., None] * lanes))
+    tones = fourier.fft(lefts * phasor(-2 * np.pi * k[..., None] * lanes))
     tones *= tones[..., :1].conj()
     points = np.arange(symbols, int(MAX_SPS * symbols))
     lines = np.sum(tones[..., points] + tones[..., -points].conj(), axis=1)

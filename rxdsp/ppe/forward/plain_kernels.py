@@ -1,49 +1,66 @@
-"""vector_kernels.py in NumPy and SciPy, with the same arguments: its slow twin, and its stand-in where it fails."""
+"""vector_kernels.py in NumPy, with the same arguments: its slow twin, and its stand-in where it fails."""
 
 import numpy as np
-from scipy import fft
 
+from rxdsp.dsp.vector import plain
+from rxdsp.dsp.vector.layout import LANES, as_rows, of_lanes, set_rows
 from rxdsp.link import Array
-from rxdsp.ppe.forward.vectors import LANES, as_rows, bins, set_rows
-
-
-def _field(spectra: Array, response: Array) -> Array:
-    """The inverse transform of Fourier coefficients times `response`, as (lanes, points)."""
-    order = bins(len(spectra))  # Reversing the bits twice restores the order.
-    return np.asarray(fft.ifft((as_rows(spectra) * response)[:, order], norm="forward"))
-
-
-def _set_spectra(spectra: Array, field: Array) -> None:
-    """The FFT of `field` (lanes, points), unscaled."""
-    set_rows(spectra, fft.fft(field)[:, bins(len(spectra))])
 
 
 def _excess_power(field: Array, mean: np.float32, other: np.float32) -> Array:
     """|A|^2 - c in each lane."""
-    power = abs(field) ** 2
+    power = np.sum(field**2, axis=1).T
     return np.asarray(power + other * power[np.arange(LANES) ^ 1] - mean)
 
 
-def cubic_spectrum(wide: Array, fibre: Array, mean: np.float32, other: np.float32, table: Array, out: Array) -> None:
-    """out = the FFT of N[D A]."""
-    field = _field(wide, fibre)
-    _set_spectra(out, field * _excess_power(field, mean, other))
+def cubic(field: Array, mean: np.float32, other: np.float32) -> None:
+    set_rows(field, as_rows(field) * _excess_power(field, mean, other))
 
 
-def kerr_step(
-    wide: Array, step: Array, kick: np.float32, mean: np.float32, other: np.float32, scale: np.float32, table: Array
+def kerr(field: Array, kick: np.float32, mean: np.float32, other: np.float32) -> None:
+    set_rows(field, as_rows(field) * np.exp(1j * kick * _excess_power(field, mean, other)) / len(field))
+
+
+def walk(
+    wide: Array,
+    link: tuple[Array, ...],
+    mean: np.float32,
+    other: np.float32,
+    fft: tuple[Array, ...],
+    places: Array,
+    kept: Array,
 ) -> None:
-    """Disperse, then turn by exp(j kick (|x|^2 - mean))."""
-    field = _field(wide, step)
-    _set_spectra(wide, field * np.exp(1j * kick * _excess_power(field, mean, other)) * scale)
+    (steps, kinds, *by_node), (stages, twiddles, work) = link, fft
+    for fibre, kick, factor, power_mw, light in zip(np.cumprod(steps[kinds], axis=0), *by_node, kept, strict=True):
+        plain.inverse(wide, fibre, stages, twiddles, work)
+        excess = _excess_power(work, mean, other)
+        set_rows(work, as_rows(work) * excess * np.sinc(kick * excess / (2 * np.pi)) * np.exp(0.5j * kick * excess))
+        plain.forward(work, stages, twiddles)
+        column = of_lanes((as_rows(work) * (fibre.conj() * factor)).T[places])
+        light[...] = (column.view(np.uint32) + (1 << 15)) >> 16
+        wide[places] += column * power_mw
 
 
-def add_back(term: Array, fibre: Array, factor: np.complex64, total: Array) -> None:
-    """total += factor D^-1 term."""
-    set_rows(total, as_rows(total) + as_rows(term) * (fibre.conj() * factor))
+def add_kept_overlap(kept: Array, data: Array, bands: Array, sums: Array) -> None:
+    _add_by_band(as_rows((kept.astype(np.uint32) << 16).view(np.float32)), data, bands, sums)
 
 
-def add_overlap(term: Array, weight: Array, data: Array, band: Array, sums: Array) -> None:
-    """sums[b] += conj(term) data weight, over the points of band b."""
-    members = (band[:, None] == np.arange(len(sums))).astype(np.complex64)
-    set_rows(sums, as_rows(sums) + (as_rows(term).conj() * as_rows(data) * weight) @ members)
+def _add_by_band(column: Array, data: Array, bands: Array, sums: Array) -> None:
+    members = (bands[:, None] == np.arange(len(sums))).astype(np.complex64)
+    set_rows(sums, as_rows(sums) + (column.conj() * as_rows(data)) @ members)
+
+
+def add_back(term: Array, fibre: Array, factor: np.complex64, places: Array, total: Array) -> None:
+    set_rows(total, as_rows(total) + (as_rows(term) * (fibre.conj() * factor))[:, places])
+
+
+def add_overlap(
+    term: Array, fibre: Array, factor: np.complex64, places: Array, data: Array, bands: Array, sums: Array
+) -> None:
+    _add_by_band((as_rows(term) * (fibre.conj() * factor))[:, places], data, bands, sums)
+
+
+def correlate_codes(codes: Array, data: Array, products: Array) -> None:
+    for band, parts in enumerate(codes.swapaxes(3, 4)):
+        columns = parts.astype(np.float32, order="C").view(np.complex64).reshape(len(parts), -1)
+        products[band] = np.vecdot(columns[:, : data.shape[1]], data[band])

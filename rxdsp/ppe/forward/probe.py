@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array, dispersion_phase_rad, phasor
-from rxdsp.ppe.forward.propagate import mean_phase
+from rxdsp.ppe.forward.batch import mean_phase
 
 SYMBOLS = 1 << 16
 NODES = 24
@@ -17,14 +18,14 @@ def kerr_sigmas(field: Array, sent: Array, baud_hz: float, first_beta2: float, l
     complex conjugate of both gives minus the evidence for the opposite dispersions.
     """
     sent, field = sent / np.float32(np.sqrt(len(sent))), field / np.float32(np.sqrt(len(sent)))
-    spectrum, f_hz = fft.fft(sent), fft.fftfreq(sent.shape[1], 0.5 / baud_hz)
+    spectrum, f_hz = fourier.fft(sent), fft.fftfreq(sent.shape[1], 0.5 / baud_hz)
     column = np.zeros_like(spectrum)
     for beta2 in first_beta2 + (last_beta2 - first_beta2) * (np.arange(NODES) + 0.5) / NODES:
         fibre = phasor(dispersion_phase_rad(f_hz, beta2))
-        there = fft.ifft(spectrum * fibre)
-        column += fft.fft(there * (np.sum(abs(there) ** 2, axis=0) - mean_phase(len(sent)))) * (1j * fibre.conj())
+        there = fourier.ifft(spectrum * fibre)
+        column += fourier.fft(there * (np.sum(abs(there) ** 2, axis=0) - mean_phase(len(sent)))) * (1j * fibre.conj())
     column, rest = (
-        x - spectrum * (np.vdot(spectrum, x) / np.vdot(spectrum, spectrum)) for x in (column, fft.fft(field))
+        x - spectrum * (np.vdot(spectrum, x) / np.vdot(spectrum, spectrum)) for x in (column, fourier.fft(field))
     )
     products = (column.conj() * rest).astype(complex)
     return float(products.real.sum() / (np.linalg.norm(products) / np.sqrt(2) + 1e-30))

@@ -27,6 +27,8 @@ MIN_SHARE, SIZE_ERROR = 0.001, 0.03
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8
+# Steps twice as long still give the light in the signal's band, which is enough for a first look.
+LOOK_FINER = 0.7
 
 
 def size_db(before: Array, after: Array) -> Array:
@@ -157,12 +159,12 @@ def _elements(looks: Looks, held: Sequence[Pdl], scan: Scan) -> list[Gauged]:
 
 
 def _may_drift(looks: Looks) -> bool:
-    """A look along one axis, at a quarter of the cost. The cells take the probe's unchanged light."""
+    """A look along one axis, at a sixth of the cost. The cells take the probe's unchanged light."""
     residual, side = looks.residual, PROBE_DB / np.sqrt(3)
     if not looks.deviations:
         return False
     probe, starts = Pdl(0.0, (side, side, side)), len(residual.first_cells)
-    columns = residual.lights([(probe.apply, probe.undo)])[0]
+    columns = residual.lights([(probe.apply, probe.undo)], finer=LOOK_FINER)[0]
     normal, onward = residual.quadratic(columns).normal, np.tri(starts)
     along = np.array([looks.gradient(columns, one) for one in looks.deviations]) @ onward
     gains = (1 / looks.noises) @ along**2 / np.einsum("ba,bc,ca->a", onward, normal, onward)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.forward.batch import BatchFibre
+from rxdsp.ppe.forward.traffic import TrafficFibre
 from rxdsp.ppe.inverse.field_model import as_launched
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.inverse.unknowns import COMPRESSION_SIGMA, cubic_columns
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.parts import IN_TRANSMITTER_KM, Birefringence, RollOff
 from rxdsp.ppe.sums.blocks import FURTHER
-from rxdsp.ppe.sums.columns import DIRECT, IMAGE, LinearTerms, Projected
 from rxdsp.ppe.sums.equations import NormalEquations
+from rxdsp.ppe.sums.linear_terms import DIRECT, IMAGE, LinearTerms, Projected
 
 PROBED = {**RollOff.FITTED, **Birefringence.FITTED}
 PRIORS = {name: (PROBED[name].sigma, False) if name in PROBED else (COMPRESSION_SIGMA, True) for name in FURTHER}
@@ -34,19 +34,21 @@ class BlockModel:
         held = [self.faults.get(name, 0) * (name != "receiver_compression") for name in FURTHER]
         return np.append(self.power_mw, held)
 
-    def spectrum(self, terms: LinearTerms, propagate: Callable[[Array, Array], Array]) -> Array:
-        """As `nonlinear_model` gives it for a pattern."""
-        if not self.power_mw.any():
-            return terms.sent
+    def _launched(self, terms: LinearTerms) -> tuple[Array, Array | float]:
+        """As `as_launched` gives it for a pattern."""
         droop_db, delay_symbols, compression, _ = self.values[-len(FURTHER) :].tolist()
         if not (droop_db or delay_symbols or compression):
-            return propagate(terms.sent, self.power_mw)
+            return terms.sent, 1.0
         rows, baud_hz = terms.sent.shape[1], terms.grid.baud_hz
         parts = RollOff(IN_TRANSMITTER_KM, baud_hz, droop_db), Birefringence(IN_TRANSMITTER_KM, baud_hz, delay_symbols)
-        launched, response = as_launched(
-            terms, replace(TransmitterFaults.ideal(rows), compression=compression), parts[:rows]
-        )
-        return np.asarray(propagate(launched, self.power_mw) / response)
+        return as_launched(terms, replace(TransmitterFaults.ideal(rows), compression=compression), parts[:rows])
+
+    def spectrum(self, terms: LinearTerms, propagate: Callable[[Array, Array], Array]) -> tuple[Array, Array | float]:
+        """As `nonlinear_model` gives it for a pattern; and the gain by which the transmitter's response is undone."""
+        if not self.power_mw.any():
+            return terms.sent, 1.0
+        launched, response = self._launched(terms)
+        return propagate(launched, self.power_mw) * (1 / response), 1 / response
 
     def columns(
         self,
@@ -60,12 +62,15 @@ class BlockModel:
         found = cubic_columns(terms, layout) if set(names) - set(PROBED) else {}
         for name in set(names) & set(PROBED):
             probe = replace(self, faults={**self.faults, name: self.faults.get(name, 0) + PROBED[name].step})
-            found[name] = terms.grid.banded(probe.spectrum(terms, propagate) - spectrum) / np.float32(PROBED[name].step)
-        return {name: terms.project(column) for name, column in found.items()}
+            found[name] = terms.grid.banded(probe.spectrum(terms, propagate)[0] - spectrum) / np.float32(
+                PROBED[name].step
+            )
+        is_modelled = terms.grid.is_modelled[:, None, None]
+        return {name: terms.project(column * is_modelled) for name, column in found.items()}
 
 
 def add_columns(
-    typical: NormalEquations, terms: LinearTerms, fibre: BatchFibre, columns: Mapping[str, Projected], share: float
+    typical: NormalEquations, terms: LinearTerms, fibre: TrafficFibre, columns: Mapping[str, Projected], share: float
 ) -> None:
     """Add, in place, `share` times the products of a batch's `columns` with G, each other and the linear terms."""
     cells = typical.cross.shape[1] - len(FURTHER)

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.forward.batch import BatchFibre
-from rxdsp.ppe.forward.periodic import period_f_hz
+from rxdsp.ppe.forward.traffic import TrafficFibre
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.polarisation import Pdl, Waveplate
-from rxdsp.ppe.sums.columns import LinearTerms
+from rxdsp.ppe.sums.linear_terms import LinearTerms
 
 SECTIONS = 9
 PROBE_SYMBOLS, PROBE_DB = 0.02, 0.2
@@ -22,9 +21,9 @@ PROBE_SYMBOLS, PROBE_DB = 0.02, 0.2
 SEEN_PMD = 0.5
 
 
-def _pmd_strength(terms: LinearTerms, fibre: BatchFibre, probe: Waveplate, power_mw: Array, weight: Array) -> float:
+def _pmd_strength(terms: LinearTerms, fibre: TrafficFibre, probe: Waveplate, power_mw: Array, weight: Array) -> float:
     """The weighted power of the change that the `probe` makes to the Kerr light, over that light's."""
-    f_hz, sent = period_f_hz(terms.grid), terms.sent
+    f_hz, sent = terms.grid.period_f_hz, terms.sent
     whole = fibre.first_order(sent, power_mw)
     change = probe.undo(fibre.first_order(probe.apply(sent, f_hz), power_mw), f_hz) - whole
     powers = [
@@ -41,14 +40,14 @@ def _agreement(gradients: Sequence[Array], normal: Array) -> tuple[float, float]
 
 
 def stray_light(
-    terms: LinearTerms, fibre: BatchFibre, layout: Layout, rest: Array, gram: Array, fit: Solution, with_pmd: bool
+    terms: LinearTerms, fibre: TrafficFibre, layout: Layout, rest: Array, gram: Array, fit: Solution, with_pmd: bool
 ) -> tuple[float, float]:
     """The stray share of the Kerr light and its variance, from the residual `rest` of a batch of two polarisations.
 
     `gram` is one block's Re[G'G] in each band. The columns of a probe have the same, times its strength. For PDL that
     is (2 a)^2, since exp(a sigma) adds 2 a (A' sigma A) A to the Kerr term.
     """
-    grid, sent, cells, f_hz = terms.grid, terms.sent, layout.size, period_f_hz(terms.grid)
+    grid, sent, cells, f_hz = terms.grid, terms.sent, layout.size, terms.grid.period_f_hz
     power_mw, weight = fit.values[:cells], abs(fit.response) ** 2 / fit.noise
     sections = layout.groups(SECTIONS) * power_mw[:, None]
     normal = sections.T @ np.tensordot(weight, gram[:, :cells, :cells], 1) @ sections

@@ -6,17 +6,20 @@ profile itself.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from rxdsp.config.estimation import PpeSettings
+from rxdsp.dsp import fourier
+from rxdsp.dsp.overlap_save import gather_blocks
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array
-from rxdsp.ppe.forward.batch import BatchFibre, batches, block_grid
-from rxdsp.ppe.forward.grid import BANDS, Grid
+from rxdsp.ppe.forward.grid import BANDS
+from rxdsp.ppe.forward.traffic import TrafficFibre, batches, traffic_grid
 from rxdsp.ppe.inverse.block_faults import PRIORS, PROBED, BlockModel, add_columns
 from rxdsp.ppe.inverse.block_stray import stray_light
 from rxdsp.ppe.inverse.field_model import FieldModel, Observed, linearised
@@ -27,8 +30,9 @@ from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
 from rxdsp.ppe.sums.blocks import FURTHER
 from rxdsp.ppe.sums.carrier import Carrier
-from rxdsp.ppe.sums.columns import DIRECT, IMAGE, Columns, LinearTerms, Projected
+from rxdsp.ppe.sums.columns import Columns
 from rxdsp.ppe.sums.equations import LinearFit, NormalEquations
+from rxdsp.ppe.sums.linear_terms import DIRECT, IMAGE, LinearTerms, Projected
 
 GRAM_SYMBOLS_PER_CELL, MIN_GRAM_SYMBOLS = 200, 24_000
 MIN_PLAIN_SHARE = 0.3
@@ -36,6 +40,10 @@ MAX_MATRIX_BYTES = 100e6
 # With less than this in the linear field, in RMS nepers and in symbols, there is no droop or delay to look for.
 FLAT_RESPONSE, MIN_DGD_SYMBOLS = 0.012, 0.03
 FIRST_ROUNDS = 4
+# The delay of Y costs a split-step, and a few batches give it far better than the profile needs it.
+DELAY_BATCHES, PROJECTION_RIDGE = 3, 1e-5
+# Above this, the long steps of a narrowed band would raise the profile by over 0.015 dB, and the whole band is taken.
+MOST_NARROWED_KERR = 0.01
 FIRST_GUESS = PpeSettings(regularisation="tikhonov", regularisation_strength=3e-3)
 
 
@@ -45,7 +53,7 @@ class Traffic:
 
     `plain` marks the waveform's symbols that are traffic. The others are propagated, but not measured: one G'G
     must serve all blocks. If the waveform `is_decided`, they are only what was received. The receiver has undone
-    `dgd_symbols` between the polarisations.
+    `dgd_symbols` between the polarisations. The nonlinear light is `modelled` within so many symbol rates.
     """
 
     field: Array
@@ -55,30 +63,22 @@ class Traffic:
     plain: Array
     is_decided: bool
     dgd_symbols: float = 0.0
-
-
-def traffic_grid(layout: Layout, spectrum: Spectrum) -> tuple[Grid, int]:
-    """The grid of one block, and its guard in symbols."""
-    # The light from frequencies further apart than the signal is wide is too weak to be worth a longer guard.
-    reach_hz = (1.1 + spectrum.roll_off) * spectrum.baud_hz
-    return block_grid(
-        float(np.abs(layout.fibre.beta2).max()), spectrum.baud_hz, spectrum.roll_off, spectrum.band, reach_hz
-    )
+    modelled: float = math.inf
 
 
 class TrafficBlocks:
     """Overlapping blocks. Treating one as periodic makes its columns wrong in a guard at each end, which is unseen."""
 
     def __init__(self, traffic: Traffic, layout: Layout, spectrum: Spectrum) -> None:
-        self.grid, guard = traffic_grid(layout, spectrum)
+        self.grid, guard = traffic_grid(layout, spectrum, traffic.modelled)
         self.traffic, symbols = traffic, self.grid.symbols
         self.starts = np.arange(0, traffic.field.shape[1] - 2 * symbols + 1, 2 * symbols - 4 * guard)
         if not self.starts.size:
             raise CaptureError(f"The capture is too short for this much dispersion. Record {2 * symbols} symbols.")
         self.share, self.counts = 1 - 2 * guard / symbols, np.zeros(2 * symbols, np.float32)
         self.counts[2 * guard : -2 * guard] = 1 / self.share
-        self.touch_preambles = False
-        if not traffic.plain.all():
+        self.touch_preambles, self._is_plain = False, bool(traffic.plain.all())
+        if not self._is_plain:
             # Blocks of traffic alone are best. Among others, the purest go first, since G'G is measured on those.
             shares = np.array([self._plain(start[None]).mean() for start in self.starts])
             self.touch_preambles = bool(np.mean(shares == 1) <= MIN_PLAIN_SHARE)
@@ -92,17 +92,18 @@ class TrafficBlocks:
 
     def _cut(self, stream: Array, starts: Array) -> Array:
         """(blocks, polarisations, samples) of a stream, at unit power in all."""
-        places = (starts[:, None] + np.arange(len(self.counts))) % stream.shape[1]
-        return np.asarray(stream.take(places, axis=1).swapaxes(0, 1) * np.float32(1 / math.sqrt(len(stream))))
+        blocks = gather_blocks(stream, starts, len(self.counts))
+        blocks *= np.float32(1 / math.sqrt(len(stream)))
+        return blocks
 
     def sent(self, starts: Array) -> Array:
         """The Fourier coefficients of what was sent in each block: (blocks, polarisations, bins)."""
         waveforms = self._cut(self.traffic.waveform, starts + self.traffic.start)
-        return np.ascontiguousarray(fft.fft(waveforms, norm="forward", overwrite_x=True))
+        return np.ascontiguousarray(fourier.fft(waveforms, norm="forward", overwrite_x=True))
 
     def observed(self, starts: Array) -> Observed:
         """The received blocks, with no count in their guards or outside the traffic."""
-        plain = 1.0 if self.traffic.plain.all() else self._plain(starts)
+        plain = 1.0 if self._is_plain else self._plain(starts)
         counts = self.counts * plain
         counts /= counts.mean()
         seen, tracked = self._cut(self.traffic.field, starts) * counts, plain if self.traffic.is_decided else 1.0
@@ -123,6 +124,15 @@ def _typical(blocks: TrafficBlocks, starts: Array, layout: Layout, augmented: bo
     return reduce(NormalEquations.__add__, map(of_group, groups)).scaled(1 / len(starts))
 
 
+class _Residual(NamedTuple):
+    """A batch's linear terms, the model's spectrum, what that has `left` of the data, and G' times that."""
+
+    terms: LinearTerms
+    spectrum: Array
+    left: Projected
+    along_cells: Array
+
+
 class _BatchFitter:
     """The normal equations of one batch after another, with one G'G for all. `faults` are those with a column."""
 
@@ -133,8 +143,15 @@ class _BatchFitter:
             : math.ceil(max(GRAM_SYMBOLS_PER_CELL * layout.size, MIN_GRAM_SYMBOLS) / grid.symbols)
         ]
         self.typical = _typical(blocks, self._sample, layout, self.augmented).padded(len(FURTHER))
-        self.fibre, self.faults = BatchFibre(grid, layout.nodes(grid.reach_hz, rows), rows), list[str]()
+        self.fibre, self.faults = TrafficFibre(grid, layout, rows), list[str]()
         self._propagate = self.fibre.split_step if settings.refine else self.fibre.first_order
+        self._refines = settings.refine
+        self._projections: dict[tuple[str, ...], tuple[Array, NormalEquations]] = {}
+
+    def kerr_share(self, model: BlockModel) -> float:
+        """The power of the nonlinear light over the signal's: p' Re[G'G] p."""
+        cells = self.layout.size
+        return float(model.power_mw @ self.typical.gram[:, :cells, :cells].sum(axis=0) @ model.power_mw)
 
     def _terms(self, starts: Array) -> LinearTerms:
         return LinearTerms(self.blocks.grid, self.blocks.sent(starts), self.augmented)
@@ -144,30 +161,34 @@ class _BatchFitter:
         self.faults = faults
         for starts in batches(self._sample, len(self.blocks.traffic.field)) if faults else ():
             terms = self._terms(starts)
-            spectrum = model.spectrum(terms, self._propagate) if set(faults) & set(PROBED) else terms.sent
+            spectrum = model.spectrum(terms, self._propagate)[0] if set(faults) & set(PROBED) else terms.sent
             columns = model.columns(terms, self.layout, faults, spectrum, self._propagate)
             add_columns(self.typical, terms, self.fibre, columns, 1 / len(self._sample))
 
-    def residual(self, starts: Array, model: BlockModel) -> tuple[LinearTerms, Array, Projected]:
-        """A batch's linear terms, the model's spectrum, and what that leaves of the data."""
+    def residual(self, starts: Array, model: BlockModel) -> _Residual:
         terms = self._terms(starts)
-        field = FieldModel(
-            model.power_mw, TransmitterFaults.ideal(terms.sent.shape[1]), model.spectrum(terms, self._propagate)
-        )
-        return (
-            terms,
-            field.spectrum,
-            terms.project(linearised(terms, self.blocks.observed(starts), field, model.response)),
-        )
+        spectrum, undone = model.spectrum(terms, self._propagate)
+        field = FieldModel(model.power_mw, TransmitterFaults.ideal(terms.sent.shape[1]), spectrum)
+        left = terms.project(linearised(terms, self.blocks.observed(starts), field, model.response))
+        data = terms.grid.unbanded(left.rest)
+        if self._refines and self.fibre.keeps_light and model.power_mw.any():
+            return _Residual(terms, spectrum, left, self.fibre.correlate_last(data * np.conj(undone)))
+        return _Residual(terms, spectrum, left, self.fibre.correlate(terms.sent, data))
 
-    def equations(self, starts: Array, model: BlockModel) -> NormalEquations:
-        """Those of the data R G p + r, where r is what the model's values p and response R leave unexplained."""
-        terms, spectrum, projected = self.residual(starts, model)
+    def equations(self, starts: Array, model: BlockModel, unprobed: Collection[str] = ()) -> NormalEquations:
+        """Those of the data R G p + r, where r is what the model's values p and response R leave unexplained.
+
+        A fault that is `unprobed` has only the part of its column that lies along G. This batch then says nothing of
+        it, but still counts with its uncertainty.
+        """
+        terms, spectrum, projected, along_cells = self.residual(starts, model)
         (rest, coefficients), values, gain = projected, model.values, model.response[:, None]
-        columns = model.columns(terms, self.layout, self.faults, spectrum, self._propagate)
+        probed, unprobed = ([name for name in self.faults if (name in unprobed) == is_in] for is_in in (False, True))
+        columns = model.columns(terms, self.layout, probed, spectrum, self._propagate)
         further = [terms.inner(columns[name], projected) if name in columns else np.zeros(BANDS) for name in FURTHER]
-        cross = np.c_[self.fibre.correlate(terms.sent, terms.grid.unbanded(rest)).sum(axis=0), np.transpose(further)]
-        own = self.typical.scaled(len(starts))
+        cross = np.c_[along_cells.sum(axis=0), np.transpose(further)]
+        mixing, typical = self._along_cells(tuple(unprobed))
+        own, cross = typical.scaled(len(starts)), cross @ mixing
         pushed = own.gram @ values.astype(np.float32)
         return replace(
             own,
@@ -179,6 +200,18 @@ class _BatchFitter:
             image=_with_data(own.image, coefficients[:, :, IMAGE, 0], gain, values),
             restored=own.carrier.signal @ values,
         )
+
+    def _along_cells(self, names: tuple[str, ...]) -> tuple[Array, NormalEquations]:
+        """The matrix M that puts its projection on G in the place of each of these columns, and the sums of G M."""
+        cells, mixing = self.layout.size, np.eye(self.typical.cross.shape[1])
+        if not names:
+            return mixing, self.typical
+        if names not in self._projections:
+            gram, replaced = self.typical.gram.sum(axis=0, dtype=float), [cells + FURTHER.index(name) for name in names]
+            normal = gram[:cells, :cells] + PROJECTION_RIDGE * np.diag(np.diag(gram)[:cells])
+            mixing[:, replaced] = np.pad(np.linalg.solve(normal, gram[:cells, replaced]), ((0, len(FURTHER)), (0, 0)))
+            self._projections[names] = mixing, self.typical.merged(mixing)
+        return self._projections[names]
 
 
 def _with_data(fit: LinearFit, coefficient: Array, gain: Array, power_mw: Array) -> LinearFit:
@@ -219,6 +252,18 @@ def _started(fitter: _BatchFitter, starts: Array, settings: PpeSettings) -> Bloc
     return model
 
 
+def _missed_share(first: _Residual, layout: Layout, model: BlockModel) -> float:
+    """The share of the Kerr light that the long steps of a narrowed band miss, against those of the whole band.
+
+    It comes from the higher orders, so it grows with the power: 0.25 % at a nonlinear SNR of 19 dB.
+    """
+    terms, grid = first.terms, first.terms.grid
+    whole_hz = (grid.band + (1 + grid.roll_off) / 2) * grid.baud_hz
+    finer = model.spectrum(terms, TrafficFibre(grid, layout, terms.sent.shape[1], whole_hz).split_step)[0]
+    light, missed = (terms.project(grid.banded(x)) for x in (first.spectrum - terms.sent, finer - first.spectrum))
+    return float(terms.inner(light, missed).real.sum() / (terms.inner(light, light).real.sum() + 1e-30))
+
+
 def accumulate(
     traffic: Traffic, layout: Layout, spectrum: Spectrum, settings: PpeSettings
 ) -> tuple[NormalEquations, Array]:
@@ -229,18 +274,21 @@ def accumulate(
     blocks = TrafficBlocks(traffic, layout, spectrum)
     fitter, groups = _BatchFitter(blocks, layout, settings), batches(blocks.starts, len(traffic.field))
     model = _started(fitter, groups[0], settings)
+    if not blocks.grid.is_modelled.all() and fitter.kerr_share(model) > MOST_NARROWED_KERR:
+        return accumulate(replace(traffic, modelled=math.inf), layout, spectrum, settings)
     total = fitter.equations(groups[0], model)
     for done, starts in enumerate(groups[1:], 1):
         if done.bit_count() == 1:
             model = _best_so_far(total, model)[0]
-        total += fitter.equations(starts, model)
+        total += fitter.equations(starts, model, ["y_delay_symbols"] * (done >= DELAY_BATCHES))
     (model, solution), stray = _best_so_far(total, model), (0.0, 0.0)
+    first = fitter.residual(groups[0], model)
     if len(traffic.field) == 2 and len(groups[0]) > 2:
-        terms, _, left = fitter.residual(groups[0], model)
-        with_pmd = traffic.dgd_symbols > MIN_DGD_SYMBOLS
-        stray = stray_light(terms, fitter.fibre, layout, left.rest, fitter.typical.gram, solution, with_pmd)
+        with_pmd, gram = traffic.dgd_symbols > MIN_DGD_SYMBOLS, fitter.typical.gram
+        stray = stray_light(first.terms, fitter.fibre, layout, first.left.rest, gram, solution, with_pmd)
+    scales = np.ones(layout.size + len(FURTHER))
+    if settings.refine and not blocks.grid.is_modelled.all():
+        scales[: layout.size] += _missed_share(first, layout, model)
     if traffic.is_decided and model.faults["y_delay_symbols"] < 0:  # Y is whichever polarisation left later.
-        total = total.merged(
-            np.diag(np.r_[np.ones(layout.size), [-1 if name == "y_delay_symbols" else 1 for name in FURTHER]])
-        )
-    return total, np.array(stray)
+        scales[layout.size + FURTHER.index("y_delay_symbols")] = -1
+    return total.merged(np.diag(scales)), np.array(stray)

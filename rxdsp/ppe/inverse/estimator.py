@@ -62,6 +62,14 @@ class Estimator(ABC, Generic[Kind]):
         """The fit that goes on from that of fewer captures, on its cells."""
         return self.quick(sums, last.layout)
 
+    def refreshed(self, sums: Kind, last: ProfileFit) -> ProfileFit:
+        """As `followed`, at the least cost. What `last` knows of the link's parts and of the model's misfit stays."""
+        return self.quick(sums, last.layout)
+
+    def has_room_for_two(self, layout: Layout) -> bool:
+        """Whether fits on two sets of cells can go on side by side."""
+        return True
+
     def gauged(self, sums: Kind, fit: ProfileFit, singles: Sequence[Kind]) -> list[Gauged]:
         """The link's parts with their errors, from a refined `fit` and from the sums of some single captures."""
         return unplaced_filters(fit.solution.response, fit.solution.noise, fit.band_centres, self.spectrum.baud_hz)

@@ -1,24 +1,24 @@
 """The estimator of each kind of sums."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import fft
 
-from rxdsp.link import Array
+from rxdsp.dsp import fourier
 from rxdsp.ppe.forward.grid import Grid
+from rxdsp.ppe.forward.traffic import traffic_grid
 from rxdsp.ppe.gauges.echoes import gauge_echoes
 from rxdsp.ppe.gauges.filters import gauge_filters
 from rxdsp.ppe.gauges.looks import Looks
 from rxdsp.ppe.gauges.pdl import gauge_pdl
 from rxdsp.ppe.gauges.place import Gauged
 from rxdsp.ppe.inverse.block_faults import PRIORS
-from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.field_model import Observed
+from rxdsp.ppe.inverse.field_model import FieldModel, Observed
 from rxdsp.ppe.inverse.joint_solve import solve_holding
 from rxdsp.ppe.inverse.matched import Matched, higher_orders
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
@@ -32,12 +32,16 @@ from rxdsp.ppe.sums.blocks import FURTHER, BlockSums
 from rxdsp.ppe.sums.columns import Columns
 from rxdsp.ppe.sums.equations import NormalEquations
 from rxdsp.ppe.sums.folded import FoldedSums
+from rxdsp.ppe.sums.linear_terms import LinearTerms
 from rxdsp.ppe.sums.memory import ColumnCache, needed_gb
+from rxdsp.ppe.sums.screen import ScreenColumns
 
 Result = TypeVar("Result")
 STRAY_SIGMAS = 3.0
 # A capture that is more of the average than this cannot differ from it.
 MAX_SINGLE_SHARE = 0.9
+# Within one cell, between the link and a G that still serves to refine it.
+MAX_OTHER_FALL_DB = 1.0
 
 
 class FoldedEstimator(Estimator[FoldedSums]):
@@ -50,13 +54,14 @@ class FoldedEstimator(Estimator[FoldedSums]):
         assert self.reference is not None
         self._pattern, spectrum = self.reference, self.spectrum
         self._grid = Grid(self._pattern.count, spectrum.baud_hz, spectrum.roll_off, spectrum.band)
-        self._fine, self._coarse = ColumnCache(), ColumnCache()
+        self._fine, self._coarse = ColumnCache[Columns](), ColumnCache[ScreenColumns]()
+        self._last_orders: tuple[weakref.ref[FieldModel], float] | None = None
 
     def screen_equations(self, sums: FoldedSums, layout: Layout) -> NormalEquations:
         data = self._grid.banded(sums.mean_perturbation(self._pattern, layout.fibre.beta3[-1]))
         repeats = sums.symbols / self._pattern.count
 
-        def equations(columns: Columns) -> NormalEquations:
+        def equations(columns: ScreenColumns) -> NormalEquations:
             return columns.equations(columns.project(data), columns.carrier_terms(sums.carrier, repeats))
 
         return self._coarse.use(layout, self._build_coarse, 1, equations)
@@ -79,20 +84,33 @@ class FoldedEstimator(Estimator[FoldedSums]):
             return replace(fit, searched_captures=last.searched_captures)
         return self._with_parts(sums, fit)
 
+    def refreshed(self, sums: FoldedSums, last: ProfileFit) -> ProfileFit:
+        fit = self._use(sums, last.layout, lambda fitter: fitter.refreshed(last))
+        return replace(fit, misfit=last.misfit, searched_captures=last.searched_captures)
+
+    def has_room_for_two(self, layout: Layout) -> bool:
+        return needed_gb(self._pattern.count, layout, matrices=2) <= self.settings.memory_gb
+
     def matched(self, sums: FoldedSums, fit: ProfileFit) -> Matched:
         """What repeats with the pattern is as strong in one capture as in the average, and the rest is stronger."""
         alone, repeats = sums.mean_noise(self._grid.band_edges), sums.symbols / self._pattern.count
         noise = fit.solution.noise * repeats if alone is None else fit.solution.noise + alone * (repeats - 1)
 
         def work(columns: Columns) -> Matched:
-            values, cells = columns.terms[0, :, 0].size, fit.layout.size
+            values, cells = columns.values_per_band, fit.layout.size
             # The linear terms take their share of any light by chance, and that is much in a short pattern.
             gram = columns.gram[:, :cells, :cells] * (values / (values - columns.used))[:, None, None]
             noise_power = noise * values / (abs(fit.solution.response) ** 2 + 1e-9)
             found = Matched.of(self._grid, gram, columns.power.sum(axis=1), noise_power)
-            return replace(found, higher_orders=higher_orders(columns, fit.model)) if fit.model else found
+            return replace(found, higher_orders=self._higher_orders(columns, fit.model)) if fit.model else found
 
         return self._with_columns(fit.layout, work)
+
+    def _higher_orders(self, columns: Columns, model: FieldModel) -> float:
+        """Many fresh profiles share one model."""
+        if (last := self._last_orders) is None or last[0]() is not model:
+            self._last_orders = last = weakref.ref(model), higher_orders(columns, model)
+        return last[1]
 
     def gauged(self, sums: FoldedSums, fit: ProfileFit, singles: Sequence[FoldedSums]) -> list[Gauged]:
         if self.settings.method != "augmented" or fit.model is None:
@@ -102,7 +120,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
 
         def gauge(fitter: FoldedFitter) -> list[Gauged]:
             residual, response = residual_of(fitter, fit), (fit.solution.response + 1e-9).astype(np.complex64)
-            rests = (fitter.residual(fit, self._observed(one, fit.layout, fitter.columns.sent)) for one in singles)
+            rests = (fitter.residual(fit, self._observed(one, fit.layout, fitter.columns)) for one in singles)
             deviations = [residual.beyond_cells(rest / response[:, None, None] - residual.rest) for rest in rests]
             looks = Looks(residual, deviations, np.array([one.weight for one in singles]) / sums.weight, coherence)
             echoes, looks = gauge_echoes(looks, sums.carrier.walk)
@@ -149,15 +167,15 @@ class FoldedEstimator(Estimator[FoldedSums]):
         """G is lent to `how`, which must not keep the fitter or ask for another."""
 
         def work(columns: Columns) -> Result:
-            return how(FoldedFitter(columns, layout, self._observed(sums, layout, columns.sent), self.settings))
+            return how(FoldedFitter(columns, layout, self._observed(sums, layout, columns), self.settings))
 
         return self._with_columns(layout, work)
 
-    def _observed(self, sums: FoldedSums, layout: Layout, sent: Array) -> Observed:
-        """The perturbation with the `sent` spectrum put back, in time."""
+    def _observed(self, sums: FoldedSums, layout: Layout, terms: LinearTerms) -> Observed:
+        """The perturbation with the sent field put back, in time."""
         counts = (sums.counts / sums.counts.mean()).astype(np.float32)
         perturbation = sums.mean_perturbation(self._pattern, layout.fibre.beta3[-1])
-        total = fft.ifft(perturbation, norm="forward") + counts * fft.ifft(sent, norm="forward")
+        total = fourier.ifft(perturbation, norm="forward") + counts * terms.sent_field
         noise = sums.mean_noise(self._grid.band_edges)
         return Observed(total, counts, sums.carrier, sums.symbols / self._pattern.count, noise=noise)
 
@@ -167,14 +185,19 @@ class FoldedEstimator(Estimator[FoldedSums]):
         sent = self._pattern.spectrum(self.launch)[None] / scale
         return Columns.build(self._grid, layout, sent, self.settings.method == "augmented")
 
-    def _build_coarse(self, layout: Layout) -> Columns:
+    def _build_coarse(self, layout: Layout) -> ScreenColumns:
         """The fine G, merged into the screen's cells."""
-        return self._with_columns(layout, lambda columns: columns.merged(layout.screen_groups))
+        return self._with_columns(layout, lambda columns: ScreenColumns(columns, layout.screen_groups))
 
     def _with_columns(self, layout: Layout, work: Callable[[Columns], Result]) -> Result:
-        """A second G is kept if there is room: the watch needs the configured cells, and the profile may not."""
-        places = 2 if needed_gb(self._pattern.count, layout, matrices=2) <= self.settings.memory_gb else 1
-        return self._fine.use(layout, self._build_columns, places, work)
+        """A second G is kept if there is room: the watch needs the configured cells, and the profile may not.
+
+        The split-step has each cell's own slope, and refinement converges on that. So G keeps the usual one, if near.
+        """
+        usual = layout.sloped()
+        if self._refines and np.max(abs(usual.slopes - layout.slopes) * np.diff(layout.edges_km)) < MAX_OTHER_FALL_DB:
+            layout = usual
+        return self._fine.use(layout, self._build_columns, 1 + self.has_room_for_two(layout), work)
 
 
 class BlockEstimator(Estimator[BlockSums]):
@@ -203,7 +226,8 @@ class BlockEstimator(Estimator[BlockSums]):
     def quick(self, sums: BlockSums, layout: Layout) -> ProfileFit:
         equations, layout = self._equations(sums, layout), layout.sloped(float(sums.slope[0]) / sums.weight)
         solution, faults = solve_holding(equations, self.settings, PRIORS)
-        centres = traffic_grid(layout, self.spectrum)[0].band_centres
+        grid, is_modelled = traffic_grid(layout, self.spectrum)[0], equations.gram[:, 0, 0] != 0
+        centres, modelled = grid.band_centres, float(grid.band_edges[1:][is_modelled].max())
         unexplained = equations.cross - solution.response[:, None] * (equations.gram @ solution.values)
         stray, sigma = sums.stray[0] / sums.weight, np.sqrt(sums.stray[1]) / sums.weight
         siblings = Siblings.of(layout, equations.gram, solution, unexplained, centres)
@@ -221,6 +245,7 @@ class BlockEstimator(Estimator[BlockSums]):
             },
             hidden_share=sums.totals.hidden_share / sums.weight,
             misfit=Misfit(siblings, stray=float(stray) if stray > STRAY_SIGMAS * sigma else 0.0),
+            modelled=None if is_modelled.all() else modelled,
         )
 
 

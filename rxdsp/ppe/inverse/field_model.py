@@ -3,23 +3,25 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import convolve1d
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.recovery.phase import smoother_response
 from rxdsp.link import Array
-from rxdsp.modulation import fft_bins
 from rxdsp.ppe.forward.grid import BANDS
-from rxdsp.ppe.forward.periodic import PeriodicFibre, period_f_hz
+from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.parts import LinkPart, as_received, carried
 from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.sums.carrier import Carrier
-from rxdsp.ppe.sums.columns import Columns, LinearTerms
+from rxdsp.ppe.sums.columns import Columns
+from rxdsp.ppe.sums.linear_terms import LinearTerms
 
 STRONG_COHERENCE = 0.995
+# Long steps move the cells by about this share of their power, times the share of the light that is not coherent.
+STEP_ERROR = 0.15
 # From the means of a broken line over the bands to its values at their centres: a mean is (1, 6, 1) / 8 of those.
 _KNOTS = np.linalg.inv(convolve1d(np.eye(BANDS), np.array([1, 6, 1]) / 8, mode="nearest"))
 
@@ -72,10 +74,15 @@ def as_launched(
 ) -> tuple[Array, Array]:
     """The launched spectrum at unit power, and the response (polarisations, bins) of the transmitter's parts."""
     sent, grid = columns.sent, columns.grid
-    faulty, f_hz = transmitter.sent_for(columns), period_f_hz(grid)
+    faulty, f_hz = transmitter.sent_for(columns), grid.period_f_hz
     response = carried([part for part in parts if part.in_transmitter], np.ones(sent.shape[1:], complex), f_hz)
-    response = (response * np.sqrt(np.sum(abs(sent) ** 2) / np.sum(abs(faulty * response) ** 2))).astype(np.complex64)
-    return faulty * response, response
+    launched = faulty * (response := response.astype(np.complex64))
+    scale = np.sqrt(_energy(sent) / _energy(launched))
+    return launched * scale, response * scale
+
+
+def _energy(spectrum: Array) -> np.float32:
+    return np.float32(np.square(np.ascontiguousarray(spectrum).view(spectrum.real.dtype)).sum())
 
 
 def nonlinear_model(
@@ -86,7 +93,7 @@ def nonlinear_model(
     fibre = PeriodicFibre(columns.grid, layout.with_parts(parts), launched.shape[1])
     spectrum, linear = (
         fibre.split_step(launched, power_mw) / response,
-        as_received(columns.parts, 0, launched / response, period_f_hz(columns.grid)),
+        as_received(columns.parts, 0, launched / response, columns.grid.period_f_hz),
     )
     if any(isinstance(part, Pdl) for part in parts):
         spectrum = _equalised(spectrum, linear)
@@ -104,13 +111,16 @@ def _equalised(spectrum: Array, linear: Array) -> Array:
     return np.asarray((turn.conj().T * np.exp(1j * np.angle(np.trace(turn)))) @ spectrum, np.complex64)
 
 
-def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array | float:
-    """The higher orders with half the step, less those with the whole step. 0 at a low power.
+def needs_shorter_steps(model: FieldModel, least_sigma: float) -> bool:
+    """Whether `step_error` matters beside the noise of the best cell, which is that share of its power."""
+    return model.coherence <= STRONG_COHERENCE and STEP_ERROR * (1 - model.coherence) > least_sigma / 5
+
+
+def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array:
+    """The higher orders with half the step, less those with the whole step.
 
     They reach further in frequency than the first order, so at high power they need shorter steps.
     """
-    if model.coherence > STRONG_COHERENCE:
-        return 0.0
     launched, layout = as_launched(columns, model.transmitter, model.parts)[0], layout.with_parts(model.parts)
     fibres = (PeriodicFibre(columns.grid, layout, launched.shape[1], finer) for finer in (np.sqrt(2), 1))
     fine, coarse = (fibre.higher_orders(launched, model.power_mw) for fibre in fibres)
@@ -123,16 +133,16 @@ def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, resp
     The model goes through the same carrier recovery as the captures did, and counts as often as they do.
     """
     grid = columns.grid
-    f_baud = fft_bins(2 * grid.symbols) / grid.symbols
+    f_baud = grid.period_f_hz / grid.baud_hz
     gain = np.interp(f_baud, grid.band_centres, _KNOTS @ response).astype(np.complex64)
-    expected = fft.ifft((model.spectrum + model.step_error) * gain, norm="forward", overwrite_x=True)
+    expected = fourier.ifft((model.spectrum + model.step_error) * gain, norm="forward", overwrite_x=True)
     if model.power_mw.any():
-        overlap = np.sum(expected * fft.ifft(columns.sent, norm="forward").conj(), axis=1, keepdims=True)
+        overlap = np.sum(expected * columns.sent_field.conj(), axis=1, keepdims=True)
         follows = smoother_response(f_baud, observed.carrier.window).astype(np.float32)
-        carrier = fft.ifft(fft.fft(overlap * observed.plain) * follows)
-        expected *= carrier.conj() / (abs(carrier) + 1e-20)
+        carrier = fourier.ifft(fourier.fft(overlap * observed.plain) * follows)
+        expected *= carrier.conj() * (1 / np.sqrt(carrier.real**2 + carrier.imag**2 + np.float32(1e-30)))
         if not columns.augmented:
             expected /= np.mean(abs(carrier))
-    residual = fft.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
+    residual = fourier.fft(observed.total - observed.counts * expected, norm="forward", overwrite_x=True)
     explained = 0 if model.first_order is None else response.astype(np.complex64)[:, None, None] * model.first_order
     return np.asarray(grid.banded(residual) + explained)

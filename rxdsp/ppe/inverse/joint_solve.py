@@ -9,8 +9,9 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import NO_EXTRAS, Solution, solve
 from rxdsp.ppe.sums.carrier import CarrierTerms
-from rxdsp.ppe.sums.columns import Columns, Projected
+from rxdsp.ppe.sums.columns import Columns
 from rxdsp.ppe.sums.equations import LinearFit, NormalEquations, each_array
+from rxdsp.ppe.sums.linear_terms import Projected
 
 EVIDENCE_SIGMAS = 5.0
 HELD_SIGMA = 1e-9

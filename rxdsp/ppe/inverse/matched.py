@@ -7,7 +7,6 @@ import numpy as np
 from rxdsp.link import Array
 from rxdsp.modulation import rrc_response
 from rxdsp.ppe.forward.grid import Grid
-from rxdsp.ppe.forward.periodic import period_f_hz
 from rxdsp.ppe.inverse.field_model import FieldModel, as_launched
 from rxdsp.ppe.link.parts import as_received
 from rxdsp.ppe.sums.columns import Columns
@@ -44,7 +43,7 @@ def higher_orders(columns: Columns, model: FieldModel) -> float:
     """The distortion over the signal in the `model`'s split-step, against that in its first order."""
     grid, passed = columns.grid, passed_shares(columns.grid)
     launched, response = as_launched(columns, model.transmitter, model.parts)
-    linear = grid.banded(as_received(columns.parts, 0, launched / response, period_f_hz(grid)))
+    linear = grid.banded(as_received(columns.parts, 0, launched / response, grid.period_f_hz))
     field = grid.banded(model.spectrum + model.step_error)
     gain = np.vdot(linear, field) / np.vdot(linear, linear)
     assert model.first_order is not None

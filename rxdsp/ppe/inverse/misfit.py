@@ -11,10 +11,10 @@ Misfit that looks like no Kerr light is as harmless as noise, and the solve coun
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
 from scipy.linalg import eigh
 from scipy.ndimage import maximum_filter1d
 
+from rxdsp.dsp import fourier
 from rxdsp.link import Array
 from rxdsp.ppe.inverse.solve import Solution, floored
 from rxdsp.ppe.link.layout import Layout
@@ -159,7 +159,7 @@ def _slow_turns(columns: Columns, banded: Array) -> float:
 
     It is the mean of |sum(field A')|^2 over short boxes, less that against another stretch of the signal A.
     """
-    field, sent = fft.ifft(columns.grid.unbanded(banded)[0]), fft.ifft(columns.linear[0])
+    field, sent = fourier.ifft(columns.grid.unbanded(banded)[0]), fourier.ifft(columns.linear[0])
     boxes, powers = field.shape[1] // SLOW_SAMPLES, []
     for shift in (0, round(0.382 * field.shape[1])):
         pair = field, np.roll(sent, shift, axis=1)

@@ -1,14 +1,23 @@
 """Gauss-Newton rounds against the full nonlinear fibre, with the first-order columns standing in for its Jacobian."""
 
 from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import fft
 
 from rxdsp.config.estimation import PpeSettings
+from rxdsp.dsp import fourier
 from rxdsp.link import Array
-from rxdsp.ppe.inverse.field_model import FieldModel, Observed, linear_model, linearised, nonlinear_model, step_error
-from rxdsp.ppe.inverse.joint_solve import solve_with
+from rxdsp.ppe.inverse.field_model import (
+    FieldModel,
+    Observed,
+    linear_model,
+    linearised,
+    needs_shorter_steps,
+    nonlinear_model,
+    step_error,
+)
+from rxdsp.ppe.inverse.joint_solve import Unknown, solve_with
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
@@ -21,6 +30,11 @@ MAX_ROUNDS = 7
 SETTLED_SIGMAS = 0.6
 SETTLED_SHARE = 1e-3
 WILD_SHARE = 0.3
+# A round leaves an error of its move times the share of the light that is not coherent. So much of SETTLED_SIGMAS.
+LEFT_SHARE = 0.3
+
+# They depend on G alone, and each costs a pass over it.
+_fixed: WeakKeyDictionary[Columns, tuple[Unknown, ...]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,7 @@ class ProfileFit:
     `band_centres`, in symbol rates, are where the solution's response and noise were measured.
     `transmitter` and `parts` are as the last round left them.
     `hidden_share` is the share of the perturbation that wrong decisions hid in blind mode, and that was put back.
+    The cells' light was `modelled` within so many symbol rates, if not in the whole band.
     `misfit` is what the guard saw. `searched_captures` were in the sums when link parts were last looked for.
     """
 
@@ -46,6 +61,7 @@ class ProfileFit:
     parts: Parts = ()
     misfit: Misfit | None = None
     searched_captures: int = 0
+    modelled: float | None = None
 
     @property
     def power_mw(self) -> Array:
@@ -96,7 +112,9 @@ class FoldedFitter:
         self.carrier = columns.carrier_terms(observed.carrier, observed.repeats)
         self.first_parts = first_parts(columns, layout)
         self.families = [kind(columns, layout) for kind in KINDS] if columns.augmented else []
-        self.fixed = tuple(unknown for family in self.families for unknown in family.fixed())
+        if (fixed := _fixed.get(columns)) is None:
+            fixed = _fixed[columns] = tuple(unknown for family in self.families for unknown in family.fixed())
+        self.fixed = fixed
 
     def plain(self) -> ProfileFit:
         """First order. Further rounds only undo uneven coverage of the pattern, and carrier recovery."""
@@ -117,7 +135,7 @@ class FoldedFitter:
     def residual(self, fit: ProfileFit, other: Observed | None = None) -> Array:
         """What `fit` leaves of the data, or of `other` data, banded, with the linear terms projected out."""
         model, response = fit.model or linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response
-        explained = self.columns.first_order(fit.power_mw)
+        explained = self.columns.first_order(fit.power_mw).copy()
         for unknown in (*model.probed, *self.fixed):
             explained += np.float32(fit.faults.get(unknown.name, 0)) * unknown.column
         explained *= response.astype(np.complex64)[:, None, None]
@@ -151,8 +169,8 @@ class FoldedFitter:
         """The model's leak of the carrier, with what the data show beyond it. No band holds that frequency."""
         if not self.columns.augmented:
             return 0.0
-        expected = fft.ifft(model.spectrum[0], norm="forward") * self.observed.counts
-        left = np.mean(self.observed.total[0], axis=1) / response[len(response) // 2] - np.mean(expected, axis=1)
+        expected = fourier.ifft(model.spectrum[0], norm="forward") @ self.observed.counts / len(self.observed.counts)
+        left = np.mean(self.observed.total[0], axis=1) / response[len(response) // 2] - expected
         return np.asarray(model.transmitter.leak + left, np.complex64)
 
     def followed(self, last: ProfileFit) -> ProfileFit:
@@ -161,14 +179,24 @@ class FoldedFitter:
         followed = fit if fit.refined else self.refined_once(fit)
         return followed if _no_worse(followed, fit) else self.plain()
 
+    def refreshed(self, last: ProfileFit) -> ProfileFit:
+        """One round about the model of fewer captures: no split-step, and a single pass over G."""
+        if last.model is None:
+            model = linear_model(self.columns, self.first_parts, last.power_mw)
+            return replace(self.round(model, last.solution.response), model=None)
+        slack = max(LEFT_SHARE / max(1 - last.model.coherence, 1e-3), 1) if last.refined else 1
+        return self.judged(self.round(last.model, last.solution.response), slack)
+
     def refined_once(self, fit: ProfileFit) -> ProfileFit:
         """One round from a new split-step of `fit`. The first such round also probes the further unknowns."""
         model = nonlinear_model(self.columns, self.layout, _tamed(fit), fit.transmitter, fit.parts)
         if fit.model is not None:
             model = replace(model, probed=fit.model.probed, step_error=fit.model.step_error)
         else:
-            model = replace(model, step_error=step_error(self.columns, self.layout, model))
             model = replace(model, probed=tuple(one for family in self.families for one in family.probed(model)))
+        least_sigma = np.min(np.sqrt(abs(np.diag(fit.covariance))) / (abs(fit.power_mw) + 1e-30))
+        if np.isscalar(model.step_error) and needs_shorter_steps(model, least_sigma):
+            model = replace(model, step_error=step_error(self.columns, self.layout, model))
         return self.judged(self.round(model, fit.solution.response))
 
     def restarted(self, fit: ProfileFit) -> ProfileFit:
@@ -176,11 +204,11 @@ class FoldedFitter:
         model = nonlinear_model(self.columns, self.layout, _tamed(fit), fit.transmitter, fit.parts)
         return replace(self.round(model, self.round(model, fit.solution.response).solution.response), model=None)
 
-    def judged(self, fit: ProfileFit) -> ProfileFit:
-        """Refined, if the round moved the profile by less than its noise."""
+    def judged(self, fit: ProfileFit, slack: float = 1.0) -> ProfileFit:
+        """Refined, if the round moved the profile by less than its noise, times the `slack`."""
         assert fit.model is not None
         allowed = np.hypot(SETTLED_SIGMAS * np.sqrt(np.diag(fit.covariance)), SETTLED_SHARE * fit.power_mw)
-        still = np.mean(((_tamed(fit) - fit.model.power_mw) / allowed) ** 2) < 1
+        still = np.mean(((_tamed(fit) - fit.model.power_mw) / allowed) ** 2) < slack**2
         settled = all(family.is_settled(fit.model.parts, fit.parts) for family in self.families)
         return replace(fit, refined=bool(still and settled))
 

@@ -1,9 +1,10 @@
 """From statistics to a profile, its covariance, and the receiver's response."""
 
 from dataclasses import dataclass
+from functools import cache
+from statistics import median
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.link import Array
@@ -79,8 +80,21 @@ def floored(noise: Array, calibrated: bool = True) -> Array:
     """A band that the scope cut off has no noise either, and must not get an endless weight."""
     if not calibrated:
         return np.full(len(noise), max(noise.mean(), 1e-30))
-    noise = np.maximum(noise, median_filter(noise, 3, mode="nearest") / 2)
-    return np.asarray(np.maximum(noise, NOISE_FLOOR * np.median(noise[len(noise) // 4 : -len(noise) // 4]) + 1e-30))
+    # A band is raised only if both of its neighbours are far above it.
+    noise = np.concatenate([noise[:1], np.maximum(noise[1:-1], np.minimum(noise[:-2], noise[2:]) / 2), noise[-1:]])
+    return np.asarray(np.maximum(noise, NOISE_FLOOR * _median(noise[len(noise) // 4 : -len(noise) // 4]) + 1e-30))
+
+
+def _median(values: Array) -> float:
+    """Of a few values, in a tenth of NumPy's time."""
+    return float(median(values.tolist()))
+
+
+@cache
+def _differences(bands: int) -> tuple[Array, Array]:
+    """The matrix that takes a response to its bends, and the quadratic form of its slopes."""
+    bend, slope = (np.diff(np.eye(bands), order, axis=0) for order in (2, 1))
+    return bend, slope.T @ slope
 
 
 def _noise(s: NormalEquations, values: Array, pushed: Array, response: Array, calibrated: bool) -> Array:
@@ -95,13 +109,12 @@ def _response(s: NormalEquations, values: Array, pushed: Array, noise: Array) ->
     linear = s.direct.data.sum(axis=1) / (weight + s.direct.columns.sum(axis=1) @ values + 1e-30)
     information = (weight + pushed @ values) / noise
     # Noise passes the same filters, so a bend in its spectrum allows one in the response.
-    level = np.sqrt(noise / np.median(noise[weight > 0]))
+    level = np.sqrt(noise / _median(noise[weight > 0]))
     slack = BEND**2 + np.maximum(np.diff(np.minimum(level, 1), 2) ** 2 - 9 / s.freedom[1:-1], 0)
-    bend, slope = (np.diff(np.eye(len(noise)), order, axis=0) for order in (2, 1))
-    stiffness = (
-        np.diag(information) + bend.T @ (bend / slack[:, None]) / 2 + slope.T @ slope * (2 if values.any() else 1e4)
-    )
-    return np.linalg.solve(stiffness, (weight * linear + s.cross @ values) / noise), stiffness
+    bend, slopes = _differences(len(noise))
+    stiffness = np.diag(information) + bend.T @ (bend / (2 * slack[:, None])) + slopes * (2 if values.any() else 1e4)
+    seen = (weight * linear + s.cross @ values) / noise
+    return np.linalg.solve(stiffness, seen.view(float).reshape(-1, 2)) @ np.array([1, 1j]), stiffness
 
 
 def _response_covariance(inverse: Array, coupling: Array, stiffness: Array) -> Array:

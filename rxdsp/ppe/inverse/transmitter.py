@@ -1,30 +1,46 @@
 """What the transmitter adds to its reference. It is locked to the pattern, so averaging never removes it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.modulation import fft_bins, mirrored
-from rxdsp.ppe.forward.periodic import period_f_hz
+from rxdsp.packet import read_only
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.link.filters import MeasuredResponse
 from rxdsp.ppe.link.parts import carried
-from rxdsp.ppe.sums.columns import LinearTerms
+from rxdsp.ppe.sums.linear_terms import LinearTerms
 
 
+def _once_per_field(function: Callable[[LinearTerms], Array]) -> Callable[[LinearTerms], Array]:
+    known: WeakKeyDictionary[LinearTerms, Array] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(terms: LinearTerms) -> Array:
+        if terms not in known:
+            known[terms] = read_only(function(terms))
+        return known[terms]
+
+    return remembering
+
+
+@_once_per_field
 def modulator_cubic(terms: LinearTerms) -> Array:
     """The spectrum of 3 x - x^3 on each lane x of unit power. What only lowers the gain is in the data's scale.
 
     The modulator lies behind the transmitter's measured response, so this is divided by that.
     """
     grid, measured = terms.grid, [part for part in terms.parts if isinstance(part, MeasuredResponse)]
-    response = carried(measured, np.ones(2 * grid.symbols, np.complex64), period_f_hz(grid))
-    wide = grid.widen(terms.sent * response)
-    lanes = grid.to_time(wide.copy()).view(np.float32)
-    cubed = grid.to_spectrum((2 * wide.shape[1] * lanes**3).view(np.complex64)) / np.float32(grid.points)
-    return np.asarray(grid.narrow(3 * wide - cubed) / response)
+    response = carried(measured, np.ones(2 * grid.symbols, np.complex64), grid.period_f_hz)
+    lanes = grid.to_time(grid.widen(terms.sent * response)).view(np.float32)
+    lanes *= np.square(lanes)
+    cubed = grid.narrow(grid.to_spectrum(lanes.view(np.complex64)))
+    return np.asarray(3 * terms.sent - cubed * (np.float32(2 * terms.sent.shape[1]) / response))
 
 
 @dataclass(frozen=True)
@@ -47,6 +63,8 @@ class TransmitterFaults:
 
     def with_image(self, sent: Array) -> Array:
         """For spectra (..., polarisations, bins) at two samples per symbol."""
+        if not self.image.any():
+            return sent.copy()
         f_baud = fft_bins(sent.shape[-1]) * (2 / sent.shape[-1])
         return np.asarray(sent + (self.image[:, :1] + self.image[:, 1:] * f_baud).astype(np.complex64) * mirrored(sent))
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.forward.periodic import period_f_hz
 from rxdsp.ppe.inverse.field_model import FieldModel, nonlinear_model
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import modulator_cubic
@@ -22,7 +21,8 @@ from rxdsp.ppe.link.parts import (
     carried,
     undone,
 )
-from rxdsp.ppe.sums.columns import Columns, LinearTerms
+from rxdsp.ppe.sums.columns import Columns
+from rxdsp.ppe.sums.linear_terms import LinearTerms
 
 COMPRESSION_SIGMA = 0.2
 
@@ -85,10 +85,10 @@ def cubic_columns(terms: LinearTerms, layout: Layout) -> dict[str, Array]:
     grid, link = terms.grid, layout.fibre.ahead_of(layout.fibre.ends_km[-1])
     wide = carried(link, grid.widen(terms.sent), grid.f_hz)
     lanes, received = 2 * wide.shape[1], grid.to_time(wide.copy())
-    received *= np.sum(abs(received) ** 2, axis=1, keepdims=True) * np.float32(3 * lanes / (lanes + 2) / grid.points)
+    received *= np.sum(received.real**2 + received.imag**2, axis=1, keepdims=True) * np.float32(3 * lanes / (lanes + 2))
     return {
-        "transmitter_compression": grid.banded(as_received(terms.parts, 0, modulator_cubic(terms), period_f_hz(grid))),
-        "receiver_compression": grid.banded(undone(link, 3 * wide - grid.to_spectrum(received), grid.f_hz), wide=True),
+        "transmitter_compression": grid.banded(as_received(terms.parts, 0, modulator_cubic(terms), grid.period_f_hz)),
+        "receiver_compression": grid.banded(undone(link, 3 * wide - grid.to_spectrum(received), grid.f_hz)),
     }
 
 

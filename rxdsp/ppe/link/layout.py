@@ -11,6 +11,8 @@ from rxdsp.ppe.link.fibre import MANAKOV, Fibre
 from rxdsp.ppe.link.parts import LinkPart
 
 MAX_NODE_PHASE_RAD, MAX_NODE_FALL_DB = 5.5, 1.5
+# A band that is narrowed to save nodes spares them their margin too: the phase may reach 2 pi, where it aliases.
+NARROWED_REACH = math.sqrt(MAX_NODE_PHASE_RAD / (2 * math.pi))
 SCREEN_CELLS = 24
 NEPERS_PER_DB = math.log(10) / 10
 # The slope that cells are given until a span's own is known, and the longest cell that does as well without one.
@@ -41,9 +43,10 @@ class Nodes:
         return sum(first <= node for first in self.part_nodes)
 
     def between(self, first: int, last: int) -> "Nodes":
-        """Those from `first` up to `last`, without the parts."""
-        kept = slice(first, last)
-        return Nodes(self.cell[kept], self.beta2[kept], self.beta3[kept], self.phase_per_mw[kept])
+        """Those from `first` up to `last`. The parts ahead of them have a negative index."""
+        arrays = (values[first:last] for values in (self.cell, self.beta2, self.beta3, self.phase_per_mw))
+        cell, beta2, beta3, phase_per_mw = arrays
+        return Nodes(cell, beta2, beta3, phase_per_mw, self.parts, tuple(node - first for node in self.part_nodes))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rxdsp.link import Array, dispersion_phase_rad, phasor
+from rxdsp.dsp.frontend.fibre_response import fibre_response
+from rxdsp.link import Array
 
 # The place of the parts that lie ahead of the launch. Each must act on each polarisation by itself.
 IN_TRANSMITTER_KM = -1.0
@@ -68,7 +69,7 @@ class FibreSection(LinkPart):
 
     def _response(self, f_hz: Array) -> Array:
         """exp(j (b2 w^2 / 2 - b3 w^3 / 6)), the linear term of the paper's (1), conjugated."""
-        return phasor(dispersion_phase_rad(f_hz, self.beta2, self.beta3))
+        return fibre_response(f_hz, self.beta2, self.beta3)
 
     def apply(self, spectrum: Array, f_hz: Array) -> Array:
         return np.asarray(spectrum * self._response(f_hz))

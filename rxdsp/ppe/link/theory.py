@@ -6,7 +6,7 @@ between them and rho the distribution of the phase mismatch x = (w1 - w)(w2 - w)
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, lru_cache
 from itertools import product
 
@@ -14,11 +14,12 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 
+from rxdsp.jit import kernel
 from rxdsp.link import Array
 from rxdsp.modulation import rrc_response
 from rxdsp.ppe.link.fibre import MANAKOV
 from rxdsp.ppe.link.filters import Passband
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.layout import NARROWED_REACH, Layout
 
 SUBCELLS = 8
 OVERSAMPLING = 32
@@ -29,7 +30,8 @@ KNOWN_SHARES = (np.arange(1, 97) / 96) ** 3
 class Theory:
     """For frequencies up to `band` symbol rates, each weighted by `weight`, on the cells of `layout`.
 
-    `margin` is the number of cells beyond each end of the link from which light may come.
+    `margin` is the number of cells beyond each end of the link from which light may come. A band that
+    `is_narrowed` has the nodes that the block path gives it.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Theory:
         band: float,
         weight: Callable[[Array], Array] | None = None,
         margin: int = 0,
+        is_narrowed: bool = False,
     ) -> None:
         self.layout, self.margin, self.to_rad = layout, margin, (2e-12 * math.pi * baud_hz) ** 2
         self.top = max((band + (1 + roll_off) / 2) ** 2 / 4, (1 + roll_off) ** 2 / 4)
@@ -49,43 +52,44 @@ class Theory:
         filters = [part for part in layout.fibre.parts if isinstance(part, Passband)]
         self._filters_km, self.nodes = (
             [one.z_km for one in filters],
-            layout.nodes((band + (1 + roll_off) / 2) * baud_hz, 1),
+            layout.nodes((band + (1 + roll_off) / 2) * baud_hz * (NARROWED_REACH if is_narrowed else 1), 1),
         )
         self._passed = np.searchsorted(self._filters_km, layout.z_km[self.nodes.cell])
         self._firsts = np.searchsorted(self.nodes.cell, np.arange(layout.size))
 
         @cache
-        def kernel(first: int, second: int) -> CubicSpline:
+        def correlation(first: int, second: int) -> CubicSpline:
             """Between the light from two places that have so many of the filters behind them."""
 
             def kept(f: Array) -> Array:
                 cuts = [one.gain * one.response(f * baud_hz) for one in filters[first:] + filters[second:]]
                 return np.asarray(np.prod([weight(f) if weight else np.ones(len(f)), *cuts], axis=0))
 
-            return _kernel(self.top, extent, _mismatch_density(self.top, roll_off, band, kept))
+            return _correlation(self.top, extent, _mismatch_density(self.top, roll_off, band, kept))
 
-        self._kernel = kernel
+        self._correlation = correlation
 
-    def _pairs(self, passed: Array) -> Iterator[tuple[Array, Array, CubicSpline]]:
-        """Groups of the nodes, and of other places that have `passed` so many filters, that share one kernel."""
+    def _with_cells(self, places: Array, passed: Array, integrated: bool = False) -> Array:
+        """The sum over each cell's nodes of gamma dz k(b - the node's), as (cells, `places` b).
+
+        The places have `passed` so many filters. With `integrated` it is the integral of k from 0.
+        """
+        nodes, sums = self.nodes, np.zeros((self.layout.size, len(places)))
         for first, second in product(np.unique(self._passed).tolist(), np.unique(passed).tolist()):
-            yield (
-                np.flatnonzero(self._passed == first),
-                np.flatnonzero(passed == second),
-                self._kernel(*sorted((first, second))),
-            )
-
-    def _by_cell(self, by_node: Array) -> Array:
-        """The rows of (nodes, any), times each node's gamma dz, summed into (cells, any)."""
-        return np.add.reduceat(by_node * self.nodes.phase_per_mw[:, None], self._firsts)
+            mine, theirs, spline = self._passed == first, passed == second, self._correlation(*sorted((first, second)))
+            pieces, part = (spline.antiderivative() if integrated else spline).c, np.zeros((len(sums), theirs.sum()))
+            step, weights = float(spline.x[1]), nodes.phase_per_mw[mine]
+            own = nodes.cell[mine], nodes.beta2[mine] * self.to_rad / step, weights
+            scaled = np.ascontiguousarray(pieces.T * step ** np.arange(len(pieces))[::-1])
+            _add_spline(scaled, -1.0 if integrated else 1.0, *own, places[theirs] / step, part)
+            sums[:, theirs] += part
+        return sums
 
     def gram(self, polarisations: int) -> Array:
         """Re[G'G] per mW^2, for a field of unit power."""
-        b, by_node = self.nodes.beta2 * self.to_rad, np.empty((len(self._passed), len(self._passed)))
-        for rows, columns, kernel in self._pairs(self._passed):
-            by_node[np.ix_(rows, columns)] = kernel(abs(b[rows, None] - b[columns]))
-        gram = self._by_cell(self._by_cell(by_node).T)
-        return gram * (2 if polarisations == 1 else 0.75 * MANAKOV**2)
+        by_node = self._with_cells(self.nodes.beta2 * self.to_rad, self._passed)
+        gram = np.add.reduceat(by_node * self.nodes.phase_per_mw, self._firsts, axis=1)
+        return np.asarray(gram * (2 if polarisations == 1 else 0.75 * MANAKOV**2))
 
     def smearing(self) -> tuple[Array, Array]:
         """Edges of finer cells, and the matrix that takes the true power in them to the expected estimate.
@@ -110,15 +114,13 @@ class Theory:
     def _cross(self, fine: Array, passed: Array) -> Array:
         """Re[G'F] for the columns F of finer cells, which have `passed` so many filters.
 
-        Their edges lie at the dispersions `fine`. In parts, to save memory.
+        Their edges lie at the dispersions `fine`.
         """
-        b, cross = self.nodes.beta2[:, None] * self.to_rad, np.zeros((self.layout.size, len(passed)))
-        for rows, columns, kernel in self._pairs(passed):
-            primitive = kernel.antiderivative()
-            for part in np.array_split(columns, min(2 * SUBCELLS, len(columns))):
-                by_node, apart = np.zeros((len(b), len(part))), fine[part[0] : part[-1] + 2] - b[rows]
-                by_node[rows] = np.diff(np.sign(apart) * primitive(abs(apart)))
-                cross[:, part] += self._by_cell(by_node)
+        cross = np.empty((self.layout.size, len(passed)))
+        for count in np.unique(passed):
+            cells = np.flatnonzero(passed == count)
+            edges = fine[cells[0] : cells[-1] + 2]
+            cross[:, cells] = np.diff(self._with_cells(edges, np.full(len(edges), count), integrated=True))
         cross *= (
             2
             / np.diff(fine)
@@ -128,7 +130,25 @@ class Theory:
         return cross
 
 
-def _kernel(top: float, extent: float, density: Array) -> CubicSpline:
+@kernel
+def _add_spline(
+    pieces: Array, parity: float, cell: Array, at: Array, weights: Array, places: Array, sums: Array
+) -> None:
+    """sums[cell[n], m] += weights[n] s(places[m] - at[n]), with s(-x) = parity s(x).
+
+    Row k of `pieces` has the coefficients of s(k + x) for x from 0 to 1, the highest power first.
+    """
+    for n in range(len(at)):
+        row = sums[cell[n]]
+        for m in range(len(places)):
+            apart = abs(places[m] - at[n])
+            piece, value = np.uint64(min(apart, len(pieces) - 1)), 0.0
+            for power in range(pieces.shape[1]):
+                value = value * (apart - piece) + pieces[piece, np.uint64(power)]
+            row[m] += weights[n] * value * (parity if places[m] < at[n] else 1.0)
+
+
+def _correlation(top: float, extent: float, density: Array) -> CubicSpline:
     """k(b) up to `extent`, by a cosine transform of the `density` that `_mismatch_density` gives."""
     count = fft.next_fast_len(int(2 * top * extent / math.pi) + 256)
     share = np.interp(np.log((np.arange(count) + 0.5) / count), np.log(KNOWN_SHARES), density) * (top / count)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import ClassVar, Self
 
@@ -40,12 +40,17 @@ class Totals:
         weight, means = symbols / noise, (beta2, 1 / carrier.window, carrier.walk, float(refined), hidden_share)
         return cls(weight, float(symbols), 1.0, 1.0, *(weight * mean for mean in means))
 
+    @property
+    def values(self) -> tuple[float, ...]:
+        """In the order of the fields."""
+        return tuple(getattr(self, field.name) for field in fields(self))
+
     def __add__(self, other: "Totals") -> "Totals":
-        return Totals(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Totals(*(mine + theirs for mine, theirs in zip(self.values, other.values, strict=True)))
 
     def faded(self, keep: float) -> "Totals":
         """Each capture's weight times `keep`."""
-        return replace(Totals(*(value * keep for value in astuple(self))), squares=self.squares * keep**2)
+        return replace(Totals(*(value * keep for value in self.values)), squares=self.squares * keep**2)
 
 
 @dataclass(frozen=True)
@@ -95,9 +100,18 @@ class Sums(ABC):
         """With its large arrays in single precision. For a sum that is added to only a few times more."""
         return self._mapped(self.totals, lambda name, array: np.asarray(array, self.LARGE.get(name)))
 
+    def plus_compact(self, other: Self) -> Self:
+        """`(self + other).compact()` of two that are compact, with no double precision in between."""
+        theirs = other.arrays()
+        return self._mapped(
+            self.totals + other.totals,
+            lambda name, array: (array if name in self.LARGE else _double(array)) + theirs[name],
+        ).compact()
+
     @property
     def is_finite(self) -> bool:
-        return all(np.isfinite(array).all() for array in (np.array(astuple(self.totals)), *self.arrays().values()))
+        arrays = np.array(self.totals.values), *self.arrays().values()
+        return all(np.isfinite(array.ravel().view(array.real.dtype)).all() for array in arrays)
 
     @property
     def weight(self) -> float:

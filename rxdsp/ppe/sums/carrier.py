@@ -1,6 +1,8 @@
 """What carrier recovery does to the normal equations. It cannot tell slow nonlinear phase from the lasers'."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import eigh
@@ -46,13 +48,33 @@ def carrier_terms(
     Carrier recovery with the response H takes j A H Phi p out of the data; the rest follows from that. `phases` is
     Phi, the real FFT of each column's phase in rad/mW: (cells, chunks, bins). `gram` is Re[G'G], (cells, cells).
     """
-    f = np.arange(phases.shape[2]) / symbols
-    follows = smoother_response(f, carrier.window)
-    left = (1 - follows) ** 2 * carrier.walk / ((2 * np.pi * np.maximum(f, f[1])) ** 2 * symbols * repeats)
-    weights = np.array([follows, 2 * follows - follows**2, left]) * np.where(f > 0, 2, with_mean)
+    weights = _weights(np.arange(phases.shape[2]) / symbols, carrier, symbols, repeats, with_mean)
     flat = phases.reshape(len(phases), -1).view(np.float32)
     roots = np.sqrt(np.tile(weights.repeat(2, axis=1), phases.shape[1])).astype(np.float32)
     return _within(CarrierTerms(*np.array([(scaled := flat * root) @ scaled.T for root in roots], float)), gram)
+
+
+def _weights(f: Array, carrier: Carrier, symbols: int, repeats: float, with_mean: bool) -> Array:
+    """The three w, at the frequencies `f` in cycles per symbol."""
+    follows = smoother_response(f, carrier.window)
+    left = (1 - follows) ** 2 * carrier.walk / ((2 * np.pi * np.maximum(f, 1 / symbols)) ** 2 * symbols * repeats)
+    return np.asarray(np.array([follows, 2 * follows - follows**2, left]) * np.where(f > 0, 2, with_mean))
+
+
+class PooledPhases:
+    """Phi' Phi in frequency bands a tenth wide, over which w hardly changes. It serves any carrier at little cost."""
+
+    def __init__(self, phases: Array, symbols: int) -> None:
+        bins, self._symbols = phases.shape[2], symbols
+        edges = np.unique(np.r_[0, np.geomspace(1, bins, math.ceil(10 * math.log(bins)) + 2).round().astype(int)])
+        pools = (phases[..., first:last].reshape(len(phases), -1) for first, last in pairwise(edges))
+        self._products = np.array([(pool @ pool.conj().T).real for pool in pools], float)
+        self._f = (edges[1:] + edges[:-1] - 1) / (2 * symbols)
+
+    def carrier_terms(self, gram: Array, carrier: Carrier, repeats: float, with_mean: bool) -> CarrierTerms:
+        """As the function of that name."""
+        weights = _weights(self._f, carrier, self._symbols, repeats, with_mean)
+        return _within(CarrierTerms(*np.tensordot(weights, self._products, 1)), gram)
 
 
 def _within(terms: CarrierTerms, gram: Array) -> CarrierTerms:

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import fft
 
+from rxdsp.dsp import fourier
 from rxdsp.dsp.overlap_save import fold
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array, phasor
@@ -42,7 +43,7 @@ def noise_alone(halves: Array, counts: Array) -> Array | None:
     if np.mean(both > 0) < MIN_TWICE_SEEN or len(both) < NOISE_BINS:
         return None
     shares = counts / np.sqrt(np.maximum(both * counts.sum(axis=0), 1))
-    spectrum = fft.fft(halves[:, 0] * shares[1] - halves[:, 1] * shares[0], overwrite_x=True)
+    spectrum = fourier.fft(halves[:, 0] * shares[1] - halves[:, 1] * shares[0], overwrite_x=True)
     density = fft.fftshift(np.mean(spectrum.real**2 + spectrum.imag**2, axis=0)) / np.count_nonzero(both)
     edges = np.arange(NOISE_BINS + 1) * len(density) // NOISE_BINS
     return np.asarray(np.add.reduceat(density, edges[:-1]) / np.diff(edges))
@@ -96,7 +97,7 @@ class FoldedSums(Sums):
     def against(self, then: Reference, now: Reference, launch: Launch, beta3: float) -> Self:
         """What the two waveforms differ by moves into the perturbation, once for each count."""
         change = then.waveform(launch) - now.waveform(launch)
-        spectrum = fft.fft(change * self.counts) * now.fibre(self.beta2, beta3)
+        spectrum = fourier.fft(change * self.counts) * now.fibre(self.beta2, beta3)
         return replace(self, perturbation=self.perturbation + spectrum)
 
     def mean_perturbation(self, reference: Reference, beta3: float) -> Array:

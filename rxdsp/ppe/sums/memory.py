@@ -3,12 +3,12 @@
 import threading
 from collections import Counter
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.columns import Columns
 
+Kept = TypeVar("Kept")
 Result = TypeVar("Result")
 # Two polarisations at two samples per symbol, in complex64.
 COLUMN_BYTES_PER_SYMBOL = 32
@@ -42,29 +42,41 @@ def _gram_gb(layout: Layout) -> float:
     return BANDS * 4 * layout.size**2 / 1e9
 
 
-class ColumnCache:
+class ColumnCache(Generic[Kept]):
     """The G of the last few layouts. One that no thread is using makes room before another is built."""
 
     def __init__(self) -> None:
-        self._kept: dict[Layout, Columns] = {}
+        self._kept: dict[Layout, list[Kept]] = {}  # Empty while it is built.
         self._users: Counter[Layout] = Counter()
         self._returned = threading.Condition()
 
     def use(
-        self, layout: Layout, build: Callable[[Layout], Columns], places: int, work: Callable[[Columns], Result]
+        self, layout: Layout, build: Callable[[Layout], Kept], places: int, work: Callable[[Kept], Result]
     ) -> Result:
         """Waits while all places are in use, so `work` must not ask this cache for more."""
         with self._returned:
-            self._returned.wait_for(lambda: layout in self._kept or self._made_room(places))
-            self._kept[layout] = self._kept.pop(layout) if layout in self._kept else build(layout)
+            self._returned.wait_for(lambda: self._kept[layout] if layout in self._kept else self._made_room(places))
+            self._kept[layout] = self._kept.pop(layout, [])
             self._users[layout] += 1
-            lent = [self._kept[layout]]
         try:
-            return work(lent.pop())  # Once it returns, only the cache holds G.
+            return work(self._built(layout, build))  # Once it returns, only the cache holds G.
         finally:
             with self._returned:
                 self._users -= Counter([layout])
+                if not self._kept[layout]:
+                    del self._kept[layout]
                 self._returned.notify_all()
+
+    def _built(self, layout: Layout, build: Callable[[Layout], Kept]) -> Kept:
+        """Other threads go on with what is kept meanwhile."""
+        with self._returned:
+            kept = self._kept[layout]
+        if not kept:
+            built = build(layout)
+            with self._returned:
+                kept.append(built)
+                self._returned.notify_all()
+        return kept[0]
 
     def _made_room(self, places: int) -> bool:
         """Drop the longest unused G until one more fits, and say whether it does."""
