@@ -75,6 +75,9 @@ class LocalAverage:
     def snapshot(self) -> Any:
         return self._averager.snapshot()
 
+    def refine(self, snapshot: Any) -> bool:
+        return self._averager.refine(snapshot)
+
     def solve(self, snapshot: Any, rejected: int, final: bool) -> Profile:
         """Safe beside `add`, from one thread. `rejected` counts the captures that the average never saw."""
         profile = self._averager.analyse(snapshot, final)

@@ -7,8 +7,13 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
+from rxdsp.dsp import fourier
+from rxdsp.dsp.warm_up import noise_field
+from rxdsp.sim.frontend import interpolate
 from rxdsp.sim.source import open_bench
 
 
@@ -21,6 +26,10 @@ class SimulatedSource:
         self._bench = open_bench(config)
         self._due_s = 0.0
         self.total = self._bench.settings.captures or None
+
+    def warm_up(self) -> None:
+        """Load the simulator's kernels."""
+        interpolate(fourier.fft(noise_field()), np.zeros(1))
 
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
         for number in itertools.islice(itertools.count(), self.total):

@@ -190,6 +190,9 @@ class ToyAverager:
         curves = {"z_km": [0.5], "power_dbm": [total], "baseline_dbm": [baseline]}
         return Profile(**{name: np.array(curve, float) for name, curve in curves.items()}, captures_used=used)
 
+    def refine(self, snapshot):
+        return False
+
     def restart_average(self):
         self.total = 0
         stay_if_held("restart_average", self.folder)

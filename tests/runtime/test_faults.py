@@ -26,6 +26,7 @@ launcher = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
 stage = "from tests.runtime import doubles as d; d.spin(4.5); d.install(); "
 stage += "from rxdsp.runtime.worker.child import main; main()"
 supervisor.CHILD_COMMAND = [sys.executable, "-c", launcher, sys.executable, "-c", stage]
+supervisor.adopt_orphans = lambda is_on: False  # Nor does Windows fork.
 doubles.install()
 main()
 """

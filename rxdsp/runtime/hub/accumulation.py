@@ -1,16 +1,20 @@
 """The thread that waits for the average and for the disk, so that neither holds up the hub's sockets."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Protocol
 
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.hub.average import SupervisedAverage
 from rxdsp.runtime.hub.average_process import AverageFailedError
+from rxdsp.runtime.hub.freshness import Freshness
 from rxdsp.runtime.store.checkpoint import Counts
 from rxdsp.runtime.store.record import Entry, RecordedCapture, RunRecord
 from rxdsp.runtime.store.saver import Saver
 from rxdsp.transport.mailbox import Mailbox
+
+HOLD_TURN_MS = 10
 
 
 class RecordListener(Protocol):
@@ -29,7 +33,8 @@ class AccumulationThread:
     ) -> None:
         self._record, self._saver, self._average = record, saver, average
         self._mailbox, self._listener = mailbox, listener
-        self._tasks, self._working = Mailbox(), True
+        self._tasks, self._working, self._hurried = Mailbox(), True, False
+        self.freshness = Freshness(record.counts.used)
         self._thread = threading.Thread(target=self._work, name="accumulation", daemon=True)
         self._thread.start()
 
@@ -40,8 +45,9 @@ class AccumulationThread:
         """Change the average between two captures and save it, and then post the answer."""
         self._tasks.post(self._change, action, answer)
 
-    def finish(self) -> None:
-        """After everything entered so far: save, and have the last profile made."""
+    def finish(self, hurried: bool) -> None:
+        """After everything entered so far: save, and have the last profile made. If `hurried`, no other is awaited."""
+        self._hurried = hurried
         self._tasks.post(self._finish)
 
     def close(self) -> None:
@@ -65,9 +71,17 @@ class AccumulationThread:
     def _enter(self, entry: Entry) -> None:
         for recorded in self._record.enter(entry):
             self._mailbox.post(self._listener.on_recorded, recorded)
+            if recorded.line["accepted"]:
+                self.freshness.on_used(recorded.counts.used, time.monotonic())
             if not recorded.entry.dropped:
                 self._solve_soon()
+            self._await_profile()
         self._save_if_due()
+
+    def _await_profile(self) -> None:
+        while not self._hurried and self._average.is_solving and self.freshness.must_wait(time.monotonic()):
+            self._average.idle(wait_ms=HOLD_TURN_MS)
+            self._save_if_due()
 
     def _change(self, action: Callable[[RunRecord], None], answer: Callable[[RxdspError | None], None]) -> None:
         try:
@@ -88,7 +102,7 @@ class AccumulationThread:
         self._working = False
 
     def _solve_soon(self) -> None:
-        self._average.solve_soon(self._record.counts.rejected, self._record.ledger.told)
+        self._average.solve_soon(self._record.counts.rejected, self._record.ledger.told, self.freshness.wants_profile())
 
     def _save_if_due(self) -> None:
         if self._working and self._record.save_due:

@@ -16,7 +16,7 @@ from rxdsp.errors import CaptureError, ConfigError, RxdspError, TransientError
 from rxdsp.incidents.fault import Fault
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import AVERAGE
-from rxdsp.runtime.hub.average_process import AverageFailedError, AverageProcess, ProcessLost
+from rxdsp.runtime.hub.average_process import TURN_MS, AverageFailedError, AverageProcess, ProcessLost
 from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.settings import with_tables
 from rxdsp.runtime.store.checkpoint import read_run
@@ -24,7 +24,7 @@ from rxdsp.transport import wire
 from rxdsp.transport.profiles import DrawnProfile
 
 # Beyond either, a new state replaces the changes. They may grow as large as the state, or it would cost too much.
-MOST_CHANGES, MOST_CHANGE_BYTES = 1000, 64e6
+MOST_CHANGES, MOST_CHANGE_BYTES = 1000, 256e6
 SPARE_ATTEMPTS = 8  # Beyond runtime.max_attempts, before a step that keeps failing ends the run.
 MOST_SET_ASIDE = 3  # Of captures in a row. More would mean that the state is at fault, and not they.
 ADVICE = "Check the free memory, or use a coarser ppe.step_km or a lower ppe.memory_gb."
@@ -53,7 +53,7 @@ class SupervisedAverage:
         self._state_bytes = self._change_bytes = 0
         self._wanted_solve: AverageRequest | None = None
         self._faults: list[Fault] = []
-        self._solving = False
+        self._solving = self._is_unsolved = False
         self._losses_while_solving = self._set_aside = 0
         process.on_news = self._on_news
 
@@ -102,20 +102,27 @@ class SupervisedAverage:
     def set_baseline(self) -> None:
         self._change(AverageRequest("set_baseline"))
 
-    def solve_soon(self, rejected: int, incidents: list[dict[str, Any]]) -> None:
+    def solve_soon(self, rejected: int, incidents: list[dict[str, Any]], urgent: bool) -> None:
         """Ask for a live profile of the average as it is now, and do not wait for it."""
-        self._wanted_solve = AverageRequest("solve", Packet({"rejected": rejected, "incidents": incidents}))
+        self._wanted_solve = AverageRequest(
+            "solve", Packet({"rejected": rejected, "incidents": incidents, "urgent": urgent})
+        )
         self._send_solve()
+
+    @property
+    def is_solving(self) -> bool:
+        """False once live profiles have been given up, and after one that failed."""
+        return self._losses_while_solving < self._most_losses and not self._is_unsolved
 
     def solve_last(self, rejected: int, incidents: list[dict[str, Any]]) -> None:
         packet = self._fetch(AverageRequest("solve_last", Packet({"rejected": rejected, "incidents": incidents})))
         self.process.dismiss()
         self.on_profile(DrawnProfile.from_packet(packet), True)
 
-    def idle(self, wake_on: int) -> None:
-        """Look after the process for a moment, or until the descriptor is readable."""
+    def idle(self, *wake_on: int, wait_ms: int = TURN_MS) -> None:
+        """Look after the process for a moment, or until a descriptor is readable."""
         try:
-            self.process.turn(wake_on)
+            self.process.turn(*wake_on, wait_ms=wait_ms)
         except ProcessLost:
             self._on_lost()
         if not self.ready:
@@ -129,7 +136,7 @@ class SupervisedAverage:
             self._solving = True
 
     def _on_news(self, message: wire.WireMessage) -> None:
-        self._losses_while_solving = 0
+        self._losses_while_solving, self._is_unsolved = 0, message.kind != "profile"
         if message.kind == "profile":
             self.on_profile(DrawnProfile.from_packet(message.packet), False)
         else:

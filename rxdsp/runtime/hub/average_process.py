@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import zmq
 
+from rxdsp import cores
 from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.packet import Packet
@@ -53,16 +54,15 @@ class AverageProcess:
         self._socket.maxmsgsize = wire.MAX_FRAME_BYTES
         listener = sockets.Listener(self._socket, IN_PROCESS if in_process else sockets.ANY_LOOPBACK_PORT)
         stack.enter_context(closing(listener))
-        # No limit on its threads is put in its environment, since the last solve uses every core.
-        supervisor = Supervisor(_with_time_to_solve(config), listener.address, [] if in_process else [(AVERAGE,)], {})
-        self._supervisor = stack.enter_context(closing(supervisor))
+        layout: list[tuple[str, ...]] = [] if in_process else [(AVERAGE,)]
+        supervisor = Supervisor(_with_time_to_solve(config), listener.address, layout, cores.thread_count())
+        self.supervisor = stack.enter_context(closing(supervisor))
         self._identity: bytes | None = None
         self._clock, self._heard_s = WakingClock(), 0.0
         self._thread: threading.Thread | None = None
         self._thread_slot, self._interrupted = uuid.uuid4().hex, False
         if in_process:
             self._start_thread(stack, config, context)
-        self._supervise()
 
     def _start_thread(self, stack: ExitStack, config: Config, context: sockets.Context) -> None:
         worker = AverageWorker(config, IN_PROCESS, self._thread_slot)
@@ -73,7 +73,7 @@ class AverageProcess:
 
     @property
     def pids(self) -> list[int]:
-        return [pid for child in self._supervisor.children if (pid := child.pid)]
+        return [pid for child in self.supervisor.children if (pid := child.pid)]
 
     @property
     def processes(self) -> int:
@@ -102,7 +102,7 @@ class AverageProcess:
             self.turn()
 
     def _kill(self, how: str) -> None:
-        for child in self._supervisor.children:
+        for child in self.supervisor.children:
             child.kill(how)
 
     def interrupt(self) -> None:
@@ -110,7 +110,7 @@ class AverageProcess:
         self._interrupted = True
 
     def dismiss(self) -> None:
-        self._supervisor.close()
+        self.supervisor.close()
 
     def turn(self, *wake_on: int, wait_ms: int = TURN_MS) -> wire.WireMessage | None:
         """Wait a moment, or until a descriptor is readable. Returns an answer if one came. Raises ProcessLost."""
@@ -128,7 +128,7 @@ class AverageProcess:
 
     def _admits(self, identity: bytes, message: wire.WireMessage) -> bool:
         slot = message.header.get("slot")
-        child = self._supervisor.child(slot)
+        child = self.supervisor.child(slot)
         if not (child or slot == self._thread_slot):
             return False  # From a process that has been replaced.
         if not self._identity and message.kind == "alive":
@@ -154,7 +154,7 @@ class AverageProcess:
         if self._thread and not self._thread.is_alive():
             raise AverageFailedError("The average's thread failed. Repeat with --resume, without --in-process.")
         try:
-            endings = [how for _, how in self._supervisor.tend(now_s)]
+            endings = [how for _, how in self.supervisor.tend(now_s)]
         except RxdspError as error:
             raise AverageFailedError(str(error)) from None
         for how in endings:
@@ -163,6 +163,6 @@ class AverageProcess:
             message = f"The {AVERAGE} stage {how}, and is being restarted."
             self._log.warning("restarting", stage=AVERAGE, cause=how, message=message)
             raise ProcessLost(how)
-        for child in self._supervisor.children if self._identity and silent_s > self._silence_s else ():
-            if not self._supervisor.excuses(child, silent_s, now_s):
+        for child in self.supervisor.children if self._identity and silent_s > self._silence_s else ():
+            if not self.supervisor.excuses(child, silent_s, now_s):
                 self._kill(f"was silent for {self._silence_s:g} s")

@@ -16,24 +16,28 @@ from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.worker.watchdog import PATIENCE
 from rxdsp.transport import wire
+from rxdsp.transport.shared import Lender
 
 SLOWEST_LINK_BYTES_PER_S, SLOWEST_COPY_BYTES_PER_S = 1e6, 1e8
 
 
 @dataclass(eq=False)
 class Peer:
-    """A worker. It has an `inbox` if its neighbours can reach it directly."""
+    """A worker. It has an `inbox` if its neighbours can reach it directly, and a `lender` if it shares memory."""
 
     send: Callable[[list[Any]], bool]
     group: int
     name: str
     instance: str
     inbox: str = ""
+    lender: Lender | None = None
     ready: bool = False
     heard_s: float = 0.0
     job: "Job | None" = None
 
     def tell(self, kind: str, packet: Packet | None = None, **fields: Any) -> bool:
+        if packet and self.lender:
+            packet, fields["shared"] = self.lender.lend(packet, self.inbox)
         return self.send(wire.encode(kind, packet, **fields))
 
 

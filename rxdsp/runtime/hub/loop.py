@@ -53,6 +53,7 @@ class Hub:
         process = AverageProcess(stack, config, self._sockets.context, in_process, self._log)
         self._average = SupervisedAverage(process, config, session.out, self._log)
         self._pool = WorkerPool(config, self._sockets, in_process, self._settle, self._log)
+        self._pool.launch(stack, process.supervisor)
         self._outlets = Outlets(stack, session)
         self._intake = Intake(config, source, record.journal.seen)
         self._in_flight: dict[int, Entry] = {}
@@ -89,7 +90,8 @@ class Hub:
 
     def _begin(self, stack: ExitStack) -> None:
         session, record = self._session, self._session.record
-        self._pool.launch(stack)
+        if warm_up := getattr(self._source, "warm_up", None):  # The other processes are still loading.
+            warm_up()
         session.open_average(self._average)
         self._pool.start(stack, session.config)
         session.begin(self._unrepeatable)
@@ -169,6 +171,7 @@ class Hub:
     def _on_profile(self, profile: Profile, final: bool) -> None:
         self._alarms = len(profile.alarms)
         self._outlets.profile(profile)
+        self._accumulation.freshness.published = profile.captures_used
         if final:
             self._profile = profile
 
@@ -201,7 +204,7 @@ class Hub:
         for number in jobs if self._unrepeatable else ():
             self._settle(number, Rejection("The run was stopped.", dropped=True))
         jobs.clear()
-        self._accumulation.finish()
+        self._accumulation.finish(hurried=self._stopped)
 
     def _conclude(self, state: str, error: str | None = None) -> None:
         self._state = state

@@ -16,8 +16,8 @@ from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.rejection import Rejection
 from rxdsp.runtime.settings import difference, stage_settings
 from rxdsp.runtime.worker.service import Assignment, Worker
-from rxdsp.runtime.worker.threads import stage_environment
 from rxdsp.transport import wire
+from rxdsp.transport.shared import Lender
 
 THREAD_SLOT = "thread"
 FROM_STAGES = ("hello", "started", "done", "rejected", "result", "stuck", "fatal", "ping")
@@ -40,12 +40,13 @@ class WorkerPool:
         self._clock, self._pings = WakingClock(), Every(min(config.runtime.silence_s / 5, 1))
         self._dismissed = False
 
-    def launch(self, stack: ExitStack) -> None:
-        """Start the processes early: they load while the average checks the config."""
+    def launch(self, stack: ExitStack, *beside: Supervisor) -> None:
+        """Start the processes early, and those `beside` them: they load before the average checks the config."""
         self._settings = stage_settings(self._config)
         layout = [] if self._in_process else self.layout
-        self._supervisor = Supervisor(self._config, self._sockets.private_address, layout, stage_environment())
+        self._supervisor = Supervisor(self._config, self._sockets.private_address, layout)
         stack.enter_context(closing(self._supervisor))
+        self._supervisor.start_together(self._clock.tick(), *beside)
         self.tend()
 
     def start(self, stack: ExitStack, config: Config) -> None:
@@ -170,6 +171,7 @@ class WorkerPool:
         peer = Peer(path.send, self.layout.index(tuple(hello["stages"])), f"{hello['name']:.100}", hello["instance"])
         if child:
             peer.inbox, self._children[peer] = hello["inbox"], child
+            peer.lender = Lender() if hello.header.get("shares") is True else None
             child.join(int(hello["name"].rpartition(":")[2]))  # A worker is named HOST:PID.
         self._peers[path] = peer
         self.dispatcher.peers.append(peer)

@@ -20,17 +20,14 @@ class ProfileWriter:
 
     def __init__(self, session: Session, mailbox: Mailbox, on_written: Callable[[Profile, bool], None]) -> None:
         self._session, self._mailbox, self._on_written = session, mailbox, on_written
-        self._last: DrawnProfile | None = None
         self._thread = LatestOnlyThread("results", self._write, mailbox.fail)
 
     def offer(self, drawn: DrawnProfile, final: bool) -> None:
-        self._last = drawn
         self._thread.offer(drawn, final)
 
     def repeat(self) -> None:
-        """From the thread that offers. An incident must not wait for the solver."""
-        if self._last:
-            self._thread.offer(self._last, final=False)
+        """An incident must not wait for the solver."""
+        self._thread.repeat()
 
     def close(self) -> None:
         self._thread.close(LAST_WRITE_S)

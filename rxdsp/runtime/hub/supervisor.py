@@ -18,7 +18,9 @@ import psutil
 from rxdsp.config import Config
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.clock import Every
+from rxdsp.runtime.hub.brood import Brood, Member, adopt_orphans
 from rxdsp.runtime.settings import given_tables
+from rxdsp.runtime.worker.threads import child_environment
 from rxdsp.runtime.worker.watchdog import PATIENCE
 
 CHILD_COMMAND = [sys.executable, "-P", "-m", "rxdsp.runtime.worker.child"]
@@ -42,12 +44,14 @@ def _hand_over(process: "subprocess.Popen[bytes]", line: bytes) -> None:
         process.stdin.write(line)
 
 
-def _spawn(label: str, orders: dict[str, Any], environment: dict[str, str]) -> "subprocess.Popen[bytes]":
-    environment = os.environ | environment | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    command = [*CHILD_COMMAND, label]  # The label is for whoever reads the process list.
+def _spawn(labels: list[str], orders: dict[str, Any], kept: tuple[int, ...] = ()) -> "subprocess.Popen[bytes]":
+    environment = os.environ | child_environment() | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command = [*CHILD_COMMAND, *labels]  # The labels are for whoever reads the process list.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
     with sparing_children_ctrl_c():
-        process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags)
+        process = subprocess.Popen(
+            command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags, pass_fds=kept
+        )
     # A long config fills the pipe, and the hub must not wait for a child that is slow to read it.
     threading.Thread(target=_hand_over, args=(process, json.dumps(orders).encode() + b"\n"), daemon=True).start()
     return process
@@ -68,7 +72,7 @@ class Child:
     """
 
     stages: tuple[str, ...]
-    process: "subprocess.Popen[bytes] | None" = None
+    process: "subprocess.Popen[bytes] | Member | None" = None
     slot: str = ""
     since_s: float = 0.0
     worker_pid: int | None = None
@@ -100,6 +104,12 @@ class Child:
             if cpu_s > self.cpu_s + least_cpu_s:
                 self.cpu_s, self.worked_s = cpu_s, now_s
 
+    def begin(self, now_s: float) -> dict[str, Any]:
+        """For a new process. Returns those of its orders that are its own."""
+        self.slot, self.since_s, self.worker_pid, self.killed_for, self.cpu_s = uuid.uuid4().hex, now_s, None, "", 0.0
+        self.failed_starts += 1  # Until it says that it is ready.
+        return {"stages": self.stages, "slot": self.slot}
+
     def join(self, worker_pid: int) -> None:
         self.worker_pid, self.cpu_s = worker_pid, 0.0  # The sum so far may include a launcher's time.
 
@@ -111,18 +121,17 @@ class Child:
     def reap(self) -> None:
         if self.process:
             self.process.wait()
-            assert self.process.stdin
+        if self.process and not isinstance(self.process, Member) and self.process.stdin:
             self.process.stdin.close()
         self.process, self.slot = None, ""
 
 
 class Supervisor:
-    """`environment` is added to the hub's own. On Linux a process ends with the thread that started it, in `tend`."""
+    """Each process may use so many `threads`. On Linux it ends with the thread that started it, in `tend`."""
 
-    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]], environment: dict[str, str]) -> None:
-        self._environment = environment
+    def __init__(self, config: Config, hub: str, layout: list[tuple[str, ...]], threads: int = 1) -> None:
         self.children = [Child(group) for group in layout for _ in range(config.runtime.processes(group))]
-        self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub}
+        self._orders = {"config": given_tables(config), "folder": str(Path.cwd()), "hub": hub, "threads": threads}
         self._orders["secret"] = uuid.uuid4().hex
         self._runtime, self._looks = config.runtime, Every(config.runtime.silence_s / 10)
 
@@ -153,14 +162,24 @@ class Supervisor:
         waited_s, limit_s = now_s - child.since_s, PATIENCE * self._runtime.silence_s * child.failed_starts
         return waited_s > limit_s and not self.excuses(child, waited_s, now_s)
 
+    def start_together(self, now_s: float, *others: "Supervisor") -> None:
+        """Where the system allows it, one process loads for the children of all. Any other start is left to `tend`."""
+        children = [(child, one._orders) for one in (self, *others) for child in one.children if not child.process]
+        if len(children) < 2 or not adopt_orphans(True):
+            return
+        members = [orders | child.begin(now_s) for child, orders in children]
+        labels = ["+".join(child.label for child, _ in children), "loading"]
+
+        def start(report: int) -> "subprocess.Popen[bytes]":
+            return _spawn(labels, {"members": members, "report": report}, (report,))
+
+        with suppress(OSError):  # Each is then started by itself, which says why it cannot be.
+            for (child, _), member in zip(children, Brood(start, len(members)).members, strict=True):
+                child.process = member
+
     def _start(self, child: Child, now_s: float) -> None:
-        child.slot, child.since_s, child.worker_pid, child.killed_for = uuid.uuid4().hex, now_s, None, ""
-        child.cpu_s = 0.0
-        child.failed_starts += 1  # Until it says that it is ready.
         try:
-            child.process = _spawn(
-                child.label, self._orders | {"stages": child.stages, "slot": child.slot}, self._environment
-            )
+            child.process = _spawn([child.label], self._orders | child.begin(now_s))
         except OSError as error:
             self._schedule_restart(child, f"could not be started: {error.strerror}", now_s)
 

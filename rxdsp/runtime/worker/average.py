@@ -1,6 +1,6 @@
 """The average's side of the conversation with the hub.
 
-One thread keeps the socket, one carries out the hub's requests in order, and one solves. None of them writes a
+One thread keeps the socket, one carries out the hub's requests in order, and two solve. None of them writes a
 file: whatever is to be kept goes to the hub, so this process can end at any instant.
 """
 
@@ -23,7 +23,7 @@ from rxdsp.runtime.clock import Every
 from rxdsp.runtime.rejection import rejecting
 from rxdsp.runtime.settings import changed_tables
 from rxdsp.runtime.worker import loading
-from rxdsp.runtime.worker.solver import SolverThread
+from rxdsp.runtime.worker.solver import Solver
 from rxdsp.runtime.worker.watchdog import PATIENCE, Hung, Watchdog
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
@@ -36,7 +36,7 @@ class AverageWorker:
         self._config, self._hub, self._slot = config, hub, slot
         self._average, self._mailbox = LocalAverage(config), Mailbox()
         self._requests: queue.SimpleQueue[wire.WireMessage | None] = queue.SimpleQueue()
-        self._solver: SolverThread | None = None
+        self._solver: Solver | None = None
         self._current, self._finished = "", False
 
     def serve(self, context: sockets.Context) -> None:
@@ -96,17 +96,17 @@ class AverageWorker:
             self._mailbox.fail(error)
 
     def _take(self, request: wire.WireMessage) -> None:
-        """Each request but `solve` gets exactly one `answer` or `failed`. The solver answers `solve_last`."""
+        """Each request but `solve` gets exactly one `answer` or `failed`."""
         action = request["action"]
-        if action in ("solve", "solve_last"):
+        if action == "solve":
             assert self._solver
-            self._solver.offer(**request.packet.meta, final=action == "solve_last")
+            self._solver.offer(**request.packet.meta)
             return
         try:
             if action == "add":  # Its errors are in words already, and their type matters.
                 self._tell("answer", alarms=self._average.add(request.packet), faults=self._faults())
             else:
-                with rejecting(f"The average's step {action}"):
+                with rejecting("Solving the profile" if action == "solve_last" else f"The average's step {action}"):
                     self._tell("answer", self._carry_out(request), faults=self._faults())
         except CaptureError as error:
             self._tell("failed", reason=str(error), retry=isinstance(error, TransientError))
@@ -119,8 +119,13 @@ class AverageWorker:
         match request["action"]:
             case "open":
                 average.open(request.packet if request.has_packet else None)
-                self._solver = SolverThread(average, self._tell, self._mailbox.fail)
+                self._solver = Solver(average, self._tell, self._mailbox.fail)
                 loading.end()
+                if not self._hub.startswith("inproc:"):  # A thread of the hub could still be loading when that exits.
+                    self._solver.prepare_drawing()
+            case "solve_last":
+                assert self._solver
+                return self._solver.solve_last(**request.packet.meta)
             case "use_baseline":
                 average.use_baseline(request.packet)
             case "stage_config":

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Protocol
 
+from rxdsp import outgoing
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.packet import Packet
@@ -14,6 +15,7 @@ from rxdsp.runtime.rejection import Rejection, check_size, rejecting
 from rxdsp.runtime.worker import loading
 from rxdsp.transport import wire
 from rxdsp.transport.mailbox import Mailbox
+from rxdsp.transport.shared import Lender
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,16 @@ class ComputeListener(Protocol):
 class ComputeThread:
     """`current` names what it is doing, for the watchdog, and is empty while it waits."""
 
-    def __init__(self, config: Config, stages: tuple[str, ...], mailbox: Mailbox, listener: ComputeListener) -> None:
+    def __init__(
+        self,
+        config: Config,
+        stages: tuple[str, ...],
+        mailbox: Mailbox,
+        listener: ComputeListener,
+        lender: Lender | None,
+    ) -> None:
         self.current, self.max_bytes = "warming up", int(config.runtime.max_message_mb * 1e6)
-        self._mailbox, self._listener = mailbox, listener
+        self._mailbox, self._listener, self._lender = mailbox, listener, lender
         self._tasks: queue.SimpleQueue[wire.WireMessage | None] = queue.SimpleQueue()
         threading.Thread(target=self._work, args=(config, stages), name="compute", daemon=True).start()
 
@@ -58,6 +67,8 @@ class ComputeThread:
             self._mailbox.fail(RxdspError(str(error)))
             return
         loading.end()
+        if self._lender:
+            outgoing.allocator.set(self._lender.empty)
         self.current = ""
         self._mailbox.post(self._listener.on_ready)
         while task := self._tasks.get():

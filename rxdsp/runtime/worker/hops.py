@@ -4,13 +4,17 @@ import zmq
 
 from rxdsp.packet import Packet
 from rxdsp.transport import sockets, wire
+from rxdsp.transport.shared import Lender
 
 
 class DirectHops:
-    """One socket that takes tasks, and one per neighbour that sends them. Only a run's own stages know `secret`."""
+    """One socket that takes tasks, and one per neighbour that sends them. Only a run's own stages know `secret`.
 
-    def __init__(self, context: sockets.Context, secret: str) -> None:
-        self._context, self._secret = context, secret
+    With a `lender`, large arrays stay in shared memory.
+    """
+
+    def __init__(self, context: sockets.Context, secret: str, lender: Lender | None) -> None:
+        self._context, self._secret, self._lender = context, secret, lender
         self.inbox = sockets.open_socket(context, zmq.PULL)
         self._outgoing: dict[str, sockets.Socket] = {}
 
@@ -28,13 +32,16 @@ class DirectHops:
             self._outgoing[address] = sockets.open_socket(self._context, zmq.PUSH)
             self._outgoing[address].reconnect_ivl = -1  # A dead stage's port may go to another program.
             self._outgoing[address].connect(address)
-        frames = wire.encode("task", packet, ticket=ticket, number=number, secret=self._secret)
+        packet, shared = self._lender.lend(packet, address) if self._lender else (packet, [])
+        frames = wire.encode("task", packet, ticket=ticket, number=number, secret=self._secret, shared=shared)
         if not sockets.send(self._outgoing[address], frames):
             self._outgoing.pop(address).close()
 
     def keep_only(self, addresses: list[str]) -> None:
         for address in self._outgoing.keys() - addresses:
             self._outgoing.pop(address).close()
+        if self._lender:
+            self._lender.keep_only(addresses)
 
     def close(self) -> None:
         self.keep_only([])

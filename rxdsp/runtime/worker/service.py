@@ -9,7 +9,7 @@ import platform
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import zmq
@@ -25,6 +25,7 @@ from rxdsp.runtime.worker.hops import DirectHops
 from rxdsp.runtime.worker.watchdog import PATIENCE, Hung, Watchdog
 from rxdsp.transport import sockets, wire
 from rxdsp.transport.mailbox import Mailbox
+from rxdsp.transport.shared import Borrower, GoneError, Lender, can_borrow_from
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class Worker:
             "settings": stage_settings(config),
             "slot": assignment.slot,
             "inbox": "",
+            "shares": bool(assignment.secret) and can_borrow_from(os.getppid()),
         }
+        self._lender, self._borrower = Lender() if self._identity["shares"] else None, Borrower()
         self._held: dict[str, StageOutput] = {}
         self._ready = self._finished = self._greeted = False
 
@@ -58,9 +61,9 @@ class Worker:
             self._hub = stack.enter_context(sockets.open_socket(context, zmq.DEALER))
             self._monitor = stack.enter_context(self._hub.get_monitor_socket(sockets.HANDSHAKE_FAILED))
             stack.callback(self._hub.disable_monitor)
-            self._hops = stack.enter_context(closing(DirectHops(context, self._assignment.secret)))
+            self._hops = stack.enter_context(closing(DirectHops(context, self._assignment.secret, self._lender)))
             self._open()
-            self._compute = ComputeThread(self._config, self._assignment.stages, self._mailbox, self)
+            self._compute = ComputeThread(self._config, self._assignment.stages, self._mailbox, self, self._lender)
             stack.callback(self._compute.close)
             try:
                 self._converse()
@@ -131,6 +134,11 @@ class Worker:
             self._tell("ping", bad="malformed")
 
     def _accept(self, task: wire.WireMessage) -> None:
+        if self._assignment.secret:
+            try:
+                task = replace(task, packet=self._borrower.joined(task.packet, task.header.get("shared", [])))
+            except GoneError:  # The hub sees that the sender has ended, and starts the capture again.
+                return
         self._tell("started", ticket=task["ticket"])
         self._compute.submit(task)
 
