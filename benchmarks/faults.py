@@ -30,6 +30,7 @@ LAYOUTS = (
     ("--set", "runtime.replicas={polarisation=2, ppe=2}"),
     ("--set", "runtime.groups=[['resample', 'dispersion', 'frequency'], ['phase', 'reload', 'ppe']]"),
 )
+SAMPLES = 270_000  # Enough for every hop of a capture to go through shared memory.
 STUCK_S = 300
 OF_ONE_RUN = ("id", "incident", "time_created", "time_unix_s")
 
@@ -144,9 +145,9 @@ def disturbed_run(folder: Path, out: Path, options: tuple, kinds: list[str], rng
     return outcome
 
 
-def undisturbed_run(folder: Path, captures: int) -> dict:
+def undisturbed_run(folder: Path, captures: int, samples: int = 100_000) -> dict:
     """The bend that appears half-way restarts the average, so that the order of the captures matters."""
-    make_link(folder, captures, bend_after=captures // 2)
+    make_link(folder, captures, samples, bend_after=captures // 2)
     reference = finish(start(folder, folder / "undisturbed", "--in-process"), folder / "undisturbed")
     if reference["captures_used"] != captures:
         raise RuntimeError((folder / "undisturbed.txt").read_text())
@@ -163,7 +164,7 @@ def main() -> None:
     rng, outcomes, total = random.Random(args.seed), [], Counter()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        reference = undisturbed_run(folder, args.captures)
+        reference = undisturbed_run(folder, args.captures, SAMPLES)
         alarm_count = len(alarms(folder / "undisturbed"))
         while total.total() < args.faults:
             kinds = rng.choices(list(KINDS), list(KINDS.values()), k=args.faults_per_run)

@@ -23,7 +23,8 @@ BENCH = {
     "step_km": 0.2,
     "scope": {"bits": 8, "clock_ppm": 3},
 }
-FAR_LOSS_KM, FAR_LOSS_DB = 1020.0, 2.0
+OCEAN_BENCH = {"captures": 12, "samples": 1_500_000, "sample_rate_gsps": 160, "snr_db": 12}
+FAR_LOSS_KM, FAR_LOSS_DB = 3378.0, 3.0
 
 
 def _tables(modulation: str, lengths_km: list[float], cell_km: float, loss: tuple[float, float], **bench) -> Tables:
@@ -39,15 +40,18 @@ LINKS = {
     "8dbm": _tables("16qam", [50] * 3, 1, (70, 0.77), launch_dbm=8),
     "15dbm": _tables("pcs64qam", [45.5, 45.5, 51.4], 1, (72.2, 1.86), launch_dbm=15),
     "long-capture": _tables("16qam", [50] * 3, 1, (70, 0.77), launch_dbm=8, samples=25_000_000, captures=1),
-    "long-link": _tables("16qam", [50] * 30, 2, (FAR_LOSS_KM, FAR_LOSS_DB), launch_dbm=2, step_km=0.5),
+    "plain": _tables("16qam", [50, 60, 45], 2, (80, 1.0), launch_dbm=10),
+    "ocean": _tables("qpsk", [60] * 100, 15, (FAR_LOSS_KM, FAR_LOSS_DB), launch_dbm=0, step_km=1, **OCEAN_BENCH)
+    | {"signal": signal(64, 0.1, "qpsk"), "link": spans([60] * 100, -26.3, 0.8)},
 }
 
 
 @dataclass(frozen=True)
 class Link:
-    """A folder with one .toml file, and .npy files in captures/."""
+    """A folder with one .toml file, and .npy files in captures/ unless other `files` are given."""
 
     folder: Path
+    files: tuple[Path, ...] = ()
 
     @classmethod
     def simulated(cls, name: str, parent: Path) -> "Link":
@@ -62,7 +66,7 @@ class Link:
 
     @property
     def captures(self) -> list[Path]:
-        return sorted((self.folder / "captures").glob("*.npy"))
+        return list(self.files) or sorted((self.folder / "captures").glob("*.npy"))
 
     def config(self, *overrides: str) -> Config:
         return load_config(self.config_path, overrides)

@@ -9,7 +9,8 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.links import FAR_LOSS_DB, FAR_LOSS_KM, Link
-from benchmarks.speed.meter import Cost, command, fft_pass_s, one_more, run, timed
+from benchmarks.speed.meter import Cost, command, fft_pass_s, in_passes, in_turns, one_more, run, timed
+from benchmarks.speed.stream import largest_lags, serial_cost
 from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet, from_packet
 from rxdsp.ppe.setup import Setup
@@ -19,6 +20,7 @@ from rxdsp.stages import STAGE_NAMES, build_stage
 
 RECEIVER = STAGE_NAMES[: STAGE_NAMES.index("phase") + 1]
 FIRST, LAST = 40, 280
+BLIND = ("--set", "signal.reference=decisions", "--set", "ppe.step_km=2")
 BLOCKS = "ppe.memory_gb=0.001"
 
 
@@ -61,13 +63,18 @@ class Rows:
     work: Path
     given: dict[str, Path | None]
     baseline_captures: int
+    earlier: list[Path]
 
     def link(self, name: str) -> Link:
-        return Link(folder) if (folder := self.given.get(name)) else Link.simulated(name, self.work)
+        return Link(folder.resolve()) if (folder := self.given.get(name)) else Link.simulated(name, self.work)
 
     @cached_property
+    def usual_in_passes(self) -> tuple[Cost, float]:
+        return in_passes(lambda: one_more(self.link("8dbm"), FIRST, LAST))
+
+    @property
     def usual(self) -> Cost:
-        return one_more(self.link("8dbm"), FIRST, LAST)
+        return self.usual_in_passes[0]
 
     @cached_property
     def opticommpy(self) -> tuple[Cost, list[float]]:
@@ -92,13 +99,38 @@ class Rows:
 
     def chain(self) -> None:
         """One more capture through `rxdsp run`."""
-        usual, unit_s, alone = self.usual, fft_pass_s(), one_more(self.link("8dbm"), FIRST, LAST, "--in-process")
-        show("as processes, CPU", usual.cpu_s / unit_s, "passes", most=40)
-        show("as processes, wall", usual.wall_s / unit_s, "passes", most=25)
+        usual, unit_s = self.usual_in_passes
+        show("one FFT pass", unit_s * 1e3, "ms")
+        show("as processes, CPU", usual.cpu_s / unit_s, "passes", most=15)
+        show("as processes, wall", usual.wall_s / unit_s, "passes", most=9)
         show("the hub's share of that CPU", usual.hub_cpu_s / usual.cpu_s * 100, "%")
         show("as processes", 1 / usual.wall_s, "per s")
+        alone, unit_s = in_passes(lambda: one_more(self.link("8dbm"), FIRST, LAST, "--in-process"))
         show("in one process, CPU", alone.cpu_s / unit_s, "passes")
         show("in one process, wall", alone.wall_s / unit_s, "passes")
+
+    def lag(self) -> None:
+        """The most that the profile is behind the accepted captures, in runs at full rate."""
+        for count in (20, 60, LAST):
+            written, streamed = largest_lags(self.link("8dbm"), count)
+            show(f"profile.json, in {count} captures", written, "", most=15)
+            show("the stream", streamed, "", most=15)
+
+    def blind(self) -> None:
+        """One more blind capture at a 2 km step, through `rxdsp run`."""
+        cost, unit_s = in_passes(lambda: one_more(self.link("8dbm"), 4, 14, *BLIND))
+        show("one FFT pass", unit_s * 1e3, "ms")
+        show("CPU", cost.cpu_s / unit_s, "passes", most=200)
+        show("CPU", cost.cpu_s, "s")
+
+    def serial(self) -> None:
+        """The hub and the average, fed with ready sums."""
+        cost, unit_s = in_passes(lambda: serial_cost(self.link("8dbm"), 200, 1400))
+        show("one FFT pass", unit_s * 1e3, "ms")
+        show("captures", 1 / cost.wall_s, "per s", least=100)
+        show("wall", cost.wall_s / unit_s, "passes")
+        show("the hub's CPU", cost.hub_cpu_s * 1e3, "ms")
+        show("the average's CPU", (cost.cpu_s - cost.hub_cpu_s) * 1e3, "ms")
 
     def receiver(self) -> None:
         """The receiver stages against OptiCommPy's."""
@@ -139,7 +171,6 @@ class Rows:
         show("dense over block", dense.cpu_s / block_s, "times", least=15)
         show("their profiles differ by (median)", 10 * np.log10(np.median(dense_mw / profile.power_mw)), "dB")
         show("memory of a whole run in one process", cost.memory_gb, "GB", most=1)
-        show("all stages in blind mode", sum(stage_costs_s(link, 1, "signal.reference=decisions")[0].values()), "CPU s")
 
     def capture(self) -> None:
         """One more capture of ten times the length."""
@@ -148,16 +179,31 @@ class Rows:
         show("wall", long.wall_s / self.usual.wall_s, "times", most=12)
         show("memory of all processes", run(link, 8)[0].memory_gb, "GB", most=6)
 
-    def distance(self) -> None:
-        """Eight captures of 1,500 km at a 2 km step."""
-        cost, profile = run(self.link("long-link"), 8)
+    def ocean(self) -> None:
+        """Twelve captures of 100 spans, 6,000 km at a 15 km step, from start to events."""
+        cost, profile = run(link := self.link("ocean"), len(link.captures))
         losses = [(event["z_km"], event["loss_db"]) for event in profile.events if event["kind"] == "loss"]
         z_km, loss_db = min(losses, key=lambda loss: abs(loss[0] - FAR_LOSS_KM), default=(np.nan, np.nan))
-        show("wall", cost.wall_s, "s")
-        show("memory of all processes", cost.memory_gb, "GB", most=6)
-        show(f"error in the place of {FAR_LOSS_DB:g} dB at {FAR_LOSS_KM:g} km", abs(z_km - FAR_LOSS_KM), "km", most=2)
-        show("error in its size", abs(loss_db - FAR_LOSS_DB), "dB", most=0.5)
+        show("one FFT pass", fft_pass_s() * 1e3, "ms")
+        show("wall", cost.wall_s, "s", most=60)
+        show("memory of all processes", cost.memory_gb, "GB", most=4)
+        show(f"error in the place of {FAR_LOSS_DB:g} dB at {FAR_LOSS_KM:g} km", abs(z_km - FAR_LOSS_KM), "km", most=5)
+        show("error in its size", abs(loss_db - FAR_LOSS_DB), "dB", most=0.8)
         show("losses found", len(losses), "", most=1)
+
+    def _beside_earlier(self, *words: object) -> None:
+        ours_s, *theirs_s = in_turns([None, *self.earlier], *words)
+        show("wall", ours_s, "s")
+        for checkout, wall_s in zip(self.earlier, theirs_s, strict=True):
+            show(f"over that of {checkout.name}, which takes {wall_s:.3g} s", ours_s / wall_s, "times")
+
+    def demo(self) -> None:
+        """`rxdsp demo`, with its kernels compiled."""
+        self._beside_earlier("demo")
+
+    def plain(self) -> None:
+        """Eight captures of a link with no parts, from start to events."""
+        self._beside_earlier("run", (link := self.link("plain")).config_path, link.folder / "captures")
 
     def start(self) -> None:
         """`rxdsp --help`."""
