@@ -43,7 +43,7 @@ def fft_pass_s() -> float:
 
 
 def in_passes(work: Callable[[], Cost]) -> tuple[Cost, float]:
-    """With the mean of the unit just before and just after, while nothing else runs: a shared machine's speed drifts."""
+    """With the mean of the unit before and after, while nothing else runs: a shared machine's speed drifts."""
     before_s, cost = fft_pass_s(), work()
     return cost, (before_s + fft_pass_s()) / 2
 

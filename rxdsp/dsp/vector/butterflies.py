@@ -8,7 +8,7 @@ from typing import Any
 from numba import types
 
 from rxdsp.dsp.vector.layout import LANES
-from rxdsp.dsp.vector.simd import Memory, Value, in_all_lanes, instruction, shuffled
+from rxdsp.dsp.vector.simd import WIDTH, Memory, Value, in_all_lanes, instruction, shuffled
 
 # The complex values that one real vector holds.
 TILE = LANES // 2
@@ -44,16 +44,22 @@ def _steps(builder: Any, first: Any, count: int, stride: Any = None) -> list[Any
 
 
 def _butterfly(radix: int, kind: str, x: Memory, first: Any, stride: Any, table: Memory, entry: Any) -> None:
-    """In place, on the legs of `x` that are `stride` apart. Their twiddles begin at `entry` of the `table`."""
-    places, is_inverse = _steps(x.builder, first, radix, stride), kind.endswith("join")
-    legs = list(map(x.load, places))
-    legs = legs if is_inverse else _dft(legs)
-    for leg, at in enumerate(_steps(x.builder, entry, radix)):
-        if leg and not kind.startswith("bare"):
-            twiddle = in_all_lanes(x.builder, table.number(at))
-            legs[leg] *= twiddle.conj() if is_inverse else twiddle
-    for place, value in zip(places, _dft(legs[:1] + legs[:0:-1]) if is_inverse else legs, strict=True):
-        x.store(place, value)
+    """In place, on the legs of `x` that are `stride` apart. Their twiddles begin at `entry` of the `table`.
+
+    The lanes go a register's width at a time, since the legs of all would not fit in the registers.
+    """
+    builder, is_inverse = x.builder, kind.endswith("join")
+    for lane in range(0, LANES, WIDTH):
+        places = [x.registers(place, lane) for place in _steps(builder, first, radix, stride)]
+        legs = [Value(builder, *(builder.load(part, align=4) for part in place)) for place in places]
+        legs = legs if is_inverse else _dft(legs)
+        for leg, at in enumerate(_steps(builder, entry, radix)):
+            if leg and not kind.startswith("bare"):
+                twiddle = in_all_lanes(builder, table.number(at), WIDTH)
+                legs[leg] *= twiddle.conj() if is_inverse else twiddle
+        for (real, imag), value in zip(places, _dft(legs[:1] + legs[:0:-1]) if is_inverse else legs, strict=True):
+            builder.store(value.real, real, align=4)
+            builder.store(value.imag, imag, align=4)
 
 
 def butterfly(radix: int, kind: str) -> Any:
@@ -61,32 +67,37 @@ def butterfly(radix: int, kind: str) -> Any:
     return instruction(partial(_butterfly, radix, kind), 5, types.void)
 
 
+def _mixed(builder: Any, rows: list[Any], block: int, low: Sequence[int], shift: int) -> list[Any]:
+    """Of each two rows that are `block` apart, the first becomes their lanes `low`, and the second those `shift` on."""
+    return [
+        shuffled(builder, rows[k & ~block], rows[k | block], (lane + shift * bool(k & block) for lane in low))
+        for k in range(WIDTH)
+    ]
+
+
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Of LANES x LANES floats: the off-diagonal blocks change places, for blocks of each power of two."""
-    for block in (1 << k for k in range(LANES.bit_length() - 1)):
-        low = [k + (LANES - block) * bool(k & block) for k in range(LANES)]
-        rows = [
-            shuffled(builder, rows[k & ~block], rows[k | block], (lane + (k & block) for lane in low))
-            for k in range(LANES)
-        ]
-    return rows
+    """Of WIDTH x WIDTH floats. Pairs of rows are interleaved, and then off-diagonal blocks of each size change places.
+
+    Each of these shuffles is one instruction. The interleaving leaves the middle two of each four rows swapped.
+    """
+    rows = _mixed(builder, rows, 1, [k // 4 * 4 + k % 4 // 2 + WIDTH * (k % 2) for k in range(WIDTH)], 2)
+    for block in (1 << k for k in range(1, WIDTH.bit_length() - 1)):
+        rows = _mixed(builder, rows, block, [k + (WIDTH - block) * bool(k & block) for k in range(WIDTH)], block)
+    return [rows[k // 4 * 4 + (0, 2, 1, 3)[k % 4]] for k in range(WIDTH)]
 
 
-def _tile_in(values: Memory, starts: Memory, first: Any, batch: Memory, places: Memory) -> None:
-    """Lane l of batch[places[n]] = values[starts[l] + n], for the TILE points n from `first` on."""
+def _tile(is_out: bool, values: Memory, starts: Memory, first: Any, batch: Memory, places: Memory) -> None:
+    """Lane l of batch[places[n]] = values[starts[l] + n], for the TILE points n from `first` on; or the reverse."""
     builder = batch.builder
-    rows = [values.run(builder.add(starts.number(first.type(lane)), first)) for lane in range(LANES)]
-    parts = _transposed(builder, rows)
-    for k, n in enumerate(_steps(builder, first, TILE)):
-        batch.store(places.number(n), Value(builder, parts[2 * k], parts[2 * k + 1]))
-
-
-def _tile_out(values: Memory, starts: Memory, first: Any, batch: Memory, places: Memory) -> None:
-    """The inverse of `_tile_in`."""
-    builder = batch.builder
-    points = [batch.load(places.number(n)) for n in _steps(builder, first, TILE)]
-    for lane, row in enumerate(_transposed(builder, [part for one in points for part in (one.real, one.imag)])):
-        values.set_run(builder.add(starts.number(first.type(lane)), first), row)
+    points = [places.number(n) for n in _steps(builder, first, TILE)]
+    for lane in range(0, LANES, WIDTH):
+        runs = [values.element(builder.add(starts.number(first.type(lane + k)), first)) for k in range(WIDTH)]
+        parts = [part for point in points for part in batch.registers(point, lane)]
+        for offset in range(0, LANES, WIDTH):
+            ends = [values.register(run, offset) for run in runs], parts[offset : offset + WIDTH]
+            turned = _transposed(builder, [builder.load(source, align=4) for source in ends[is_out]])
+            for target, row in zip(ends[not is_out], turned, strict=True):
+                builder.store(row, target, align=4)
 
 
 def _load_across(values: Memory, first: Any) -> Value:
@@ -102,5 +113,5 @@ def _store_across(values: Memory, first: Any, value: Value) -> None:
         values.set_run(first, shuffled(values.builder, value.real, value.imag, lanes), half)
 
 
-tile_in, tile_out = instruction(_tile_in, 5, types.void), instruction(_tile_out, 5, types.void)
+tile_in, tile_out = (instruction(partial(_tile, is_out), 5, types.void) for is_out in (False, True))
 load_across, store_across = instruction(_load_across, 2), instruction(_store_across, 3, types.void)

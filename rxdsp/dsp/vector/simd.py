@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 
@@ -22,6 +22,10 @@ PAIR = ir.ArrayType(FLOATS, 2)
 FAST = ("fast",)
 
 _numba: Any = extending
+_features = binding.get_host_cpu_features()
+# The floats in one of this machine's registers.
+WIDTH = 16 if _features.get("avx512f") else 8 if _features.get("avx") else 4
+REGISTER = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 class _Vector(types.Type):
@@ -55,7 +59,7 @@ class Value:
 
     def scaled(self, factor: Any) -> "Value":
         """Times a real vector, or a number."""
-        factor = FLOATS([factor] * LANES) if isinstance(factor, float) else factor
+        factor = self.real.type([factor] * self.real.type.count) if isinstance(factor, float) else factor
         return self._each(self.builder.fmul, Value(self.builder, factor, factor))
 
     def times_j(self) -> "Value":
@@ -70,14 +74,15 @@ class Value:
 
 
 def shuffled(builder: Any, first: Any, second: Any, lanes: Iterable[int]) -> Any:
-    """These of the 2 LANES floats in two real vectors."""
-    return builder.shuffle_vector(first, second, INDICES(list(lanes)))
+    """These of the floats in two real vectors."""
+    chosen = list(lanes)
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(chosen))(chosen))
 
 
-def in_all_lanes(builder: Any, number: Any) -> Value:
+def in_all_lanes(builder: Any, number: Any, lanes: int = LANES) -> Value:
     """Of a complex64."""
     parts = (builder.insert_element(FLOATS(None), builder.extract_value(number, k), ir.IntType(32)(0)) for k in (0, 1))
-    return Value(builder, *(shuffled(builder, part, part, [0] * LANES) for part in parts))
+    return Value(builder, *(shuffled(builder, part, part, [0] * lanes) for part in parts))
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,15 @@ class Memory:
     def load(self, index: Any) -> Value:
         """Of a batch."""
         return Value(self.builder, *(self.builder.load(self._floats(self._vector(index), k), align=4) for k in (0, 1)))
+
+    def registers(self, index: Any, lane: int) -> list[Any]:
+        """Of a batch: pointers to the real and the imaginary parts of WIDTH lanes from that one on."""
+        return [self.register(self._vector(index), lane + k * LANES) for k in (0, 1)]
+
+    def register(self, element: Any, offset: int) -> Any:
+        """A pointer to WIDTH floats, that many after the `element`."""
+        floats = self.builder.bitcast(element, REGISTER.as_pointer())
+        return self.builder.gep(floats, [ir.IntType(32)(offset // WIDTH)])
 
     def load_codes(self, index: Any) -> Value:
         """Of a batch of int8."""
@@ -122,12 +136,15 @@ class Memory:
         for half, part in enumerate((value.real, value.imag)):
             self.builder.store(part, self._floats(self._vector(index), half), align=4)
 
+    def element(self, index: Any) -> Any:
+        return self.builder.gep(self.data, [index])
+
     def number(self, index: Any) -> Any:
-        return self.builder.load(self.builder.gep(self.data, [index]))
+        return self.builder.load(self.element(index))
 
     def run(self, index: Any, half: int = 0) -> Any:
         """The LANES floats from the complex value `index` on, or the `half` after those."""
-        return self.builder.load(self._floats(self.builder.gep(self.data, [index]), half), align=4)
+        return self.builder.load(self._floats(self.element(index), half), align=4)
 
     def prefetch(self, index: Any) -> None:
         """Ask for the cache lines of LANES complex values. They need not lie within the array."""
@@ -139,7 +156,7 @@ class Memory:
             self.builder.call(fetch, [self.builder.bitcast(element, byte), word(0), word(3), word(1)])
 
     def set_run(self, index: Any, floats: Any, half: int = 0) -> None:
-        self.builder.store(floats, self._floats(self.builder.gep(self.data, [index]), half), align=4)
+        self.builder.store(floats, self._floats(self.element(index), half), align=4)
 
 
 def _operand(context: Any, builder: Any, value: Any, kind: Any, has_indices: bool) -> Any:

@@ -77,9 +77,9 @@ def _is_odd(fitted: LinkFit) -> bool:
 
 
 def read_again(estimator: Estimator[Any], fit: ProfileFit, last: FittedLink, noise_excess: float = 1.0) -> FittedLink:
-    """As `read_fit`, but going on from the link model of an earlier fit on the same cells."""
+    """As `read_fit`, but going on from the link model of an earlier fit on the same cells, with its pumps."""
     fitter, reading = _fitter(estimator, fit, noise_excess, last.fine_km, last.smearing)
-    return reading(search(fitter, last.search.fitted.model, estimator.settings.false_alarm_rate))
+    return reading(search(fitter, last.search.fitted.model, estimator.settings.false_alarm_rate, adds_pumps=False))
 
 
 def _fitter(

@@ -40,13 +40,13 @@ def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
     return float(brentq(lambda t: ndtr(-t) + length * math.exp(-t * t / 2) / (2 * math.pi) - false_alarm_rate, 0, 40))
 
 
-def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float) -> Search:
+def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float, adds_pumps: bool = True) -> Search:
     """Add the likeliest step or pump while it is significant, then drop those that no longer are."""
-    fitted = fitter.fit(start)
+    fitted, kinds = fitter.fit(start), (_with_step, _with_pump) if adds_pumps else (_with_step,)
     for _ in range(len(fitter.data) // 5 + len(start.levels_db)):
         if fitted.freedom < 3:
             break
-        trials = [trial for more in (_with_step, _with_pump) if (trial := more(fitter, fitted, false_alarm_rate))]
+        trials = [trial for more in kinds if (trial := more(fitter, fitted, false_alarm_rate))]
         if not trials:
             break
         fitted = _promoted(fitter, max(trials, key=lambda trial: _improvement(fitted, trial)))

@@ -76,11 +76,11 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return self._fit(sums, quick.layout, lambda fitter: fitter.converged(quick)) if self._refines else quick
 
     def followed(self, sums: FoldedSums, last: ProfileFit) -> ProfileFit:
-        """Link parts are looked for again each time that the captures have doubled, or the average has restarted."""
+        """Link parts are looked for again once the noise has halved, or the average has restarted."""
         if not self._refines:
             return self.quick(sums, last.layout)
         fit = self._fit(sums, last.layout, lambda fitter: fitter.followed(last))
-        if not fit.refined or last.searched_captures <= sums.captures < 2 * last.searched_captures:
+        if not fit.refined or last.searched_captures <= sums.captures < 4 * last.searched_captures:
             return replace(fit, searched_captures=last.searched_captures)
         return self._with_parts(sums, fit)
 

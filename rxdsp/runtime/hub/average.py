@@ -16,6 +16,7 @@ from rxdsp.errors import CaptureError, ConfigError, RxdspError, TransientError
 from rxdsp.incidents.fault import Fault
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import AVERAGE
+from rxdsp.runtime.clock import Every
 from rxdsp.runtime.hub.average_process import TURN_MS, AverageFailedError, AverageProcess, ProcessLost
 from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.settings import with_tables
@@ -27,6 +28,7 @@ from rxdsp.transport.profiles import DrawnProfile
 MOST_CHANGES, MOST_CHANGE_BYTES = 1000, 256e6
 SPARE_ATTEMPTS = 8  # Beyond runtime.max_attempts, before a step that keeps failing ends the run.
 MOST_SET_ASIDE = 3  # Of captures in a row. More would mean that the state is at fault, and not they.
+ASKING_PERIOD_S = 0.1  # Between two requests for a profile that are not urgent.
 ADVICE = "Check the free memory, or use a coarser ppe.step_km or a lower ppe.memory_gb."
 
 
@@ -53,7 +55,8 @@ class SupervisedAverage:
         self._state_bytes = self._change_bytes = 0
         self._wanted_solve: AverageRequest | None = None
         self._faults: list[Fault] = []
-        self._solving = self._is_unsolved = False
+        self._solving = self._is_unsolved = self._is_sent = False
+        self._asking = Every(ASKING_PERIOD_S)
         self._losses_while_solving = self._set_aside = 0
         process.on_news = self._on_news
 
@@ -107,7 +110,9 @@ class SupervisedAverage:
         self._wanted_solve = AverageRequest(
             "solve", Packet({"rejected": rejected, "incidents": incidents, "urgent": urgent})
         )
-        self._send_solve()
+        self._is_sent = False
+        if urgent or self._asking.due():
+            self._send_solve()
 
     @property
     def is_solving(self) -> bool:
@@ -127,13 +132,13 @@ class SupervisedAverage:
             self._on_lost()
         if not self.ready:
             self.stage_config()  # Any request restores the average first.
-        if not self._solving:
+        if not self._solving or (not self._is_sent and self._asking.due()):
             self._send_solve()
 
     def _send_solve(self) -> None:
         if self.ready and self._wanted_solve and self._losses_while_solving < self._most_losses:
             self.process.tell(self._wanted_solve.action, self._wanted_solve.packet)
-            self._solving = True
+            self._solving = self._is_sent = True
 
     def _on_news(self, message: wire.WireMessage) -> None:
         self._losses_while_solving, self._is_unsolved = 0, message.kind != "profile"

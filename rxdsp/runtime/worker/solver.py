@@ -20,7 +20,7 @@ from rxdsp.transport.profiles import DrawnProfile
 
 # Between two fresh profiles, unless the hub wants one sooner; and between two pictures.
 FRESH_PERIOD_S, PNG_PERIOD_S = 1.0, 30.0
-# Refinement rests this many times as long as it works, so that the stream keeps the cores.
+# Refinement rests this many times as long as it took, and so the longer the busier the stream keeps the cores.
 REFINER_REST_RATIO = 6.0
 # It begins this long after the first profile. A shorter run needs none, since its last profile is refined anyway.
 FIRST_REST_S = 2.0
@@ -107,12 +107,11 @@ class Solver:
         return FRESH_PERIOD_S - (time.monotonic() - began_s)
 
     def _refine(self, task: SolveTask, final: bool) -> float:
-        began_s, began_cpu_s = time.monotonic(), time.thread_time()
+        began_s = time.monotonic()
         with self._step("refine"):
             if self._average.refine(task.snapshot):
                 self._refresher.repeat()
-        work_s = time.thread_time() - began_cpu_s
-        return (1 + REFINER_REST_RATIO) * work_s - (time.monotonic() - began_s)
+        return REFINER_REST_RATIO * (time.monotonic() - began_s)
 
     def _drawn(self, task: SolveTask, final: bool) -> DrawnProfile:
         profile = self._average.solve(task.snapshot, task.rejected, final)
