@@ -30,12 +30,14 @@ class Basis:
     """What fresh profiles go on from. It was solved with `used` captures, of which the average held `captures`.
 
     `cells` are the run's, which those of the `reading` need not be. `occasion` is that on which `parts` were gauged.
+    `origin` changes when the average restarts.
     """
 
     cells: Layout
     reading: FittedLink
     used: int
     captures: int
+    origin: int
     is_followed: bool = False
     parts: Parts | None = None
     occasion: object = None
@@ -61,16 +63,16 @@ class LiveAnalyser:
             if refusal := self._analyser.refusal(estimator, state, fit):
                 return refusal
             if basis is None:
-                self._basis = basis = Basis(
-                    cells, _first_reading(estimator, state, sums, fit), state.used, sums.captures
-                )
+                first = _first_reading(estimator, state, sums, fit)
+                self._basis = basis = Basis(cells, first, state.used, sums.captures, _origin(state))
                 return self._analyser.presented(estimator, state, basis.reading, [])
             self._has_strayed = basis.reading.fit.refined and not fit.refined
             reading = read_again(estimator, fit, basis.reading, evidence.excess(state.scatters))
             return self._analyser.presented(estimator, state, reading, basis.parts or [])
 
     def _is_due(self, basis: Basis, state: State, sums: Sums) -> bool:
-        if not basis.is_followed or self._has_strayed or not basis.captures <= sums.captures < GROWTH * basis.captures:
+        is_other_average = basis.origin != _origin(state) or sums.captures >= GROWTH * basis.captures
+        if is_other_average or not basis.is_followed or self._has_strayed:
             return True
         is_unsettled = basis.reading.fit.model is not None and not basis.reading.fit.refined
         return state.used - basis.used >= (1 if is_unsettled else MOST_CAPTURES)
@@ -90,6 +92,8 @@ class LiveAnalyser:
 
     def _followed(self, estimator: Estimator[Any], basis: Basis, state: State, sums: Sums) -> Basis:
         fit = basis.reading.fit
+        if basis.origin != _origin(state):  # The link may have other parts now.
+            fit, basis = replace(fit, searched_captures=0), replace(basis, origin=_origin(state), occasion=None)
         for _ in range(MOST_ROUNDS):
             fit = estimator.followed(sums, fit)
             if fit.refined or fit.model is None:
@@ -102,6 +106,11 @@ class LiveAnalyser:
         if state.baseline is not None:  # Or the next fresh profile would have to wait for it.
             self._analyser.baseline_dbm(estimator, state.baseline, fit.layout)
         return basis
+
+
+def _origin(state: State) -> int:
+    """The captures that were used before the average began."""
+    return state.used - state.average.count
 
 
 def _first_reading(estimator: Estimator[Any], state: State, sums: Sums, fit: ProfileFit) -> FittedLink:

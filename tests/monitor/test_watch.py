@@ -1,11 +1,12 @@
 """Losses that take many captures to see."""
 
+import numpy as np
 import pytest
 
 from rxdsp.config.simulation import Loss
 from rxdsp.monitor.averager import Averager
 from rxdsp.sim.source import open_bench
-from tests.links import config_in, through_stages
+from tests.links import config_in, live_profile, through_stages
 
 FAINT = Loss(z_km=70, loss_db=0.4)
 LARGE = Loss(z_km=10, loss_db=2)
@@ -99,3 +100,26 @@ def test_a_drift_of_dispersion_raises_no_alarm_and_hides_none(tmp_path):
     assert alarms_of(averager, [through_stages(cold, bench.capture(k)) for k in range(4, 8)]) == []
     (alarm,) = alarms_of(averager, [through_stages(cold, bench.capture(k, faults=(FAINT,))) for k in range(8, 12)])
     assert_is(alarm, FAINT)
+
+
+def test_a_fresh_profile_holds_every_capture_and_agrees_with_the_final_one(link):
+    packets, averager = link[0]["large"], link[1]()
+    alarms_of(averager, packets[:12])
+    live_profile(averager)
+    alarms_of(averager, packets[12:])
+    fresh, final = (averager.analyse(averager.snapshot(), final) for final in (False, True))
+    assert fresh.captures_used == final.captures_used == len(packets)
+    assert fresh.z_km == pytest.approx(final.z_km)
+    assert np.nanmax(abs(fresh.power_dbm - final.power_dbm) / final.sigma_db) < 0.5
+    assert fresh.sigma_db == pytest.approx(final.sigma_db, rel=0.1, nan_ok=True)
+
+
+def test_a_fresh_profile_shows_a_new_loss_before_its_model_is_refined(link):
+    packets, averager = link[0], link[1]()
+    alarms_of(averager, packets["healthy"][:16])
+    assert live_profile(averager).refined
+    assert not averager.refine(averager.snapshot()), "nothing has changed"
+    alarms_of(averager, packets["large"][:16])
+    (loss,) = (event for event in averager.analyse(averager.snapshot(), False).events if event["kind"] == "loss")
+    assert (loss["z_km"], loss["loss_db"]) == (pytest.approx(LARGE.z_km, abs=2), pytest.approx(LARGE.loss_db, abs=0.4))
+    assert averager.refine(averager.snapshot())

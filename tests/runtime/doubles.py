@@ -120,6 +120,7 @@ class ToyStage:
         self.name, self.folder, self.memory_gb = name, Path(config.signal.reference).parent, config.ppe.memory_gb
 
     def warm_up(self):
+        stay_if_held("warm_up", self.folder)
         if (self.folder / "broken").exists():
             raise ImportError("no such kernel")
 
@@ -182,8 +183,7 @@ class ToyAverager:
 
         if (self.folder / "unsolvable").exists():
             os.kill(os.getpid(), signal.SIGKILL)
-        if final:
-            stay_if_held("last solve", self.folder)
+        stay_if_held("last solve" if final else "live solve", self.folder)
         if final and (self.folder / "long solve").exists():
             spin_with_the_lock(3)
         total, used, baseline = snapshot

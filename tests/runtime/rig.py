@@ -160,7 +160,7 @@ class Rig:
         (self.folder / "open").touch()
 
     def hold(self, step, how=""):
-        """The toy average will stay in this step, once."""
+        """A toy stage or average will stay in this step, once."""
         (self.folder / "order").write_text(how)
         (self.folder / "order").rename(self.folder / f"hold {step}")
 
@@ -169,6 +169,9 @@ class Rig:
         pid = int(held.read_text())
         held.unlink()
         return pid
+
+    def kill(self, pid):
+        psutil.Process(pid).kill()
 
     def files(self):
         return {path: path.read_bytes() for path in self.out.rglob("*") if path.is_file()}
