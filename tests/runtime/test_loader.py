@@ -30,7 +30,8 @@ def test_a_killed_loader_costs_nothing(rig):
     rig.save([1, 2, 3])
     rig.hold("warm_up")
     run = rig.run(TWO_PROCESSES)
-    assert psutil.Process(loader := rig.held_pid()).cmdline()[-1] == "loading"
+    loader = rig.held_pid()
+    assert psutil.Process(loader).cmdline()[-1] == "loading"
     rig.kill(loader)
     run.ends()
     rig.used_exactly([1, 2, 3])
