@@ -224,6 +224,8 @@ if __name__ in ("__main__", "__mp_main__"):  # The second is a Dask worker.
 if __name__ == "__main__" and sys.argv[1] == "child":
     from rxdsp.runtime.worker import child
 
+    if Path("frozen at once").exists():
+        os.kill(os.getpid(), signal.SIGSTOP)
     child.main()
 elif __name__ == "__main__":
     from rxdsp.cli import main

@@ -1,5 +1,6 @@
 """On Linux one process loads for all, and large arrays pass between them in shared memory."""
 
+import os
 import sys
 
 import psutil
@@ -22,6 +23,8 @@ def test_each_process_is_a_child_of_the_hub_under_its_own_name(rig):
     rig.at_gate()
     names = {child.cmdline()[-1] for child in psutil.Process(run.pid).children()}
     assert names == {"+".join(FRONT), "+".join(BACK), "average"}
+    rig.pids()
+    assert {os.getpgid(child.pid) for child in psutil.Process(run.pid).children()} == {run.pid}
     rig.open_gate()
     run.ends()
 
@@ -44,6 +47,15 @@ def test_the_loader_ends_with_a_killed_hub(rig):
     loader = rig.held_pid()
     run.kill()
     assert until(lambda: not alive(loader), "the loader to end")
+
+
+def test_a_process_that_is_frozen_in_its_first_instant_ends_with_a_killed_hub(rig):
+    rig.save([1])
+    (rig.folder / "frozen at once").touch()
+    hub = psutil.Process(rig.run(TWO_PROCESSES).pid)
+    (frozen,) = until(lambda: [child for child in hub.children() if child.status() == psutil.STATUS_STOPPED])
+    hub.kill()
+    assert until(lambda: not alive(frozen.pid), "the frozen process to end")
 
 
 @pytest.mark.parametrize("victim", [FRONT, BACK], ids=["lender", "borrower"])

@@ -48,9 +48,11 @@ def _spawn(labels: list[str], orders: dict[str, Any], kept: tuple[int, ...] = ()
     environment = os.environ | child_environment() | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [*CHILD_COMMAND, *labels]  # The labels are for whoever reads the process list.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)  # Windows' way to keep Ctrl-C from a child.
+    # A child that is frozen before it can ask to end with the hub is then in an orphaned group, which the kernel wakes.
+    group = 0 if sys.platform == "linux" else None
     with sparing_children_ctrl_c():
         process = subprocess.Popen(
-            command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags, pass_fds=kept
+            command, 0, stdin=subprocess.PIPE, env=environment, creationflags=flags, pass_fds=kept, process_group=group
         )
     # A long config fills the pipe, and the hub must not wait for a child that is slow to read it.
     threading.Thread(target=_hand_over, args=(process, json.dumps(orders).encode() + b"\n"), daemon=True).start()

@@ -32,6 +32,13 @@ def _end_with_the_parent() -> None:
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
 
 
+def _join_the_hubs_group() -> None:
+    """It started in a process group of its own (hub/supervisor.py), where Ctrl-Z would not reach it."""
+    if sys.platform == "linux":
+        with suppress(OSError):  # The hub has ended.
+            os.setpgid(0, os.getpgid(os.getppid()))
+
+
 def _read_orders() -> dict[str, Any]:
     # On Windows, a thread that waits on standard input itself blocks the loading of libraries.
     lifeline = os.fdopen(os.dup(0), "rb")
@@ -47,6 +54,7 @@ def _read_orders() -> dict[str, Any]:
         _load(orders["members"])
         orders = divide(orders["members"], orders["report"])
         _end_with_the_parent()
+    _join_the_hubs_group()
     threading.Thread(target=_end_with_the_hub, args=(lifeline,), daemon=True).start()
     return orders
 
