@@ -17,7 +17,7 @@ from scipy import fft
 from benchmarks.speed.links import Link
 from rxdsp.profile import Profile
 
-TURNS = 5
+TURNS = 3
 # Captures in flight. The last ones of a run find the first stages idle, and so seem cheaper.
 TAIL = 10
 
