@@ -24,6 +24,7 @@ from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.sim.source import open_bench
 from rxdsp.stages import build_stage
+from tests.links import turns
 
 DRAWS_PER_LINK, CAPTURES_PER_DRAW = 30, 2
 HEALTHY_CAPTURES, PATIENCE, ALARM_TRIALS = 4, 4, 4
@@ -103,8 +104,8 @@ def healthy() -> None:
 
 def _first_alarm(rig: Rig, averager: Averager, z_km: float) -> tuple[float, dict | None]:
     for count in range(1, PATIENCE + 1):
-        if alarms := averager.add(rig.packet((Loss(z_km=z_km, loss_db=1),))):
-            return count, alarms[0]
+        if found := turns(averager, [rig.packet((Loss(z_km=z_km, loss_db=1),))]):
+            return count, found[0]
     return np.inf, None
 
 
@@ -114,9 +115,9 @@ def alarm() -> None:
         for z_km in ALARM_PLACES_KM:
             early, found = 0, []
             for averager in (Averager(rig.config) for _ in range(ALARM_TRIALS)):
-                early += sum(len(averager.add(rig.packet())) for _ in range(HEALTHY_CAPTURES))
+                early += len(turns(averager, (rig.packet() for _ in range(HEALTHY_CAPTURES))))
                 found.append(_first_alarm(rig, averager, z_km))
-            errors_km = [round(news["z_km"] - z_km, 2) for _, news in found if news]
+            errors_km = [round(news["z_km"] - z_km, 2) if news["z_km"] else news["kind"] for _, news in found if news]
             counts = [count for count, _ in found]
             print(f"  at {z_km} km: after {counts} captures, off by {errors_km} km; {early} false alarms", flush=True)
 
@@ -128,10 +129,13 @@ def faint() -> None:
         for average in itertools.islice(itertools.cycle(("cumulative", "window", "exponential")), FAINT_TRIALS):
             averager = Averager(rig.config.model_copy(update={"watch": WatchSettings(average=average)}))
             story = [()] * FAINT_CAPTURES + [(FAINT,)] * FAINT_CAPTURES
-            told = [news for losses in story for news in averager.add(rig.packet(losses))]
-            last = averager.analyse(averager.snapshot(), final=False).alarms
-            first = [f"after {news['capture'] - FAINT_CAPTURES}: {news['message']}" for news in told]
-            print(f"  {average}: {first}; at the end {[news['message'] for news in last]}", flush=True)
+            told = turns(averager, map(rig.packet, story))
+            first = [f"{news['state']} after {news['capture'] - FAINT_CAPTURES}: {_fault(news)}" for news in told]
+            print(f"  {average}: {first}; at the end {[_fault(vars(one)) for one in averager.faults()]}", flush=True)
+
+
+def _fault(fault: dict) -> str:
+    return f"{fault['kind']} of {fault['size_db']:.2f} +- {fault['size_sigma_db']:.2f} dB at {fault['z_km']} km"
 
 
 def blind() -> None:

@@ -50,18 +50,6 @@ def lines(path: Path) -> list[dict]:
     ]
 
 
-def alarms(out: Path) -> list[dict]:
-    return [entry["alarm"] for entry in lines(out / "log.jsonl") if entry["event"] == "alarm"]
-
-
-def has_the_same_alarms(out: Path, undisturbed: Path, resumed: bool) -> bool:
-    """Only a run that was killed as a whole may raise an alarm again."""
-    raised = alarms(out)
-    if resumed:
-        raised = [alarm for index, alarm in enumerate(raised) if alarm not in raised[:index]]
-    return raised == alarms(undisturbed)
-
-
 def anonymous(content):
     """Without what differs between any two runs: the ids and the times of incidents."""
     if isinstance(content, dict):
@@ -139,7 +127,6 @@ def disturbed_run(folder: Path, out: Path, options: tuple, kinds: list[str], rng
         "the counts differ": all(profile[key] == reference[key] for key in ("captures_used", "captures_averaged")),
         f"the profile differs, its power by {outcome.difference_db:.2g} dB": anonymous(profile) == anonymous(reference),
         "the incidents differ": incidents(out) == incidents(folder / "undisturbed") != [],
-        "the alarms differ": has_the_same_alarms(out, folder / "undisturbed", outcome.faults["kill the run"] > 0),
     }
     outcome.failures = [failure for failure, passed in checks.items() if not passed]
     return outcome
@@ -165,7 +152,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         reference = undisturbed_run(folder, args.captures, SAMPLES)
-        alarm_count = len(alarms(folder / "undisturbed"))
+        change_count = len(incidents(folder / "undisturbed"))
         while total.total() < args.faults:
             kinds = rng.choices(list(KINDS), list(KINDS.values()), k=args.faults_per_run)
             options = SHORT_TIMEOUTS + LAYOUTS[len(outcomes) % len(LAYOUTS)]
@@ -174,7 +161,7 @@ def main() -> None:
             print(f"run {len(outcomes)}: {outcomes[-1]}", flush=True)
     failed = sum(bool(outcome.failures) for outcome in outcomes)
     print(f"{total.total()} faults in {len(outcomes)} runs of {args.captures} captures: {dict(total)}")
-    print(f"alarms in each run: {alarm_count}")
+    print(f"changes of incidents in each run: {change_count}")
     print(f"captures sent again: {sum(outcome.resent for outcome in outcomes)}; runs that failed: {failed}")
     print(f"largest difference: {max(outcome.difference_db for outcome in outcomes):.2g} dB")
     sys.exit(bool(failed))

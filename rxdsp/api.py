@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rxdsp.capture import Capture, Shot, Source, as_lanes
+from rxdsp.capture import Capture, Shot, Source, as_lanes, digest_of, repeat_reason
 from rxdsp.config import Config, load_config, parse_config
 from rxdsp.config.estimation import PpeSettings, WatchSettings
 from rxdsp.config.optics import Span
-from rxdsp.errors import CaptureError, RxdspError, SignalError
+from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats.captures import array_shots
 from rxdsp.formats.waveforms import Wanted
 from rxdsp.incidents.book import IncidentBook
-from rxdsp.incidents.outage import Outages
+from rxdsp.incidents.outage import Outages, outage_of
 from rxdsp.incidents.overlay import with_incidents
 from rxdsp.link import Array
 from rxdsp.monitor.averager import Averager
@@ -110,17 +110,22 @@ def _averaged(
 
         averager.use_baseline(read_baseline(config.watch.baseline))
     stages = [build_stage(name, averager.config) for name in config.chain]
+    used: dict[str, str] = {}
     for shot in shots:
         try:
-            packet = Packet.from_capture(shot.load())
+            capture = shot.load()
+            if (digest := digest_of(capture.samples)) in used:
+                raise CaptureError(repeat_reason(used[digest]))
+            packet = Packet.from_capture(capture)
             for stage in stages:
                 packet = stage.process(packet)
             averager.add(packet)
+            used[digest] = shot.source
             outages.on_signal()
         except CaptureError as error:
             rejected.append(f"{shot.source} was rejected: {error}")
-            if isinstance(error, SignalError):
-                outages.on_no_signal(str(error))
+            if outage := outage_of(error):
+                outages.on_bad_signal(outage, str(error))
         state = averager.snapshot()
         book.follow([*averager.faults(), *outages.standing.values()], state.used, state.time_unix_s)
         on_capture()

@@ -1,15 +1,17 @@
 """The one type that files, instruments, the simulator and outside producers all deliver."""
 
+import hashlib
 import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 LATEST_UNIX_S = 1e11  # the year 5138
+ENDS_DIGEST_CHARACTERS = 16
 
 
 def as_unix_s(stamp: float | None) -> float | None:
@@ -24,6 +26,23 @@ def as_lanes(rows: NDArray[Any]) -> NDArray[Any]:
     if not np.iscomplexobj(rows):
         return rows
     return np.stack([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[1])
+
+
+def digest_of(samples: NDArray[Any]) -> str:
+    """Names a capture by its content: a hash of its first and last samples, and then one of them all."""
+    ends = samples[..., :2048].tobytes() + samples[..., -2048:].tobytes()
+    whole = hashlib.sha256()
+    for lane in samples:
+        whole.update(np.ascontiguousarray(lane).data)
+    return hashlib.blake2b(ends, digest_size=ENDS_DIGEST_CHARACTERS // 2).hexdigest() + whole.hexdigest()[:16]
+
+
+def repeat_reason(first: object) -> str:
+    """For a capture with the samples of the one that `first` names. Its noise is the same, and would not average."""
+    return (
+        f"It is a repeat of {first}, which was used: the samples are the same. Have the source wait for a new "
+        "trigger before it saves again."
+    )
 
 
 @dataclass(frozen=True)
@@ -52,10 +71,14 @@ class Capture:
 
 @dataclass(frozen=True)
 class Shot:
-    """A capture that may not have been read yet. `load` raises CaptureError if it cannot be."""
+    """A capture that may not have been read yet. `load` raises CaptureError if it cannot be.
+
+    Two shots of one `source` and `stamp` have the same samples. Without a stamp, only reading them tells.
+    """
 
     source: str
     load: Callable[[], Capture]
+    stamp: str | None = field(default=None, kw_only=True)
 
 
 class Source(Protocol):
@@ -73,8 +96,17 @@ class Source(Protocol):
         """May block while it waits for the next one, and ends soon after `stop` is set."""
 
 
+class SeriesPlace(NamedTuple):
+    """Where a capture stands among those of an outside producer. Each `series` counts from 1."""
+
+    producer: str
+    series: str
+    sequence: int
+
+
 @dataclass(frozen=True)
 class NumberedShot(Shot):
-    """A shot that its producer has numbered, and will send again after a failure."""
+    """A shot that its producer has numbered, and will send again after a failure. A malformed one has no `digest`."""
 
-    producer: tuple[str, int]
+    place: SeriesPlace
+    digest: str | None

@@ -26,6 +26,10 @@ class SignalError(CaptureError):
     """The capture is sound, and holds no signal that the receiver can follow."""
 
 
+class NoLightError(SignalError):
+    """Nothing in the capture shows a transmitter's light: it is constant, or noise."""
+
+
 class MismatchError(SignalError):
     """The capture does not follow its reference. Either may be at fault, so the stage adds how that was read."""
 

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 from rxdsp.files import write_atomically
 from rxdsp.result import ProfileData
@@ -13,6 +13,18 @@ if TYPE_CHECKING:
 
 class Profile(ProfileData):
     """A power profile with its link model and events. Curves have one value per cell, and NaN where unknown."""
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> Self:
+        """From the content of a profile.json of any release."""
+        profile = super().from_dict(content)
+        # Stored profiles promised a solve that had long been done.
+        profile.warnings = [warning.removesuffix(" A new one is being solved.") for warning in profile.warnings]
+        if content.get("alarms") and "incidents" not in content:
+            from rxdsp.incidents.migration import incidents_of_alarms
+
+            profile.incidents = incidents_of_alarms(content["alarms"], profile)
+        return profile
 
     def save(self, folder: str | Path, png: bool = True) -> None:
         """Write profile.json, profile.csv and profile.png, each atomically."""

@@ -17,7 +17,7 @@ from rxdsp.link import Array
 FORMAT_VERSION = 1
 # In a run's folder, beside the profile.
 JOURNAL, STATUS, LOG, HISTORY = "captures.jsonl", "status.json", "log.jsonl", "history.sqlite"
-COPIES, COPY_FILES = "history", "[0-9]" * 9 + ".json"
+EARLIER_JOURNAL, BASELINE = f"{JOURNAL}.1", "baseline.rxdsp"
 CURVES = (
     "z_km",
     "power_dbm",
@@ -74,11 +74,11 @@ class ProfileData:
     edges_km: Array = field(default_factory=_empty, repr=False)
     events: list[dict[str, Any]] = field(default_factory=list)
     spans: list[dict[str, Any]] = field(default_factory=list)
-    alarms: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     captures_used: int = 0
     captures_rejected: int = 0
     captures_averaged: int = 0
+    restart_reason: str = ""
     method: str | None = None
     refined: bool = False
     step_km: float | None = None

@@ -27,6 +27,7 @@ class Hub:
 
     def __init__(self, address, name, keys=None, patience_s=600.0):
         self.address, self.name, self.keys, self.patience_s = address, name, keys, patience_s
+        self.series = uuid.uuid4().hex  # Each start counts from 1. The hub knows a capture that it has had by content.
         self.socket = None
 
     def connect(self):
@@ -45,7 +46,7 @@ class Hub:
 
     def ask(self, kind, *frames, **fields):
         """Send a message, and return the latest receipt."""
-        header = msgpack.packb({"rxdsp": 1, "kind": kind, "producer": self.name, **fields})
+        header = msgpack.packb({"rxdsp": 1, "kind": kind, "producer": self.name, "series": self.series, **fields})
         deadline_s = time.monotonic() + self.patience_s
         wait_s = RETRY_S + sum(map(len, frames)) / 1e6
         while time.monotonic() < deadline_s:
@@ -109,7 +110,7 @@ def main():
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--sample-rate-gsps", type=float, help="the default is the run's capture.sample_rate_gsps")
     parser.add_argument("--keys", type=Path, help="a client's folder from `rxdsp keys`")
-    parser.add_argument("--name", default=uuid.uuid4().hex, help="repeat a name to continue where it stopped")
+    parser.add_argument("--name", default=uuid.uuid4().hex, help="repeat a name to take an earlier start's place")
     parser.add_argument("--keep-running", action="store_true", help="leave the run waiting for more")
     args = parser.parse_args()
     rate_hz = args.sample_rate_gsps and args.sample_rate_gsps * 1e9

@@ -10,7 +10,7 @@ groups:
           summary: "{{ $labels.instance }}: no signal. The fibre may be cut, or the transmitter off."
 
       - alert: LinkIncident
-        expr: rxdsp_incidents_open{kind!~"signal-lost|source-down"} > 0
+        expr: rxdsp_incidents_open{kind!~"signal-lost|signal-degraded|source-down"} > 0
         annotations:
           summary: "{{ $labels.instance }}: {{ $value }} {{ $labels.severity }} incident(s) of kind {{ $labels.kind }}."
 
@@ -27,7 +27,7 @@ groups:
         for: 2m
         labels: {severity: major}
         annotations:
-          summary: "{{ $labels.instance }}: rxdsp or its source is down, so a fault would go unseen."
+          summary: "{{ $labels.instance }}: rxdsp cannot measure, watch, record or tell. /health says which."
 
       - alert: WebhookNotReached
         expr: rxdsp_webhook_posts_waiting > 0

@@ -1,4 +1,4 @@
-"""Print a run's losses, alarms and incidents. It needs only pyzmq and msgpack; docs/stream.md describes the messages.
+"""Print a run's losses and incidents. It needs only pyzmq and msgpack; docs/stream.md describes the messages.
 
 python subscriber.py tcp://127.0.0.1:5556
 """
@@ -34,7 +34,7 @@ def messages(address: str) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Print a run's losses, alarms and incidents as JSON, until it ends.")
+    parser = argparse.ArgumentParser(description="Print a run's losses and incidents as JSON, until it ends.")
     parser.add_argument("address", help="the stream address that the run prints, such as tcp://127.0.0.1:5556")
     try:
         for topic, message in messages(parser.parse_args().address):
@@ -42,8 +42,6 @@ def main() -> None:
                 profile = message["profile"]
                 losses = [[event["z_km"], event["loss_db"]] for event in profile["events"] if event["kind"] == "loss"]
                 print(json.dumps({"captures": profile["captures_used"], "losses_km_db": losses}), flush=True)
-            elif topic == "alarm":
-                print(json.dumps({"alarm": message["message"]}), flush=True)
             elif topic == "incident":
                 print(json.dumps({key: message[key] for key in ("id", "state", "severity", "text")}), flush=True)
             elif topic == "health" and message["state"] in ("finished", "stopped", "failed"):

@@ -52,6 +52,18 @@ def through_stages(config, capture, last="ppe"):
     return packet
 
 
+def turns(averager, packets):
+    """Add the packets. Returns each fault that appears or clears, with its `state` and the `capture` that showed it."""
+    found = []
+    for packet in packets:
+        before = {fault.key: fault for fault in averager.faults()}
+        averager.add(packet)
+        now, used = {fault.key: fault for fault in averager.faults()}, averager.snapshot().used
+        for state, these, others in (("cleared", before, now), ("appeared", now, before)):
+            found += [vars(these[key]) | {"state": state, "capture": used} for key in these if key not in others]
+    return found
+
+
 def error_db(profile, truth):
     return profile.power_dbm - truth.cell_power_dbm(profile.edges_km)
 

@@ -31,6 +31,14 @@ def test_arrays_in_memory_give_the_same_profile(measured):
     np.testing.assert_allclose(profile.power_dbm, expected.power_dbm, atol=1e-3)
 
 
+def test_a_capture_that_is_given_twice_is_used_once(measured):
+    simulated, expected = measured
+    tables = {name: TABLES[name] for name in ("signal", "link", "ppe")}
+    profile = rxdsp.estimate(tables, [*simulated.captures] * 2, reference=simulated.pattern)
+    assert (profile.captures_used, profile.captures_rejected) == (2, 2) and "repeat" in profile.warnings[-1]
+    np.testing.assert_allclose(profile.sigma_db, expected.sigma_db, rtol=0.01)
+
+
 def test_no_usable_capture_is_an_error_with_the_reason(measured):
     with pytest.raises(rxdsp.RxdspError, match="sample_rate_gsps"):
         rxdsp.estimate({"signal": TABLES["signal"]}, measured[0].captures[0].samples, reference=measured[0].pattern)

@@ -41,7 +41,7 @@ class Measurement:
     def profile(self, ppe: Tables) -> Profile:
         """From all captures, with these keys of [ppe]. Whatever the estimator complains of is printed."""
         averager = self._averager(ppe)
-        complaints = [alarm["message"] for packet in self._packets for alarm in averager.add(packet)]
+        complaints = [restart for packet in self._packets if (restart := averager.add(packet).restart)]
         profile = averager.analyse(averager.snapshot(), final=True)
         if profile.captures_averaged != len(self._packets):
             complaints.append(f"Only the last {profile.captures_averaged} of {len(self._packets)} captures count.")

@@ -1,6 +1,6 @@
 """The published stream, the dashboard and the alerts."""
 
-from typing import Self
+from typing import Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
@@ -12,7 +12,7 @@ class Publish(Section):
     """Without an address, the stream is on a free loopback port that the run prints."""
 
     address: str | None = None
-    commands: bool = True
+    commands: bool | Literal["anyone"] = True
 
 
 class Dashboard(Section):

@@ -39,6 +39,7 @@ class Runtime(Section):
     checkpoint_s: float = Field(5, ge=0)
     history_s: float = Field(60, ge=0)
     history_mb: float = Field(500, ge=0)
+    journal_mb: float = Field(200, gt=0)
 
     log: Literal["text", "json"] = "text"
     metrics_port: int | None = Field(None, ge=0, le=65535)

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from fastapi import Depends, Header, HTTPException, Request
 from fastapi.security import APIKeyCookie, APIKeyQuery, HTTPAuthorizationCredentials, HTTPBearer
 
+from rxdsp.dashboard.local_user import is_own_user
 from rxdsp.errors import ConfigError
 from rxdsp.transport.sockets import is_loopback
 
@@ -44,6 +45,18 @@ async def by_loopback_name(request: Request) -> None:
     host = request.headers.get("Host", "").lower()
     if not (is_loopback(f"tcp://{host}") or is_loopback(f"tcp://{host}:0")):
         raise HTTPException(403, "Open this dashboard as localhost or 127.0.0.1.")
+
+
+def sender_of_command(request: Request) -> str:
+    """In words, for the run's log. With no token to tell users apart, only the dashboard's own user may command."""
+    client, server = request.scope["client"], request.scope["server"]
+    if request.app.state.token:
+        return f"the dashboard, for a holder of its token at {client[0]}"
+    if not is_own_user(client, server):
+        raise HTTPException(
+            403, f"Only the user who started this dashboard may command the run. For others, set {TOKEN_VARIABLE}."
+        )
+    return "the dashboard, for its own user"
 
 
 async def from_own_page(

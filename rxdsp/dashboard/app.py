@@ -31,6 +31,8 @@ SAFETY_HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
 }
+# The longest comment fits, in any script.
+MAX_BODY_BYTES = 16_384
 site = APIRouter()
 
 
@@ -99,6 +101,25 @@ class SafetyHeaders:
         await self._app(scope, receive, with_headers)
 
 
+class BodyLimit:
+    """Middleware. FastAPI reads a whole body before it runs the dependency that checks the token."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        size_bytes = 0
+
+        async def counting() -> Message:
+            nonlocal size_bytes
+            size_bytes += len((message := await receive()).get("body", b""))
+            if size_bytes > MAX_BODY_BYTES:
+                raise HTTPException(413, f"A request's body has at most {MAX_BODY_BYTES} bytes.")
+            return message
+
+        await self._app(scope, counting, send)
+
+
 def make_app(feeds: Sequence[Feed], token: str, port: int) -> FastAPI:
     """The first link's routes also stand at the root. A cookie is for all ports of a host, so its name has ours."""
     cookie = f"rxdsp-{port}"
@@ -119,5 +140,6 @@ def make_app(feeds: Sequence[Feed], token: str, port: int) -> FastAPI:
         app.include_router(router)
         app.include_router(router, prefix="/links/{link}", dependencies=[Depends(_numbered)])
     app.include_router(site)
+    app.add_middleware(BodyLimit)
     app.add_middleware(SafetyHeaders)
     return app

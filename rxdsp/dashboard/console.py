@@ -15,7 +15,7 @@ from rxdsp.report.incidents import headline
 from rxdsp.report.tables import ResultTable, number
 from rxdsp.result import plain
 from rxdsp.text import as_text
-from rxdsp.transport.stream import Alarm, CaptureReport, Events, Health, IncidentChange, Message, ProfileUpdate
+from rxdsp.transport.stream import CaptureReport, Events, Health, IncidentChange, Message, ProfileUpdate
 
 
 def show(lines: list[str], urgent: bool = False) -> None:
@@ -63,6 +63,7 @@ def _profile_lines(profile: Profile, full: bool) -> list[str]:
     if full:
         lines += [*text_plot(profile), *aligned(tables.event_table(profile.events))]
         lines += [*aligned(tables.span_table(profile.spans)), *aligned(tables.fibre_table(profile.spans))]
+        lines += [f"  {profile.restart_reason}"] if profile.restart_reason else []
         lines += [f"  Warning: {text}" for text in profile.warnings]
     return lines
 
@@ -86,12 +87,10 @@ class StreamPrinter:
     def _describe(self, message: Message) -> list[str]:
         match message:
             case ProfileUpdate(profile=profile):
-                gist = len(profile.z_km), len(profile.events), len(profile.warnings)
+                gist = len(profile.z_km), len(profile.events), len(profile.warnings), profile.restart_reason
                 return _profile_lines(profile, full=self._is_news(message, *gist))
             case Events() if "profile" not in self._told:
                 return ["events", *aligned(tables.event_table(message.events))]
-            case Alarm():
-                return [f"ALARM {message.message}"]
             case IncidentChange():
                 return [headline(message.to_dict())]
             case CaptureReport(accepted=True):
@@ -100,10 +99,14 @@ class StreamPrinter:
             case CaptureReport():
                 return [f"{message.source} rejected: {message.reason}"]
             case Health() if self._is_news(
-                message, message.state, message.dropped > 0, [stage.get("restarts") for stage in message.stages]
+                message,
+                message.state,
+                message.failures,
+                message.dropped > 0,
+                [stage.get("restarts") for stage in message.stages],
             ):
                 counts = f"{message.used} used, {message.rejected} rejected, {message.dropped} dropped"
-                return [f"{message.state}: {counts}", *aligned(tables.stage_table(message.stages))]
+                return [f"{message.state}: {counts}", *message.failures, *aligned(tables.stage_table(message.stages))]
         return []
 
 

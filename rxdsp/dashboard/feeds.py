@@ -4,46 +4,39 @@ import json
 import math
 import queue
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from rxdsp.dashboard.page_state import LISTED, PageState
+from rxdsp.dashboard.page_state import ENDINGS, LISTED, LOGGED_INCIDENTS, SILENT_S, PageState
 from rxdsp.dashboard.waterfall import MAX_ROWS
 from rxdsp.errors import ConfigError, RxdspError
+from rxdsp.folder_lock import is_held
 from rxdsp.formats.otdr.compare import load_traces, overlay
 from rxdsp.history.chronicle import adopt_copies
 from rxdsp.history.reader import HistoryReader
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.profile import Profile
-from rxdsp.result import HISTORY, JOURNAL, LOG, STATUS
-from rxdsp.text import decode
-from rxdsp.transport.stream import QUESTION, Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
+from rxdsp.result import HISTORY, JOURNAL, STATUS
+from rxdsp.transport.stream import QUESTION, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
 from rxdsp.transport.subscriber import Subscriber
 
-REPLY_S = 30.0
-
-
-def _last_entries(path: Path, key: str) -> list[dict[str, Any]]:
-    """The last lines of a JSON log that have a value for this key. A line cut short is passed over."""
-    found: deque[dict[str, Any]] = deque(maxlen=LISTED)
-    marker = f'"{key}"'.encode()
-    with suppress(OSError), path.open("rb") as log:
-        for line in (line for line in log if marker in line):
-            with suppress(ValueError, AttributeError):
-                if (entry := json.loads(decode(line))).get(key):
-                    found.append(entry)
-    return list(found)
+REPLY_S, ASK_AGAIN_S = 30.0, 5.0
 
 
 def read_rejections(folder: Path) -> list[tuple[str, str]]:
-    """A run's last rejected captures, with their reasons."""
-    return [(str(entry.get("source")), str(entry["reason"])) for entry in _last_entries(folder / JOURNAL, "reason")]
+    """A run's last rejected captures, with their reasons. A line cut short is passed over."""
+    with suppress(OSError), (folder / JOURNAL).open("rb") as journal:
+        lines = deque((line for line in journal if b'"reason"' in line and line.endswith(b"\n")), LISTED)
+        with suppress(ValueError, KeyError):
+            return [(str(entry["source"]), str(entry["reason"])) for entry in map(json.loads, lines)]
+    return []
 
 
 class Feed:
@@ -58,9 +51,12 @@ class Feed:
         """What `HistoryReader.answer` gives. Raises RxdspError."""
         raise NotImplementedError
 
-    def command(self, name: str, **arguments: str) -> str | None:
+    def command(self, name: str, **arguments: object) -> str | None:
         """Carry out a command and wait for it. Returns why it failed, or None."""
         return "This page shows a folder. Open the run's stream address to send it commands."
+
+    def stop_waiting(self) -> None:
+        """End the wait of every `command` and `ask`. From any thread."""
 
     def close(self) -> None:
         pass
@@ -72,6 +68,7 @@ class StreamFeed(Feed):
         self._outbox: queue.SimpleQueue[tuple[str, dict[str, Any], Future[Reply]]] = queue.SimpleQueue()
         self._awaited: dict[str, Future[Reply]] = {}
         self.page_state = PageState(self._subscriber.address)
+        self._log_question, self._log_occasion = "", object()
 
     def turn(self, stop: threading.Event) -> None:
         while not self._outbox.empty():
@@ -80,13 +77,33 @@ class StreamFeed(Feed):
             self._awaited[self._subscriber.send(name, **arguments)] = answer
         message = self._subscriber.receive(0.05)
         if isinstance(message, Reply):
-            if (awaited := self._awaited.pop(message.id, None)) and awaited.set_running_or_notify_cancel():
-                awaited.set_result(message)
+            self._on_reply(message)
         elif message:
             self.page_state.take(message)
+        if isinstance(message, Health) and not message.ended:
+            self._ask_for_log(message)
         # A run that ends hangs up while its last messages still wait here; it was not lost.
         if message is None or self._subscriber.connected:
             self.page_state.set_connected(self._subscriber.connected)
+        if message is None and not self._subscriber.connected:
+            self.stop_waiting()
+
+    def _on_reply(self, reply: Reply) -> None:
+        if reply.id == self._log_question:
+            self.page_state.add_to_log(reply.content["incidents"] if reply.content else [], reply.error or "")
+        elif (awaited := self._awaited.pop(reply.id, None)) and awaited.set_running_or_notify_cancel():
+            awaited.set_result(reply)
+
+    def _ask_for_log(self, health: Health) -> None:
+        """Of each run, whenever a change may have been missed, and again after an error."""
+        retry = self.page_state.log_error and time.monotonic() // ASK_AGAIN_S
+        if (occasion := (health.run, [one["id"] for one in health.incidents], retry)) != self._log_occasion:
+            self._log_occasion = occasion
+            self._log_question = self._subscriber.send(QUESTION, about="incidents", number=LOGGED_INCIDENTS)
+
+    def stop_waiting(self) -> None:
+        for answer in list(self._awaited.values()):
+            answer.cancel()
 
     def ask(self, about: str, number: int) -> dict[str, Any]:
         reply = self._request(QUESTION, {"about": about, "number": number})
@@ -94,7 +111,7 @@ class StreamFeed(Feed):
             raise RxdspError(reply.error)
         return reply.content
 
-    def command(self, name: str, **arguments: str) -> str | None:
+    def command(self, name: str, **arguments: object) -> str | None:
         try:
             return self._request(name, arguments).error
         except RxdspError as error:
@@ -107,7 +124,7 @@ class StreamFeed(Feed):
         self._outbox.put((name, arguments, answer))
         try:
             return answer.result(REPLY_S)
-        except TimeoutError:
+        except (TimeoutError, CancelledError):
             answer.cancel()
             raise RxdspError("The run has not answered. It may still carry out the command.") from None
 
@@ -132,7 +149,7 @@ class FolderFeed(Feed):
         self._read()
 
     def _history_file(self) -> Path:
-        """Release 0.1 kept none, and its folder is not ours to change."""
+        """A folder that has none is migrated in a temporary one, since it is not ours to change."""
         if (path := self._folder / HISTORY).exists():
             return path
         path = Path(self._stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))) / HISTORY
@@ -151,6 +168,7 @@ class FolderFeed(Feed):
         with suppress(RxdspError, OSError):
             if self._path.stat().st_mtime != self._modified_s:
                 self._read()
+        self._read_status()
 
     def _read(self) -> None:
         when_s, profile = self._path.stat().st_mtime, Profile.load(self._path)
@@ -158,17 +176,26 @@ class FolderFeed(Feed):
         self._tell(ProfileUpdate, when_s, profile=profile)
         for source, reason in read_rejections(self._folder):
             self._tell(CaptureReport, when_s, source=source, accepted=False, reason=reason)
-        for entry in _last_entries(self._folder / LOG, "alarm"):
-            with suppress(TypeError):
-                self._tell(Alarm, when_s, **entry["alarm"])
+        try:
+            self.page_state.add_to_log(self._history.incidents(LOGGED_INCIDENTS))
+        except RxdspError as error:
+            self.page_state.add_to_log([], str(error))
+        self._read_status()
+
+    def _read_status(self) -> None:
+        held = is_held(self._folder)  # First, because a run writes its last status before it lets go.
         with suppress(OSError, ValueError, KeyError, TypeError):
             status = json.loads((self._folder / STATUS).read_bytes())
-            self._tell(Health, when_s, state="stored", stages=status["stages"], **status["books"])
+            state, when_s = status["state"], status["time_unix_s"]
+            if state not in ENDINGS:
+                state = "killed" if not held else "silent" if time.time() - when_s > SILENT_S else state
+            if not (told := self.page_state.health) or (told.state, told.published_unix_s) != (state, when_s):
+                self._tell(Health, when_s, **status | status["books"] | {"state": state})
 
-    def _tell(self, kind: type[Message], time_unix_s: float, **content: Any) -> None:
+    def _tell(self, kind: type[Message], when_s: float, /, **content: Any) -> None:
         # Each reading is a run of its own to the page, which so starts its lists afresh.
         known = {f.name: content[f.name] for f in fields(kind) if f.name in content}
-        self.page_state.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=time_unix_s, **known))
+        self.page_state.take(kind(run=str(self._modified_s), sequence=0, published_unix_s=when_s, **known))
 
 
 def _feed_for(source: str, keys: Path | None) -> Feed:

@@ -6,9 +6,6 @@ from typing import Any
 from rxdsp.dashboard.page_state import PageState
 from rxdsp.incidents.fault import SEVERITIES
 
-# A link that nobody is watching ranks as one whose source is down.
-UNWATCHED = {"disconnected": "major", "failed": "major", "stale": "major", "stopped": "warning", "waiting": "warning"}
-
 
 def overview(pages: Mapping[str, PageState]) -> list[dict[str, Any]]:
     """The worst first. Among equals, those that nobody has acknowledged."""
@@ -17,12 +14,12 @@ def overview(pages: Mapping[str, PageState]) -> list[dict[str, Any]]:
 
 def _row(number: str, page: PageState) -> dict[str, Any]:
     (state, detail), incidents = page.status(), page.incidents
-    severities = [incident["severity"] for incident in incidents] + ([UNWATCHED[state]] if state in UNWATCHED else [])
+    severities = [incident["severity"] for incident in incidents] + list(filter(None, [page.unwatched_severity()]))
     return {
         "name": page.name or page.source,
         "path": f"links/{number}/",
         "state": state,
-        "detail": detail,
+        "detail": " ".join(filter(None, [detail, *page.failures])),
         "severity": max(severities, key=SEVERITIES.index, default=None),
         "incidents": incidents,
     }

@@ -4,7 +4,7 @@ import secrets
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -19,14 +19,25 @@ from rxdsp.report import tables
 from rxdsp.report.link_map import icons
 from rxdsp.report.names import span_names
 from rxdsp.result import plain
-from rxdsp.transport.stream import Alarm, CaptureReport, Health, Message, ProfileUpdate
+from rxdsp.transport.stream import CaptureReport, Health, IncidentChange, Message, ProfileUpdate
 
 SILENT_S = 10.0  # a run speaks every second
 IDLE_S = 30.0
 IDLE_INTERVALS = 5
-LISTED = 50
+LISTED, LOGGED_INCIDENTS = 50, 100
 PERSISTENCE_CAPTURES = 8
 CONSTELLATION_BINS = 96
+ENDINGS = {
+    "finished": "The run has finished, so the link is not being watched.",
+    "stopped": "The run was stopped, so the link is not being watched.",
+    "failed": "The run failed, so the link is not being watched. Its terminal says why.",
+    "killed": "The run was killed, so the link is not being watched.",
+    "silent": "The run has stopped reporting. What is shown is old.",
+    "stored": "This is a stored result. The link is not being watched.",
+}
+# A link that nobody is watching ranks as one whose source is down, unless that was meant.
+UNWATCHED = dict.fromkeys(("disconnected", "failed", "killed", "silent", "stale"), "major")
+UNWATCHED |= dict.fromkeys(("finished", "stopped", "stored", "waiting"), "warning")
 
 Overlay = Callable[[Profile], list[dict[str, Any]]]
 
@@ -41,7 +52,6 @@ class PageState:
         self._parts: dict[str, Callable[[], Any]] = {
             "profile": lambda: self.drawn(self.profile),
             "waterfall": lambda: self._waterfall.content(),
-            "alarms": self._alarms_part,
             "incidents": self._incidents_part,
             "receiver": self._receiver_part,
             "rejections": lambda: asdict(tables.rejection_table(self._rejections)),
@@ -60,7 +70,8 @@ class PageState:
         self.profile: Profile | None = None
         self.health: Health | None = None
         self.incidents: list[dict[str, Any]] = []
-        self._alarms: deque[Alarm] = deque(maxlen=LISTED)
+        self._log: dict[str, dict[str, Any]] = {}
+        self.log_error = ""
         self._captures: deque[CaptureReport] = deque(maxlen=PERSISTENCE_CAPTURES)
         self._arrivals_s: deque[float] = deque(maxlen=PERSISTENCE_CAPTURES)
         self._rejections: deque[tuple[str, str]] = deque(maxlen=LISTED)
@@ -81,13 +92,12 @@ class PageState:
             if isinstance(message, ProfileUpdate):
                 self.profile = message.profile
                 self._waterfall.add(message.profile, message.profile.time_unix_s or message.published_unix_s)
-                self._touch("profile", "waterfall", "alarms", "receiver", "incidents")
+                self._touch("profile", "waterfall", "receiver", "incidents")
                 self.name = self.name or message.profile.settings.get("route", {}).get("name", "")
-                if self.health is None or self.health.incidents is None:
+                if self.health is None or self._stored:
                     self.incidents = message.profile.incidents
-            elif isinstance(message, Alarm):
-                self._alarms.append(message)
-                self._touch("alarms")
+            elif isinstance(message, IncidentChange):
+                self.add_to_log([message.to_dict()], self.log_error)
             elif isinstance(message, CaptureReport) and message.accepted:
                 self._captures.append(message)
                 self._arrivals_s.append(self._heard_s)
@@ -102,9 +112,31 @@ class PageState:
         """It lists the open incidents twice a second, so a page that joins late or misses a change is soon right."""
         self.health, self.name = health, health.link or self.name
         self._touch("health")
-        if health.incidents is not None and health.incidents != self.incidents:
+        if not self._stored and health.incidents != self.incidents:
             self.incidents = health.incidents
             self._touch("incidents")
+
+    def add_to_log(self, incidents: Iterable[dict[str, Any]], error: str = "") -> None:
+        """It outlasts the run and its history. `error` says why the history cannot tell the rest."""
+        with self._lock:
+            revisions = sorted([*self._log.values(), *incidents], key=lambda one: one["revision"])
+            latest = sorted({one["id"]: one for one in revisions}.values(), key=lambda one: -one["time_unix_s"])
+            self._log, self.log_error = {one["id"]: one for one in latest[:LOGGED_INCIDENTS]}, error
+            self._touch("incidents")
+
+    @property
+    def failures(self) -> list[str]:
+        """What the run cannot do, while it lasts, and a history that cannot be read."""
+        health = self.health
+        return [*(health.failures if health and health.state not in ENDINGS else ()), *filter(None, [self.log_error])]
+
+    def unwatched_severity(self) -> str | None:
+        """None only while a run is watching the link, and all of it works."""
+        state = self._folder_state() if self._stored else self.status()[0]
+        return "major" if self.failures else UNWATCHED.get(state)
+
+    def _folder_state(self) -> str:
+        return self.health.state if self.health else "stored"
 
     def set_connected(self, connected: bool) -> None:
         if connected != self._connected:
@@ -131,9 +163,7 @@ class PageState:
             state, detail = self.status()
             commands = self._connected and self.health is not None and not self.health.ended
             status = {"state": state, "detail": detail, "source": self.source, "name": self.name, "commands": commands}
-            # A run of release 0.1 lists no incidents, and has no history either.
-            has_history = self._stored or (commands and self.health is not None and self.health.incidents is not None)
-            status["history"] = has_history and self._run
+            status |= {"history": (self._stored or commands) and self._run, "failures": self.failures}
             parts = {part: self._built[part] for part in fresh}
             return {"cursor": f"{self._epoch}-{self._stamp}", "status": status, "parts": parts}
 
@@ -144,9 +174,9 @@ class PageState:
 
     def _status(self, silent_s: float) -> tuple[str, str]:
         if self._stored:
-            return "stored", ""
+            return "stored", ENDINGS.get(self._folder_state(), "")
         if self.health and self.health.ended:
-            return self.health.state, "The run failed. Its terminal says why." if self.health.state == "failed" else ""
+            return self.health.state, ENDINGS[self.health.state]
         if not self._run:
             return "waiting", f"Waiting for a run at {self.source}."
         if not self._connected:
@@ -182,17 +212,10 @@ class PageState:
         }
 
     def _incidents_part(self) -> dict[str, Any]:
-        return {"open": self.incidents, "stale": staleness(self.profile or Profile(), self.incidents)}
-
-    def _alarms_part(self) -> dict[str, Any]:
-        """The profile's alarms, brought up to date by those raised after its last capture."""
-        profile = self.profile or Profile()
-        active, reach_km = list(profile.alarms), 2 * (profile.step_km or 1)
-        for alarm in self._alarms:
-            if alarm.capture is None or alarm.capture > profile.captures_used:
-                active = [other for other in active if abs(other["z_km"] - alarm.z_km) > reach_km]
-                active += [] if alarm.state == "cleared" else [asdict(alarm)]
-        return {"active": active, "log": [asdict(alarm) for alarm in reversed(self._alarms)]}
+        cleared = [one for one in self._log.values() if one["state"] == "cleared"]
+        still_open = [one for one in self.incidents if one["id"] not in {other["id"] for other in cleared}]
+        stale = staleness(self.profile or Profile(), still_open)
+        return {"open": still_open, "cleared": cleared, "error": self.log_error, "stale": stale}
 
     def _receiver_part(self) -> dict[str, Any]:
         if not self._captures:

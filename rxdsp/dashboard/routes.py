@@ -10,7 +10,7 @@ from fastapi import APIRouter, Depends, HTTPException, Path, Query, Request, Res
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field
 
-from rxdsp.dashboard.access import from_own_page
+from rxdsp.dashboard.access import from_own_page, sender_of_command
 from rxdsp.dashboard.comparison import compared
 from rxdsp.dashboard.feeds import Feed
 from rxdsp.history.reader import MOST_INCIDENTS
@@ -34,6 +34,13 @@ class Acknowledgement(BaseModel):
     comment: str = Field("", max_length=MAX_COMMENT)
 
 
+class Closing(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    incidents: list[Annotated[str, Field(max_length=32)]] | None = Field(
+        None, max_length=100, description="The ids of the only incidents that may be closed. By default, any"
+    )
+
+
 def as_json(content: Any, status: int = 200) -> Response:
     """In ASCII, since a file's name may hold bytes that are no text."""
     return Response(json.dumps(content, separators=(",", ":")), status, media_type="application/json")
@@ -47,6 +54,7 @@ async def _feed(request: Request) -> Feed:
 
 
 LinkFeed = Annotated[Feed, Depends(_feed)]
+Sender = Annotated[str, Depends(sender_of_command)]
 
 
 async def _profile(feed: LinkFeed) -> Profile:
@@ -111,22 +119,37 @@ def trend(feed: LinkFeed, span: Annotated[int, Path(ge=1, le=LARGEST_ID)]) -> Re
     return as_json(feed.ask("trend", span))
 
 
+@router.get("/baselines")
+def baselines(feed: LinkFeed) -> Response:
+    """The names of those that are kept, the newest first."""
+    return as_json(feed.ask("baselines", 0)["names"])
+
+
 @commands.post("/restart-average")
-def restart_average(feed: LinkFeed) -> Outcome:
-    return Outcome(error=feed.command("restart-average"))
+def restart_average(feed: LinkFeed, via: Sender) -> Outcome:
+    return Outcome(error=feed.command("restart-average", via=via))
 
 
 @commands.post("/set-baseline")
-def set_baseline(feed: LinkFeed) -> Outcome:
+def set_baseline(feed: LinkFeed, via: Sender, body: Closing | None = None) -> Outcome:
     """Make the average the baseline. That closes the incidents that it shows."""
-    return Outcome(error=feed.command("set-baseline"))
+    return Outcome(error=feed.command("set-baseline", via=via, incidents=body and body.incidents))
+
+
+@commands.post("/baselines/{name}/use")
+def use_baseline(
+    feed: LinkFeed, via: Sender, name: Annotated[str, Path(max_length=200)], body: Closing | None = None
+) -> Outcome:
+    """Go back to a baseline that is kept. That closes the open incidents, and finds the faults against it anew."""
+    return Outcome(error=feed.command("use-baseline", via=via, baseline=name, incidents=body and body.incidents))
 
 
 @commands.post("/incidents/{incident}/acknowledge")
 def acknowledge(
-    feed: LinkFeed, incident: Annotated[str, Path(max_length=64)], body: Acknowledgement | None = None
+    feed: LinkFeed, via: Sender, incident: Annotated[str, Path(max_length=64)], body: Acknowledgement | None = None
 ) -> Outcome:
-    return Outcome(error=feed.command("acknowledge", incident=incident, comment=body.comment if body else ""))
+    """A comment is added to those that it has."""
+    return Outcome(error=feed.command("acknowledge", via=via, incident=incident, comment=body.comment if body else ""))
 
 
 @router.get("/updates", include_in_schema=False)

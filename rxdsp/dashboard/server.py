@@ -3,7 +3,7 @@
 import socket
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -35,14 +35,16 @@ def open_dashboard(settings: Dashboard, sources: str | Sequence[str], keys: Path
     if settings.otdr and len(sources) > 1:
         raise ConfigError("OTDR traces are of one link. Give --otdr with one address or folder.")
     with ExitStack() as feeds, closing(_listening(host, settings.port or 0)) as server:
-        app = make_app(
-            [feeds.enter_context(open_feed(one, settings.otdr, keys)) for one in sources], token, server.port
-        )
+        opened = [feeds.enter_context(open_feed(one, settings.otdr, keys)) for one in sources]
+        app = make_app(opened, token, server.port)
         server.serve(app)
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else f"[{host}]" if ":" in host else host
         try:
             yield f"http://{name}:{server.port}/" + (f"?token={quote(token)}" if token else "")
         finally:
-            if time.monotonic() - app.state.last_poll_s < 2 * POLL_S:
-                time.sleep(FAREWELL_S)  # an open page gets the last profile before we go
+            with suppress(KeyboardInterrupt):  # A second Ctrl-C only cuts this short.
+                if time.monotonic() - app.state.last_poll_s < 2 * POLL_S:
+                    time.sleep(FAREWELL_S)  # an open page gets the last profile before we go
             app.state.is_closing = True
+            for feed in opened:
+                feed.stop_waiting()

@@ -1,7 +1,10 @@
 """Recording raw captures as SigMF. The extension's fields are described in docs/files.md."""
 
+import errno
 import json
+import shutil
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -20,6 +23,8 @@ from rxdsp.result import plain
 _TYPES = {"i1": "ri8", "u1": "ru8", "i2": "ri16_le", "u2": "ru16_le", "i4": "ri32_le", "u4": "ru32_le"}
 _TYPES |= {"f4": "rf32_le", "f8": "rf64_le"}
 _CORE_RATE_LIMIT_HZ = 1e12
+# A recording leaves the smaller of these free, since the run's results may be on the same disk.
+SPARE_BYTES, SPARE_SHARE = 1e9, 0.1
 
 
 def _meta(capture: Capture, datatype: str) -> dict[str, Any]:
@@ -70,12 +75,23 @@ class Recorder:
         described = data.with_suffix(".sigmf-meta")
         stored = capture.samples.dtype.str[1:] if capture.samples.dtype.str[1:] in _TYPES else "f8"
         try:
+            self._make_room(capture.samples.size * np.dtype(stored).itemsize)
             with atomic_file(data) as stream:
                 stream.write(np.ascontiguousarray(capture.samples.T, "<" + stored).data)
             write_atomically(described, json.dumps(_meta(capture, _TYPES[stored]), indent=1, default=str))
             self._retention.add(data.stem)
         except OSError as error:
+            with suppress(OSError):
+                if not described.exists():
+                    data.unlink()
             raise RxdspError(
-                f"Cannot record {data}: {error.strerror}. Free some space, or choose another record.folder."
+                f"Cannot record in {self.folder}: {error.strerror}. Free some space, or set record.max_gb."
             ) from None
         return described
+
+    def _make_room(self, size_bytes: int) -> None:
+        """Raises OSError if the disk has none. Only record.max_gb ever deletes a recording."""
+        self._retention.make_room()
+        disk = shutil.disk_usage(self.folder)
+        if disk.free - size_bytes < min(SPARE_BYTES, SPARE_SHARE * disk.total):
+            raise OSError(errno.ENOSPC, "the disk is nearly full")

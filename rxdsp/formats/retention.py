@@ -34,7 +34,12 @@ class Retention:
         with self._lock:
             self._bytes[stem] = self._size(stem)
             self._keep([stem] if _number(stem) <= self._keep_until else [])
-            if self._settings.max_gb:
+        self.make_room()
+
+    def make_room(self) -> None:
+        """Come within the limit, if there is one."""
+        if self._settings.max_gb:
+            with self._lock:
                 self._make_room(self._settings.max_gb * 1e9)
 
     def keep_around(self, number: int) -> None:

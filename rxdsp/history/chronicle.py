@@ -9,7 +9,6 @@ from rxdsp.errors import RxdspError
 from rxdsp.history.thinning import AFTER, BEFORE
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.profile import Profile
-from rxdsp.result import COPIES, COPY_FILES
 
 MOST_ADOPTED = 160
 
@@ -26,11 +25,11 @@ class Chronicle:
         """An incident has opened or cleared."""
         self._turn = captures_used
 
-    def on_baseline(self, captures_used: int) -> None:
+    def on_baseline(self, captures_used: int, file: Path | None = None) -> None:
         with self._lock:
             if self._last:
                 self._history.add_profile(*self._last)
-            self._history.add_baseline(captures_used)
+            self._history.add_baseline(captures_used, file)
 
     def add(self, profile: Profile, is_due: bool) -> None:
         with self._lock:
@@ -44,10 +43,15 @@ class Chronicle:
                 self._history.add_profile(*self._last)
 
 
+def stored_copies(folder: Path) -> list[Path]:
+    """The copies of profile.json that earlier releases kept in history/, the oldest first."""
+    return sorted((folder / "history").glob("[0-9]" * 9 + ".json"))
+
+
 def adopt_copies(history: HistoryWriter, folder: Path) -> None:
-    """Fill a new history from the copies of profile.json, which is all that release 0.1 kept."""
-    copies = sorted((folder / COPIES).glob(COPY_FILES))
+    """Fill a new history from the `stored_copies`, which are all that the first release kept."""
+    copies = stored_copies(folder)
     for path in copies[:: len(copies) // MOST_ADOPTED + 1]:
-        with suppress(RxdspError, FileNotFoundError):  # A run may be pruning them.
+        with suppress(RxdspError):  # One that is damaged stays where it is.
             profile = Profile.load(path)
             history.add_profile(profile, profile.time_unix_s or path.stat().st_mtime)

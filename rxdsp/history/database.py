@@ -13,6 +13,7 @@ from rxdsp.errors import RxdspError
 from rxdsp.files import PATIENCE_S, HeldError
 
 VERSION, APPLICATION_ID = 1, int.from_bytes(b"RXDH")
+REMEDY = "Restore a copy, or move it away: a run then starts a new history, and keeps its average and open incidents."
 SPAN_FIGURES = (
     "launch_dbm",
     "launch_sigma_db",
@@ -49,26 +50,26 @@ COMMIT;
 
 
 @contextmanager
-def as_file_errors(path: Path) -> Iterator[None]:
-    """SQLite's failures as those of any other file, so that a full disk or a held file is handled alike."""
+def as_file_errors(path: Path, remedy: str = REMEDY) -> Iterator[None]:
+    """SQLite's failures as those of any other file, so that a full disk or a held file is handled alike.
+
+    The `remedy` is for a file that is damaged.
+    """
     try:
         yield
     except (zlib.error, json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise _unusable(path, f"it is damaged ({error})") from None
+        raise _unusable(path, f"it is damaged ({error})", remedy) from None
     except sqlite3.DatabaseError as error:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
             raise HeldError(errno.EACCES, "it is locked by another program", str(path)) from None
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-            raise _unusable(path, f"it is damaged ({error})") from None
+            raise _unusable(path, f"it is damaged ({error})", remedy) from None
         raise OSError(errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO, str(error), str(path)) from None
 
 
-def _unusable(path: Path, cause: str) -> RxdspError:
-    return RxdspError(
-        f"Cannot use the history {path}: {cause}. Restore a copy, or move it away: a run then starts a new one, and "
-        "keeps its average and its open incidents."
-    )
+def _unusable(path: Path, cause: str, remedy: str = REMEDY) -> RxdspError:
+    return RxdspError(f"Cannot use {path}: {cause}. {remedy}")
 
 
 def connect(path: Path, create: bool = False) -> sqlite3.Connection:

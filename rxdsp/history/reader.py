@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rxdsp.errors import RxdspError
+from rxdsp.history.baselines import kept_names
 from rxdsp.history.database import SPAN_FIGURES, as_file_errors, connect
 from rxdsp.history.packing import unpacked
 from rxdsp.profile import Profile
@@ -35,7 +36,7 @@ class HistoryReader:
             raise RxdspError(f"Cannot read the history {self._path}: {error.strerror}.") from None
 
     def answer(self, question: Mapping[str, Any]) -> dict[str, Any]:
-        """`about` is "timeline", "profile", "trend" or "incidents", and `number` that method's argument."""
+        """`about` is "timeline", "profile", "trend", "incidents" or "baselines", and `number` its argument."""
         about, number = question.get("about"), question.get("number")
         if type(number) is not int or not 0 <= number < 1 << 62:
             raise RxdspError("A question to the history needs a whole `number`, 0 or more.")
@@ -51,7 +52,9 @@ class HistoryReader:
                 return self.trend(number)
             case "incidents":
                 return {"incidents": self.incidents(min(number, MOST_INCIDENTS))}
-        raise RxdspError("Ask the history `about` timeline, profile, trend or incidents.")
+            case "baselines":
+                return {"names": kept_names(self._path.parent)}
+        raise RxdspError("Ask the history `about` timeline, profile, trend, incidents or baselines.")
 
     def timeline(self, after: int = 0) -> dict[str, Any]:
         """The `id` and time of each profile `after` that id, and all baselines."""

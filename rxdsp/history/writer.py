@@ -66,6 +66,12 @@ class HistoryWriter:
             rows = database.execute("SELECT json FROM latest_incidents WHERE state = 'open' ORDER BY change")
             return [Incident.from_dict(json.loads(text)) for (text,) in rows]
 
+    def incident(self, identity: str) -> Incident | None:
+        """Its last revision."""
+        with self._transaction() as database:
+            row = database.execute("SELECT json FROM latest_incidents WHERE id = ?", (identity,)).fetchone()
+            return Incident.from_dict(json.loads(row[0])) if row else None
+
     def posts(self) -> list[Post]:
         """The oldest first."""
         with self._transaction() as database:

@@ -2,14 +2,15 @@
 
 import time
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from rxdsp.config import Config
+from rxdsp.config.publishing import Alerts
 from rxdsp.errors import RxdspError
 from rxdsp.incidents.fault import OUTAGES, SEVERITIES, Fault
-from rxdsp.incidents.incident import End, Incident, check_comment
+from rxdsp.incidents.incident import End, Incident
 from rxdsp.incidents.route import RouteMap
 from rxdsp.incidents.wording import ENDS, place_of, text_of
 
@@ -17,7 +18,15 @@ from rxdsp.incidents.wording import ENDS, place_of, text_of
 MOVED_SIGMAS, MOVED_DB, MOVED_SHARE, MOVED_KM = 1.5, 0.05, 0.05, 0.3
 # An error bar that is wider than this is told again once it has halved.
 WIDE_DB, WIDE_KM = 0.1, 0.5
-TYPE_IDS = {"loss": "OTS", "span-loss": "OTS", "amplifier": "EQPT", "signal-lost": "LOS", "source-down": "EQPT"}
+TYPE_IDS = dict.fromkeys(("loss", "span-loss", "signal-degraded"), "OTS")
+TYPE_IDS |= {"amplifier": "EQPT", "source-down": "EQPT", "signal-lost": "LOS"}
+
+
+def severity_of(kind: str, size_db: float | None, alerts: Alerts) -> str:
+    if size_db is None:
+        return "critical" if kind == "signal-lost" else "major"
+    limits_db = alerts.minor_db, alerts.major_db, alerts.critical_db
+    return SEVERITIES[sum(abs(size_db) >= limit_db for limit_db in limits_db)]
 
 
 class IncidentBook:
@@ -42,9 +51,14 @@ class IncidentBook:
         for fault in faults:
             if (told := self._open.get(fault.key)) is None:
                 changes.append(self._opened(fault, used, now_s))
-            elif _is_news(told, fault) or told.severity != self._severity(told.kind, told.size_db):
+            elif _is_news(told, fault) or told.severity != severity_of(told.kind, told.size_db, self._alerts):
                 changes.append(self._measured(told, fault, now_s))
         return changes
+
+    def check_listed(self, listed: Collection[str]) -> None:
+        """Raises RxdspError if a baseline would close an incident whose id is not `listed`."""
+        if unlisted := [one for one in self.open if one.kind not in OUTAGES and one.id not in listed]:
+            raise RxdspError(f"Nothing was changed, because another incident has opened: {unlisted[0].text}")
 
     def close_for_baseline(self) -> list[Incident]:
         """What was measured is now the link's normal state. An outage is not."""
@@ -53,24 +67,18 @@ class IncidentBook:
     def close_for_overwrite(self) -> list[Incident]:
         return [self._cleared(one, "overwrite", time.time()) for one in self.open]
 
-    def acknowledge(self, identity: str, comment: str) -> list[Incident]:
-        incident = next((one for one in self.open if one.id == identity), None)
-        if incident is None:
-            raise RxdspError(f"No open incident has the id {identity!r:.60}. It may have cleared.")
-        check_comment(comment)
-        return [self._revised(incident, time.time(), acknowledged=True, comment=comment or incident.comment)]
-
-    def _severity(self, kind: str, size_db: float | None) -> str:
-        if size_db is None:
-            return "critical" if kind == "signal-lost" else "major"
-        limits_db = self._alerts.minor_db, self._alerts.major_db, self._alerts.critical_db
-        return SEVERITIES[sum(abs(size_db) >= limit_db for limit_db in limits_db)]
+    def acknowledge(self, incident: Incident, comment: str) -> Incident:
+        """One that has cleared meanwhile takes the comment too, and keeps the time at which it cleared."""
+        changes: dict[str, Any] = {"acknowledged": True, "comment": incident.with_comment(comment)}
+        if incident.state == "cleared":
+            return replace(incident, revision=incident.revision + 1, **changes)
+        return self._revised(incident, time.time(), **changes)
 
     def _figures(self, fault: Fault) -> dict[str, Any]:
         copied = ("kind", "span", "z_km", "z_sigma_km", "size_db", "size_sigma_db", "before_db")
         part = self._route.span(fault.span) if fault.span else "source" if fault.kind == "source-down" else "link"
         return {name: getattr(fault, name) for name in copied} | {
-            "severity": self._severity(fault.kind, fault.size_db),
+            "severity": severity_of(fault.kind, fault.size_db, self._alerts),
             "kind_in_doubt": fault.is_close,
             "link": self._link,
             "resource": f"{self._link}/{part}" if self._link else part,

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-KINDS = ("loss", "span-loss", "amplifier", "signal-lost", "source-down")
 # Nothing can be measured while one of these stands.
-OUTAGES = ("signal-lost", "source-down")
+OUTAGES = ("signal-lost", "signal-degraded", "source-down")
+KINDS = ("loss", "span-loss", "amplifier", *OUTAGES)
 SEVERITIES = ("warning", "minor", "major", "critical")
 
 

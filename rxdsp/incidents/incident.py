@@ -9,6 +9,8 @@ from rxdsp.errors import RxdspError
 FORMAT_VERSION = 1
 # A command on the stream has room for this many characters of any script.
 MAX_COMMENT = 500
+# Of all comments on one incident, which travel with each of its changes.
+MAX_COMMENTS = 10_000
 End = Literal["measurement", "baseline", "overwrite"]
 
 
@@ -19,7 +21,7 @@ def check_comment(comment: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Incident:
-    """One revision of it. `id`, `resource`, `text`, `time_created`, `severity` and `type_id` are OpenConfig's."""
+    """One revision of it. `id`, `resource`, `text`, `time_created` and `type_id` are OpenConfig's."""
 
     format_version: int = FORMAT_VERSION
     id: str
@@ -51,6 +53,17 @@ class Incident:
     def is_turn(self) -> bool:
         """Whether this revision opens or clears it."""
         return self.revision == 1 or self.state == "cleared"
+
+    def with_comment(self, comment: str) -> str:
+        """Its comments, with this one on a new line. One that is sent again is not added twice."""
+        check_comment(comment := comment.strip())
+        if not comment or f"\n{comment}\n" in f"\n{self.comment}\n":
+            return self.comment
+        if len(self.comment) + len(comment) > MAX_COMMENTS:
+            raise RxdspError(
+                f"An incident's comments have at most {MAX_COMMENTS} characters. Keep further ones elsewhere."
+            )
+        return f"{self.comment}\n{comment}".lstrip("\n")
 
     def to_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(Incident)}

@@ -1,10 +1,11 @@
-"""Faults that show as a lack of usable captures: no signal in them, or none at all."""
+"""Faults that show as a lack of usable captures: no light in them, light too poor to measure with, or none at all."""
 
 from collections import deque
 from collections.abc import Iterable
 from itertools import pairwise
 
 from rxdsp.config import Config
+from rxdsp.errors import CaptureError, NoLightError, SignalError
 from rxdsp.incidents.fault import OUTAGES, Fault
 from rxdsp.incidents.incident import Incident
 
@@ -14,22 +15,35 @@ FAILED_CAPTURES = 3
 SCOPE_REMEDY = "Check the scope, its trigger and the network."
 
 
-class Outages:
-    """Those that are `still_open` stand until a capture says otherwise. `dark` counts captures with no signal."""
+def outage_of(error: CaptureError) -> str:
+    """The kind of outage that a capture's rejection points to. Empty if the link is not its cause."""
+    if isinstance(error, NoLightError):
+        return "signal-lost"
+    return "signal-degraded" if isinstance(error, SignalError) else ""
 
-    def __init__(self, lost_captures: int, still_open: Iterable[Incident] = (), dark: int = 0) -> None:
-        self._lost_captures, self.dark = lost_captures, dark
+
+class Outages:
+    """Those that are `still_open` stand until a capture says otherwise.
+
+    `recent` is the kind of outage that each of the last captures pointed to, since one was used.
+    """
+
+    def __init__(self, lost_captures: int, still_open: Iterable[Incident] = (), recent: Iterable[str] = ()) -> None:
+        self._lost_captures, self.recent = lost_captures, deque(recent, maxlen=2 * lost_captures)
         self.standing = {one.kind: Fault(one.kind, one.kind) for one in still_open if one.kind in OUTAGES}
 
     def on_signal(self) -> None:
-        self.dark, self.standing = 0, {}
+        self.recent.clear()
+        self.standing = {}
 
-    def on_no_signal(self, reason: str) -> None:
-        """A capture has come, so the source works."""
-        self.dark += 1
+    def on_bad_signal(self, kind: str, reason: str) -> None:
+        """A capture has come, so the source works. Light that comes and goes counts as degraded."""
+        self.recent.append(kind)
         self.standing.pop("source-down", None)
-        if self.dark >= self._lost_captures:
-            self._begin("signal-lost", reason)
+        if list(self.recent)[-self._lost_captures :] == [kind] * self._lost_captures:
+            self.standing = {kind: self.standing.get(kind) or Fault(kind, kind, cause=reason)}
+        elif not self.standing and len(self.recent) == self.recent.maxlen:
+            self._begin("signal-degraded", "Some captures hold no signal, and the others a poor one.")
 
     def on_silence(self, cause: str) -> None:
         self._begin("source-down", cause)

@@ -12,7 +12,6 @@ import numpy as np
 from rxdsp.errors import RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor import evidence
-from rxdsp.monitor.alarms import standing_alarms
 from rxdsp.monitor.cells import condition, first_fit, is_ill_posed, too_fine
 from rxdsp.monitor.remarks.doubts import receiver_doubts, total_doubts, watch_doubts
 from rxdsp.monitor.remarks.whole import described
@@ -107,7 +106,7 @@ class Analyser:
             receiver=state.receiver,
             settings=config.model_dump(mode="json", include=SETTINGS),
             time_unix_s=state.time_unix_s,
-            alarms=standing_alarms(state.places),
+            restart_reason=state.restart_reason,
             warnings=receiver_doubts(state) + watch_doubts(state),
         )
         if not config.link.spans and "transmitter" in state.receiver:

@@ -4,7 +4,6 @@ It is fed in capture order, and what it decides depends on the count of captures
 """
 
 from dataclasses import replace
-from typing import Any
 
 from rxdsp.config import Config
 from rxdsp.dsp.reference.pattern import Reference
@@ -13,14 +12,16 @@ from rxdsp.formats.reference_files import reference_files
 from rxdsp.incidents.fault import Fault
 from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
-from rxdsp.monitor.alarms import fault_of, new_alarms
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.evidence import Segment
+from rxdsp.monitor.faults import fault_of
 from rxdsp.monitor.live import LiveAnalyser
+from rxdsp.monitor.remarks.doubts import capture_doubts, restart_reason
 from rxdsp.monitor.state import Frame, State
+from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
@@ -71,10 +72,10 @@ class Averager:
         except ConfigError as error:
             raise CaptureError(str(error)) from None
 
-    def add(self, packet: Packet) -> list[dict[str, Any]]:
-        """Count in the output of the `ppe` stage, and return the alarms that it raises."""
+    def add(self, packet: Packet) -> WatchReport:
+        """Count in the output of the `ppe` stage, and watch for change."""
         capture = CaptureSums.from_packet(packet)
-        state, doubts = self._state, capture.receiver["doubts"]
+        state, doubts = self._state, capture_doubts(capture.receiver)
         state = replace(
             state,
             used=state.used + 1,
@@ -84,7 +85,7 @@ class Averager:
         )
         if capture.sums is None or capture.frame is None:
             self._state = state
-            return []
+            return WatchReport()
         self._follow_reading(capture)
         frame = state.frame or capture.frame
         if capture.frame.has_foreign_dsp and not frame.has_foreign_dsp:
@@ -94,9 +95,10 @@ class Averager:
             raise CaptureError("The capture's sums are not finite numbers. Please report this, with the capture.")
         self._analyser.surveyor.check(capture.frame, state.frame)
         state = self._following_dispersion(replace(state, frame=frame, average=state.average.plus(sums)))
-        state, news = self._watcher.watch(self._surveyed(state), sums)
-        before, self._state = self._state.places, self._without_old_doubts(state)
-        return new_alarms(before, news)
+        watched = self._watcher.watch(self._surveyed(state), sums)
+        restart = restart_reason(watched) if watched.average.count < state.average.count else ""
+        self._state = self._without_old_doubts(replace(watched, restart_reason=restart or state.restart_reason))
+        return WatchReport(restart, watched.watch_failure or "")
 
     def faults(self) -> list[Fault]:
         """Those that stand."""
@@ -156,7 +158,11 @@ class Averager:
 
     def restart_average(self) -> None:
         """The watch keeps its evidence, so a loss that it has not yet noticed is not lost."""
-        self._state = self._without_old_doubts(replace(self._state, average=self._state.average.restarted()))
+        self._restart("on a command")
+
+    def _restart(self, cause: str) -> None:
+        state, reason = self._state, f"The average restarted {cause} after capture {self._state.used}."
+        self._state = self._without_old_doubts(replace(state, average=state.average.restarted(), restart_reason=reason))
 
     def as_baseline(self) -> Packet:
         state = self._state
@@ -165,11 +171,19 @@ class Averager:
         average = replace(state.average, parts=(state.average.total(),))
         return self._packed(State(average, state.frame, used=state.used))
 
+    def former_baseline(self) -> Packet:
+        """The link before it changed, as a baseline, while the watch judges by that for lack of one. Else empty."""
+        state = self._state
+        if state.baseline is not None or state.reference is None:
+            return Packet({})
+        average = replace(state.average, parts=(state.reference,), count=state.reference.captures)
+        return self._packed(State(average, state.frame, used=state.reference.captures))
+
     def set_baseline(self) -> Packet:
         """Make the present average the baseline, and start a new one so that the two share no noise."""
         packet, baseline = self.as_baseline(), self._state.average.total()
         self._state = replace(self._state, baseline=baseline, reference=baseline, evidence=(), places=[])
-        self.restart_average()
+        self._restart("for a new baseline")
         return packet
 
     def use_baseline(self, packet: Packet) -> None:
@@ -179,6 +193,19 @@ class Averager:
             raise ConfigError("watch.baseline holds no profile. Give the folder of a run that used captures.")
         summed = total(baseline.average.parts)
         self._state = replace(self._state, frame=baseline.frame, baseline=summed, reference=summed)
+
+    def choose_baseline(self, packet: Packet) -> None:
+        """Judge the link against a stored baseline from now on, and find its faults anew. A refusal changes nothing."""
+        if self._state.frame is None:
+            raise RxdspError("There is no profile yet to compare with a baseline. Wait for a capture.")
+        other = Averager(self._config)
+        other.use_baseline(packet)
+        then = other.snapshot()
+        assert then.baseline is not None and then.frame is not None
+        if other._identity != self._identity:
+            raise ConfigError("That baseline was made with another part of signal.reference. Choose another.")
+        summed = _in_frame(then.baseline, then.frame, self._state.frame)
+        self._state = self._watcher.compared(replace(self._state, baseline=summed, reference=summed, places=[]))
 
     def _opened(self, packet: Packet, what: str, ignored: tuple[str, ...]) -> State:
         """The state in a stored packet, if it is of this link and pattern but for the `ignored` keys."""

@@ -123,6 +123,7 @@ class StoredState(StoredModel):
     places: list[StoredPlace]
     watch_failure: str | None = None
     changed_after: int
+    restart_reason: str = ""
     doubted: dict[str, int]
     used: int
     receiver: dict[str, Any]

@@ -40,9 +40,10 @@ class Frame:
 class State:
     """Never changed in place, so it is its own snapshot. Captures are numbered by `used`.
 
-    `average` is what the profile shows, and `evidence` what the watch judges by. `reference` is what alarms compare
+    `average` is what the profile shows, and `evidence` what the watch judges by. `reference` is what it compares
     with. `scatters` say how much the last captures differed, and `watch_failure` why the last look at them failed.
     `changed_after` is the last capture that may be of an earlier link, and `doubted` the last with each doubt.
+    `restart_reason` says why the average last began anew.
     """
 
     average: Average
@@ -54,6 +55,7 @@ class State:
     places: list[ChangedPlace] = field(default_factory=list)
     watch_failure: str | None = None
     changed_after: int = 0
+    restart_reason: str = ""
     doubted: dict[str, int] = field(default_factory=dict)
     used: int = 0
     receiver: dict[str, Any] = field(default_factory=dict)

@@ -19,7 +19,16 @@ from rxdsp.ppe.sums.base import Totals
 from rxdsp.ppe.sums.kinds import named_arrays, sums_named
 from rxdsp.ppe.survey.spans import Survey
 
-UNCHANGED = ("scatters", "watch_failure", "changed_after", "doubted", "used", "receiver", "time_unix_s")
+UNCHANGED = (
+    "scatters",
+    "watch_failure",
+    "changed_after",
+    "restart_reason",
+    "doubted",
+    "used",
+    "receiver",
+    "time_unix_s",
+)
 
 
 def identity_of(setup: Setup) -> Identity:

@@ -1,4 +1,4 @@
-"""After each capture: has the link changed? If so, restart the average and raise alarms."""
+"""After each capture: has the link changed? If so, restart the average and bring the faults up to date."""
 
 from dataclasses import replace
 
@@ -42,14 +42,13 @@ class Watcher:
         self._analyser, self._watch = analyser, analyser.setup.config.watch
         self._comparer = Comparer(analyser)
 
-    def watch(self, state: State, sums: Sums) -> tuple[State, list[ChangedPlace]]:
-        """The state after one more capture, which its average already holds, and the places that are news.
+    def watch(self, state: State, sums: Sums) -> State:
+        """The state after one more capture, which its average already holds.
 
         A failure keeps what was done until then, shows as a warning, and makes the next capture try again.
         """
         if self._analyser.setup.config.ppe.method == "correlation":
-            return state, []
-        news: list[ChangedPlace] = []
+            return state
         try:
             state = self._with_capture(state, sums)
             due = bool(state.watch_failure) or is_due(_count(state.evidence))
@@ -57,14 +56,17 @@ class Watcher:
             if not onset and due and state.reference:
                 compared, found = self._compared(state, state.evidence)
                 if not (onset := self._onset_at(state, found)):
-                    state, news = compared, found
+                    state = compared
             if onset:
-                state, news = self._after_change(state, onset)
-                state, found = self._compared(state, state.evidence)
-                news += found
+                state = self._after_change(state, onset)
+                state = self.compared(state)
         except Exception as error:
-            return _failed(state, error), news
-        return replace(state, watch_failure=None), news
+            return _failed(state, error)
+        return replace(state, watch_failure=None)
+
+    def compared(self, state: State) -> State:
+        """With the places of all captures since the last change, against the reference."""
+        return self._compared(state, state.evidence)[0] if state.evidence else state
 
     def _with_capture(self, state: State, sums: Sums) -> State:
         """The first capture waits for the second, so that building G does not hold it up."""
@@ -117,17 +119,17 @@ class Watcher:
         onset = Steps(state.evidence, self._spans(state)).onset(state.scatters[:-1], cells=cells)
         return onset if onset.sigmas > ONSET_SIGMAS else None
 
-    def _after_change(self, state: State, onset: Onset) -> tuple[State, list[ChangedPlace]]:
+    def _after_change(self, state: State, onset: Onset) -> State:
         """Keep what came before the `onset` as the reference if it is the better one, and restart from it."""
-        before, news = _total(onset.before), list[ChangedPlace]()
+        before = _total(onset.before)
         if state.reference is None:
             state = replace(state, reference=before)
         elif before.weight >= BETTER_REFERENCE * state.reference.weight:
-            state, news = self._compared(state, onset.before)
+            state = self._compared(state, onset.before)[0]
             state = replace(state, reference=before, places=[place.as_reference() for place in state.places])
         if self._watch.restart_on_change:
             state = replace(state, average=state.average.only([segment.sums for segment in onset.after]))
-        return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
+        return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after))
 
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
         """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""

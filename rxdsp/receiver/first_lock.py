@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxdsp.config import Config
+from rxdsp.config.optics import Signal
 from rxdsp.dsp.acquisition import diagnose
 from rxdsp.dsp.acquisition.acquire import Lock
 from rxdsp.dsp.frontend import one_period
@@ -12,7 +13,7 @@ from rxdsp.dsp.frontend.frequency import shift
 from rxdsp.dsp.frontend.resample import resample, snippet
 from rxdsp.dsp.frontend.samples import Levels, check_filled, measure_levels
 from rxdsp.dsp.recovery.unexplained import weaker_polarisation
-from rxdsp.errors import CaptureError, SignalError
+from rxdsp.errors import CaptureError, NoLightError, SignalError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.packet import RawCapture
 from rxdsp.receiver import channels
@@ -78,7 +79,8 @@ def lock_channels(config: Config, capture: RawCapture) -> LockedChannels:
         piece, start = snippet(samples, levels, rate_hz / (2 * signal.baud_hz), locker.points)
     if (locked := locker.lock(piece)) is None:
         _check_stated_baud(capture.baud_hz, signal.baud_hz)
-        raise SignalError(diagnose.explain(samples, levels, rate_hz, signal, locker.periods, locker.note))
+        cause = diagnose.explain(samples, levels, rate_hz, signal, locker.periods, locker.note)
+        raise (SignalError if _has_light(signal, samples, levels, rate_hz, beta2) else NoLightError)(cause)
     # A pattern of the wrong length can seem to lock, behind a dispersion that no config would be so far from.
     if abs(locked.lock.beta2) > 1.5 * abs(beta2) + FAR_PS2 and (
         reason := diagnose.other_period(samples, levels, rate_hz, signal.baud_hz, locker.periods, locker.note)
@@ -94,6 +96,14 @@ def _locker(config: Config, capture: RawCapture, beta2: float) -> Locker:
     if config.signal.blind:
         return TrafficLocker(config, beta2, beta3)
     return PatternLocker(config, capture.first_source or capture.source, capture.samples, beta2, beta3)
+
+
+def _has_light(signal: Signal, samples: Array, levels: Levels, rate_hz: float, beta2: float) -> bool:
+    """Whether a transmitter's light arrives. The spectrum cannot tell: behind a cut, amplifiers fill it with noise."""
+    from rxdsp.dsp.decisions.blind import BlindAcquirer
+
+    piece = snippet(samples, levels, rate_hz / (2 * signal.baud_hz), TrafficLocker.points)[0]
+    return BlindAcquirer(signal, beta2, 0.0).shows_symbol_clock(piece) or diagnose.repeats(samples, levels)
 
 
 def _check_stated_baud(stated_hz: float | None, baud_hz: float) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from rxdsp.capture import as_unix_s
 from rxdsp.report import tables
 from rxdsp.report.acceptance import Acceptance
-from rxdsp.report.incidents import standing, utc
+from rxdsp.report.incidents import headline, incident_table, utc
 from rxdsp.report.names import span_names
 from rxdsp.report.plot import profile_png
 from rxdsp.report.tables import ResultTable, number
@@ -20,15 +20,15 @@ body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; background: #fff; c
 h1 { margin-bottom: 0 } h2 { margin: 1.8rem 0 .4rem; font-size: 1.1rem; break-after: avoid }
 img { width: 100% } table { width: 100%; border-collapse: collapse; table-layout: fixed }
 th, td { padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #dde3ea; text-align: left; overflow-wrap: anywhere }
-th, .note { color: #5b6b7e; font-weight: 400 }
-.alarm, .warning { padding: .5rem .9rem; border-left: 4px solid }
-.alarm { background: #fde8ea; color: #a30f25; font-weight: 600 } .warning { background: #fff4df; color: #6f4700 }
+td { white-space: pre-line } th, .note { color: #5b6b7e; font-weight: 400 }
+.incident, .warning { padding: .5rem .9rem; border-left: 4px solid }
+.incident { background: #fde8ea; color: #a30f25; font-weight: 600 } .warning { background: #fff4df; color: #6f4700 }
 .verdict { font-size: 1.6rem; font-weight: 700; margin: .6rem 0 0 }
 .pass { color: #17663a } .fail { color: #a30f25 } .unknown { color: #8a5a00 }
 """
 NOTEBOOK_STYLE = """
 .rxdsp img { width: 100%; max-width: 60rem } .rxdsp h2 { font-size: 1.1em }
-.rxdsp .alarm { color: #d32f2f; font-weight: 600 } .rxdsp .warning { color: #b26a00 }
+.rxdsp .incident { color: #d32f2f; font-weight: 600 } .rxdsp .warning { color: #b26a00 }
 """
 VERDICTS = {verdict.upper(): f' class="{verdict}"' for verdict in ("pass", "fail", "unknown")}
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -63,6 +63,7 @@ def _measurement(profile: ProfileData) -> ResultTable:
     counts = f"{profile.captures_averaged} averaged, {profile.captures_used} used, {profile.captures_rejected} rejected"
     rows = [
         ["Captures", counts],
+        ["Last restart", profile.restart_reason or tables.UNKNOWN],
         ["Last capture", when or tables.UNKNOWN],
         ["Method", (profile.method or tables.UNKNOWN) + (", with nonlinear refinement" if profile.refined else "")],
         ["Step", number(profile.step_km, 2, unit="km")],
@@ -88,7 +89,7 @@ def _figure(profile: ProfileData) -> str:
 
 def _findings(profile: ProfileData) -> list[str]:
     return [
-        *(_paragraph(line, "alarm") for line in standing(profile)),
+        *(_paragraph(headline(incident), "incident") for incident in profile.incidents),
         *(_paragraph(warning, "warning") for warning in profile.warnings),
         _figure(profile),
         _section("Events", tables.event_table(profile.events)),
@@ -131,12 +132,13 @@ def render_acceptance(profile: ProfileData, title: str, acceptance: Acceptance) 
     )
 
 
-def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]]) -> str:
-    """`rejections` are the last of the run's rejected captures, each with its reason."""
+def render(profile: ProfileData, title: str, rejections: list[tuple[str, str]], incidents: list[dict[str, Any]]) -> str:
+    """`rejections` are the last of the run's rejected captures, each with its reason. `incidents` are all it had."""
     partial = len(rejections) < profile.captures_rejected
     parts = [
         _paragraph(f"Optical power along the link, estimated by rxdsp {profile.rxdsp_version}", "note"),
         *_findings(profile),
+        _section("Incidents, the latest first", incident_table(incidents)),
         _section("Fibre, share of the nonlinear distortion, and best launch", tables.fibre_table(profile.spans)),
         _section("Traffic", tables.quality_table(profile.quality)),
         _section("Measurement", _measurement(profile)),

@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from rxdsp.report.tables import Row
-from rxdsp.result import ProfileData
+from rxdsp.report.tables import ResultTable, Row
 
 FIGURES = ("span", "z_km", "z_sigma_km", "size_db", "size_sigma_db")
 COLUMNS = ("id", "revision", "state", "severity", "kind", "link", *FIGURES, "place", "text", "acknowledged", "comment")
@@ -21,13 +20,19 @@ def utc(time_unix_s: float) -> str:
 
 def headline(incident: Row) -> str:
     state = f", {incident['severity']}{', acknowledged' * incident['acknowledged']}" * (incident["state"] == "open")
-    comment = f" Comment: {incident['comment']}" if incident["comment"] else ""
+    comment = "".join(f" Comment: {line}" for line in incident["comment"].splitlines())
     return f"Incident {incident['id']}{state}: {incident['text']}{comment}"
 
 
-def standing(profile: ProfileData) -> list[str]:
-    """The open incidents, or the alarms of a result that has none."""
-    return list(map(headline, profile.incidents)) or [f"Alarm: {alarm['message']}" for alarm in profile.alarms]
+def incident_table(incidents: Iterable[Row]) -> ResultTable:
+    """With how each stands or ended, and its comments."""
+    rows = [[utc(one["time_created"] / 1e9), _standing(one), one["text"], one["comment"]] for one in incidents]
+    return ResultTable(["Opened", "State", "Incident", "Comments"], rows)
+
+
+def _standing(incident: Row) -> str:
+    state = "Open" if incident["state"] == "open" else f"Ended {utc(incident['time_unix_s'])}"
+    return ", ".join([state, incident["severity"], *(["acknowledged"] if incident["acknowledged"] else [])])
 
 
 def incidents_csv(incidents: Iterable[Row]) -> str:

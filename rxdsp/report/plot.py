@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from rxdsp.report.link_map import icons
 from rxdsp.report.summary import measured
+from rxdsp.report.tables import growth
 from rxdsp.result import ProfileData
 
 MEASURED, MODEL, LOSS, QUIET = "#1f6fb4", "#222222", "#c62828", "#777777"
@@ -60,7 +61,7 @@ def _draw_power(profile: ProfileData, axes: Axes) -> None:
             axes.axvline(event["z_km"], color=LOSS if is_loss else QUIET, linewidth=0.8, linestyle=":")
         if is_loss:
             size = measured(event["loss_db"], event["loss_sigma_db"]).replace("+-", "±")
-            label = f" {size} dB\n at {event['z_km']:.1f} km"
+            label = f" {size} dB{growth(event)}\n at {event['z_km']:.1f} km"
             level_dbm = float(np.interp(event["z_km"], z_km, profile.model_dbm))
             axes.text(event["z_km"], level_dbm + 1.2, label, color=LOSS, fontsize=9)
     foot_dbm = low_dbm - _draw_map(profile, axes) * (np.nanmax(profile.model_dbm) + 3 - low_dbm)

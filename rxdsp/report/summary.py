@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rxdsp.report.incidents import standing
-from rxdsp.report.tables import LANES, event_size, kind_name, unplaced
+from rxdsp.report.incidents import headline
+from rxdsp.report.tables import LANES, event_size, growth, kind_name, unplaced
 from rxdsp.result import ProfileData
 
 MAX_LISTED = 8
@@ -24,6 +24,8 @@ def summarise(profile: ProfileData) -> str:
     lines = [f"Captures: {profile.captures_used} used, {profile.captures_rejected} rejected"]
     if 0 < profile.captures_averaged < profile.captures_used:
         lines[0] += f"; the profile averages the last {profile.captures_averaged}"
+    if profile.restart_reason:
+        lines.append(profile.restart_reason)
     if profile.receiver:
         lines += _receiver(profile.receiver)
     if profile.spans:
@@ -32,7 +34,7 @@ def summarise(profile: ProfileData) -> str:
         lines.append("The correlation method gives a shape, not a power: see `correlation` in the results.")
     elif profile.captures_used and not profile.settings.get("link", {}).get("spans"):
         lines.append("The config lists no spans, so there is no profile.")
-    lines += standing(profile)
+    lines += map(headline, profile.incidents)
     lines += [f"Warning: {warning}" for warning in profile.warnings]
     return "\n".join(lines).replace("±", "+-")
 
@@ -95,9 +97,8 @@ def _link(profile: ProfileData) -> list[str]:
             if event["z_km"] is None
             else f" at {measured(event['z_km'], event['z_sigma_km'], 1)}"
         )
-        lines.append(f"  {kind_name(event)}: {figures}{place} km")
-    has_loss = any(row["kind"] == "loss" for row in (*profile.events, *profile.incidents))
-    if not (has_loss or profile.alarms):
+        lines.append(f"  {kind_name(event)}: {figures}{growth(event) if is_step else ''}{place} km")
+    if not any(row["kind"] == "loss" for row in (*profile.events, *profile.incidents)):
         limit_db = np.median(np.nan_to_num(profile.detectable_loss_db, nan=np.inf))
         seen = f"Over half the link, one of {limit_db:.2f} dB would show." if np.isfinite(limit_db) else ""
         lines.append(f"  No lumped loss found. {seen or 'The noise would hide one over most of the link.'}")

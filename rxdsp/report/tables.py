@@ -44,10 +44,16 @@ def kind_name(event: Row) -> str:
 
 
 def event_size(event: Row) -> str:
-    return ", ".join(
+    figures = ", ".join(
         f"{name}{measured(event, f'{key}_{unit.lower()}', f'{key}_sigma_{unit.lower()}', digits)} {unit}"
         for name, key, unit, digits in FIGURES.get(event["kind"], GAIN)
     )
+    return figures + growth(event)
+
+
+def growth(event: Row) -> str:
+    """Words to follow the whole size of a loss that has grown. Empty for any other event."""
+    return f" (grew by {event['growth_db']:.2f} dB)" if "growth_db" in event else ""
 
 
 def unplaced(event: Row) -> str:

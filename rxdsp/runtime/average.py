@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from rxdsp.config import Config
 from rxdsp.incidents.fault import Fault
+from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.rejection import attempt
@@ -23,8 +24,8 @@ class RunningAverage(Protocol):
 
     def use_baseline(self, baseline: Packet) -> None: ...
 
-    def add(self, packet: Packet) -> list[dict[str, Any]]:
-        """Returns the alarms that the capture raises. CaptureError rejects it, and any other error ends the run."""
+    def add(self, packet: Packet) -> WatchReport:
+        """CaptureError rejects the capture, and any other error ends the run."""
 
     def faults(self) -> list[Fault]: ...
 
@@ -34,7 +35,11 @@ class RunningAverage(Protocol):
 
     def as_baseline(self) -> Packet: ...
 
+    def former_baseline(self) -> Packet: ...
+
     def set_baseline(self) -> None: ...
+
+    def choose_baseline(self, baseline: Packet) -> None: ...
 
 
 class LocalAverage:
@@ -54,7 +59,7 @@ class LocalAverage:
     def use_baseline(self, baseline: Packet) -> None:
         self._averager.use_baseline(baseline)
 
-    def add(self, packet: Packet) -> list[dict[str, Any]]:
+    def add(self, packet: Packet) -> WatchReport:
         return attempt("Averaging", partial(self._averager.add, packet))
 
     def faults(self) -> list[Fault]:
@@ -71,6 +76,12 @@ class LocalAverage:
 
     def set_baseline(self) -> None:
         self._averager.set_baseline()
+
+    def former_baseline(self) -> Packet:
+        return self._averager.former_baseline()
+
+    def choose_baseline(self, baseline: Packet) -> None:
+        self._averager.choose_baseline(baseline)
 
     def snapshot(self) -> Any:
         return self._averager.snapshot()

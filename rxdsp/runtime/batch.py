@@ -91,11 +91,10 @@ class Batch:
         self._rates, self._reports = Rates(), Every(1.0)
 
     def work(self, shots: Iterator[Shot]) -> None:
-        seen = self._record.journal.seen
         for shot in shots:
             if self._signals.terminated or self._signals.interrupted:
                 break
-            if not seen.take_name(shot.source):
+            if not self._record.had_unread(shot):
                 self._flight.append((shot, self._submit(shot)))
                 self._settle_down_to(QUEUED_PER_THREAD * self._threads)
         self._settle_down_to(0)
@@ -132,10 +131,10 @@ class Batch:
         with suppress(distributed.KilledWorker):
             return _result(future)
         reason = "Set aside: each Dask worker that took it died. Check the free memory, or report it with the capture."
-        return Entry(0, shot.source, Rejection(reason))
+        return Entry(0, shot.source, Rejection(reason), stamp=shot.stamp)
 
     def _enter(self, entry: Entry) -> None:
-        if entry.digest and self._record.journal.seen.take_digest(entry.digest):
+        if self._record.had(entry):
             return
         for recorded in self._record.enter(replace(entry, number=self._record.counts.settled + 1)):
             self._session.announce(recorded)
@@ -180,7 +179,7 @@ def batch(
         session = Session(stack, config, out, resume, overwrite)
         session.open_average(average := LocalAverage(config))
         job = Batch(session, _connect(stack, config, scheduler, workers), signals, source.total)
-        session.begin(unrepeatable=False)
+        session.begin(is_live=False, unrepeatable=False)
         try:
             try:
                 with threadpool_limits(1):  # The workers may need this host's cores.

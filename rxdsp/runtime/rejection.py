@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from rxdsp.errors import CaptureError, RxdspError, SignalError, TransientError, may_pass
+from rxdsp.incidents.outage import outage_of
 from rxdsp.packet import Packet
 from rxdsp.transport import wire
 
@@ -20,17 +21,18 @@ PAUSES_S = (0.2, 1.0)
 class Rejection:
     """Why a capture is not in the average. With `retry`, a resumed run takes it again.
 
-    One that is `dropped` was never judged: there was no room or no time for it. One that `is_dark` held no signal.
+    One that is `dropped` was never judged: there was no room or no time for it. `outage` is the kind that it
+    points to, if the link is its cause.
     """
 
     reason: str
     retry: bool = False
     dropped: bool = False
-    is_dark: bool = False
+    outage: str = ""
 
     @classmethod
     def of(cls, error: CaptureError) -> Self:
-        return cls(str(error), retry=isinstance(error, TransientError), is_dark=isinstance(error, SignalError))
+        return cls(str(error), retry=isinstance(error, TransientError), outage=outage_of(error))
 
 
 def _reason(step: str, error: Exception) -> str:
@@ -64,7 +66,7 @@ def attempt(step: str, action: Callable[[], Result]) -> Result:
             return action()
         except Exception as error:
             if not may_pass(error):
-                raise (SignalError if isinstance(error, SignalError) else CaptureError)(_reason(step, error)) from error
+                raise (type(error) if isinstance(error, SignalError) else CaptureError)(_reason(step, error)) from error
             if not pauses_s:
                 raise TransientError(
                     f"{_reason(step, error)} The fault may pass, so --resume tries this capture again."

@@ -10,6 +10,7 @@ from pathlib import Path
 from rxdsp.config import Config
 from rxdsp.files import atomic_file
 from rxdsp.incidents.incident import Incident
+from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.report.incidents import headline
 from rxdsp.result import LOG, STATUS
 from rxdsp.runtime.average import RunningAverage
@@ -65,6 +66,7 @@ class Session:
         self.on_incident: Callable[[Incident], None] = lambda change: None
         self.record.ledger.on_change = self._announce_incident
         self._webhook: Webhook | None = None
+        self._watch_problem = ""
 
     def open_average(self, average: RunningAverage) -> None:
         """From here on, `config` is what the stages must run with."""
@@ -74,11 +76,11 @@ class Session:
             average.use_baseline(read_baseline(baseline))
         self._average, self.config = average, average.stage_config()
 
-    def begin(self, unrepeatable: bool) -> None:
+    def begin(self, is_live: bool, unrepeatable: bool) -> None:
         self.record.ledger.inherit(self.out)
         replaced = self._folder.begin()
         self._log_file.begin()
-        self.record.open(self._stack, self._average, unrepeatable)
+        self.record.open(self._stack, self._average, is_live, unrepeatable)
         self.results = Results(self.out, self.config.runtime, self.record.ledger.chronicle, self.log)
         self._start_posting()
         self.terminal.open()
@@ -110,17 +112,30 @@ class Session:
         else:
             self.log.warning("rejected", capture=entry.number, source=entry.source, reason=line["reason"])
             self.terminal.rejected(entry.source, line["reason"])
-        for alarm in recorded.alarms:
-            self.log.warning("alarm", capture=entry.number, alarm=alarm, message=f"ALARM: {alarm['message']}")
+        if recorded.watch:
+            self._announce_watch(entry.number, recorded.watch)
+
+    def _announce_watch(self, capture: int, watch: WatchReport) -> None:
+        if watch.restart:
+            self.log.warning("average_restarted", capture=capture, message=watch.restart)
+        problem = watch.failure and f"The watch for change failed, so a fault would go unseen ({watch.failure})."
+        if problem and not self._watch_problem:
+            self.log.error("watch_failed", capture=capture, message=problem)
+        self._watch_problem = problem
 
     def _announce_incident(self, change: Incident) -> None:
         self.log.warning("incident", incident=change.to_dict(), message=headline(change.to_dict()))
         self.on_incident(change)
 
-    def incident_status(self) -> Status:
-        """The fields of the status that say what is wrong with the link, and who has not been told."""
-        waiting = self._webhook.waiting if self._webhook else 0
-        return {"link": self.config.route.name, "incidents": self.record.ledger.told, "posts_waiting": waiting}
+    def incident_status(self, *failures: str) -> Status:
+        """The fields of the status that say what is wrong with the link or the run, and who has not been told."""
+        waiting, posting = (self._webhook.waiting, self._webhook.problem) if self._webhook else (0, "")
+        return {
+            "link": self.config.route.name,
+            "incidents": self.record.ledger.told,
+            "posts_waiting": waiting,
+            "failures": list(filter(None, (self._watch_problem, *failures, self.saver.problem, posting))),
+        }
 
     def deliver_posts(self, hurried: bool) -> None:
         if self._webhook:

@@ -4,14 +4,13 @@ import json
 import threading
 from dataclasses import replace
 
-from rxdsp.capture import Shot
+from rxdsp.capture import Shot, digest_of
 from rxdsp.config import parse_config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.packet import Packet
 from rxdsp.runtime.chain import Chain
 from rxdsp.runtime.rejection import Rejection, attempt
 from rxdsp.runtime.settings import difference, stage_settings
-from rxdsp.runtime.store.journal import digest_of
 from rxdsp.runtime.store.record import Entry
 
 _kept = threading.local()  # A stage is not shared between threads.
@@ -33,7 +32,7 @@ def _chain(orders: str) -> Chain:
 
 def process_shot(orders: str, shot: Shot) -> Entry:
     """Read a capture where the worker is, so that only its statistics travel. The entry is numbered later."""
-    chain, entry = _chain(orders), Entry(0, shot.source)
+    chain, entry = _chain(orders), Entry(0, shot.source, stamp=shot.stamp)
     try:
         capture = attempt("Reading the capture", shot.load)
         entry = replace(entry, digest=digest_of(capture.samples), time_unix_s=capture.time_unix_s)

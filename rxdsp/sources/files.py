@@ -4,8 +4,10 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from stat import S_ISREG
 
 from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config, parse_config
@@ -40,10 +42,11 @@ class FileSource:
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
         pace = _Pace(stop)
         for group in groups(self._files, self._wanted):
+            stamp = _stamp(group.paths)
             for segment in range(group.segments):
                 if stop.is_set():
                     return
-                shot = group.shot(segment)
+                shot = replace(group.shot(segment), stamp=stamp)
                 yield pace.hold(shot, group.time_unix_s(segment)) if self._paced else shot
 
 
@@ -78,11 +81,21 @@ class _Pace:
                 self._stop.wait(max(0.0, time_unix_s + self._lag_s - time.monotonic()))
             return capture
 
-        return Shot(shot.source, load)
+        return replace(shot, load=load)
+
+
+def _stamp(paths: Sequence[Path]) -> str | None:
+    """What changes whenever these files are written. A folder, as a Zarr store is, shows nothing of that."""
+    data = [path.with_suffix(".sigmf-data") for path in paths if path.suffix == ".sigmf-meta"]
+    with suppress(OSError):
+        states = [path.stat() for path in (*paths, *data)]
+        if all(S_ISREG(state.st_mode) for state in states):
+            return str([(state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in states])
+    return None
 
 
 def _files(path: Path, config: Config) -> list[Path]:
-    """With absolute names, by which a resumed run knows its captures from any working folder."""
+    """With absolute names, by which a resumed run skips unchanged files from any working folder."""
     if path.is_file():
         return [path.parent.resolve() / path.name]
     path = path.resolve()

@@ -3,15 +3,19 @@
 import math
 import queue
 import threading
-from collections.abc import Callable, Iterator
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from rxdsp.capture import Capture, NumberedShot, Shot, as_lanes
+from rxdsp.capture import Capture, NumberedShot, SeriesPlace, Shot, as_lanes, digest_of
 from rxdsp.errors import CaptureError
 from rxdsp.transport import wire
 
 MOST_PRODUCERS, LONGEST_NAME = 10_000, 200
+# More than a run has in flight.
+RECENT_CAPTURES = 2000
 
 
 def _number(meta: dict[str, Any], key: str) -> float | None:
@@ -21,28 +25,34 @@ def _number(meta: dict[str, Any], key: str) -> float | None:
     return None if value is None else float(value)
 
 
-def _shot(message: wire.WireMessage) -> NumberedShot:
+def _shot(message: wire.WireMessage, series: str) -> NumberedShot:
     meta, samples = message.packet.meta, message.packet.arrays.get("samples")
     source = str(meta.get("source") or f"{message['producer']} #{message['sequence']}")[:1000]
+    lanes = as_lanes(samples) if samples is not None and samples.ndim == 2 and samples.dtype.kind in "iufc" else None
 
     def load() -> Capture:
-        if samples is None or samples.ndim != 2 or samples.dtype.kind not in "iufc":
+        if lanes is None:
             raise CaptureError("The producer must send a numeric array named `samples`, of shape [channels, points].")
-        return Capture(as_lanes(samples), _number(meta, "sample_rate_hz"), source, _number(meta, "time_unix_s"))
+        return Capture(lanes, _number(meta, "sample_rate_hz"), source, _number(meta, "time_unix_s"))
 
-    return NumberedShot(source, load, (message["producer"], message["sequence"]))
+    place = SeriesPlace(message["producer"], series, message["sequence"])
+    return NumberedShot(source, load, place, None if lanes is None else digest_of(lanes))
 
 
 class ProducerSource:
-    """A source fed by the hub's socket. It holds one capture; a producer keeps the rest until there is room."""
+    """A source fed by the hub's socket. It holds one capture; a producer keeps the rest until there is room.
+
+    `has_had` tells whether the run has settled a capture with a digest.
+    """
 
     live, total = True, None
 
-    def __init__(self) -> None:
-        self.duplicates = 0
+    def __init__(self, has_had: Callable[[str], bool]) -> None:
+        self.duplicates, self._has_had = 0, has_had
         self._waiting: queue.Queue[Shot] = queue.Queue(maxsize=1)
-        self._last: dict[str, int] = {}
-        self._durable: dict[str, int] = {}
+        self._recent: deque[str | None] = deque(maxlen=RECENT_CAPTURES)
+        self._last: dict[str, SeriesPlace] = {}
+        self._saved: Mapping[str, SeriesPlace] = {}
         self._present: dict[str, Callable[[list[Any]], bool]] = {}
         self._ended: set[str] = set()
         self._all_ended = threading.Event()
@@ -53,29 +63,51 @@ class ProducerSource:
                 yield self._waiting.get(timeout=0.1)
 
     def on_message(self, message: wire.WireMessage, send: Callable[[list[Any]], bool], taking: bool) -> None:
-        name = message["producer"]
-        if len(name) > LONGEST_NAME or (name not in self._last and len(self._last) >= MOST_PRODUCERS):
+        name, series = message["producer"], str(message.header.get("series") or "")
+        is_one_too_many = name not in self._last and len(self._last) >= MOST_PRODUCERS
+        if max(len(name), len(series)) > LONGEST_NAME or is_one_too_many:
             raise wire.WireError(f"a run takes {MOST_PRODUCERS} producers, with names of {LONGEST_NAME} characters")
         self._present[name] = send
-        last = self._last.setdefault(name, self._durable.get(name, 0))
+        last = self._last.setdefault(name, self._saved.get(name) or SeriesPlace(name, series, 0))
+        if series and series != last.series:
+            self._begin_series(SeriesPlace(name, series, 0))
         taking = taking and not self._all_ended.is_set()
-        if message.kind == "capture" and message["sequence"] <= last:
-            self.duplicates += 1
-        elif message.kind == "capture" and message["sequence"] == last + 1 and taking and self._waiting.empty():
-            self._waiting.put(_shot(message))
-            self._last[name] += 1
-        elif message.kind == "end" and message["sequence"] <= last:
+        if message.kind == "capture":
+            self._on_capture(message, has_room=taking and self._waiting.empty())
+        elif message.kind == "end" and message["sequence"] <= self._last[name].sequence:
             self._ended.add(name)
             if self._ended >= self._present.keys():
                 self._all_ended.set()
         self._send_receipt(name, taking and self._waiting.empty())
 
-    def on_saved(self, durable: dict[str, int]) -> None:
-        before, self._durable = self._durable, durable
+    def _begin_series(self, before_first: SeriesPlace) -> None:
+        self._last[before_first.producer] = before_first
+        self._ended.discard(before_first.producer)
+
+    def _on_capture(self, message: wire.WireMessage, has_room: bool) -> None:
+        """New samples under an old number show that a producer which names no series has started again."""
+        name, sequence, last = message["producer"], message["sequence"], self._last[message["producer"]]
+        if sequence <= last.sequence:
+            digest = _shot(message, last.series).digest
+            if message.header.get("series") or sequence < 1 or not digest or self._is_known(digest):
+                self.duplicates += 1
+                return
+            self._begin_series(last := SeriesPlace(name, uuid.uuid4().hex, sequence - 1))
+        if sequence == last.sequence + 1 and has_room:
+            self._waiting.put(shot := _shot(message, last.series))
+            self._last[name] = shot.place
+            self._recent.append(shot.digest)
+
+    def _is_known(self, digest: str) -> bool:
+        return digest in self._recent or self._has_had(digest)
+
+    def on_saved(self, saved: Mapping[str, SeriesPlace]) -> None:
+        before, self._saved = self._saved, saved
         for name in self._present:
-            if durable.get(name) != before.get(name):
+            if saved.get(name) != before.get(name):
                 self._send_receipt(name, room=False)
 
     def _send_receipt(self, name: str, room: bool) -> None:
-        receipt = {"next": self._last[name] + 1, "durable": self._durable.get(name, 0), "room": room}
-        self._present[name](wire.encode("receipt", None, **receipt))
+        last, saved = self._last[name], self._saved.get(name)
+        durable = saved.sequence if saved and saved.series == last.series else 0
+        self._present[name](wire.encode("receipt", None, next=last.sequence + 1, durable=durable, room=room))

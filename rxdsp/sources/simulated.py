@@ -35,7 +35,7 @@ class SimulatedSource:
         for number in itertools.islice(itertools.count(), self.total):
             if stop.is_set():
                 return
-            yield Shot(f"simulated-{number + 1}", partial(self._load, number, stop))
+            yield Shot(f"simulated-{number + 1}", partial(self._load, number, stop), stamp="")
 
     def _load(self, number: int, stop: threading.Event) -> Capture:
         """The pace is kept here, so that shots skipped on resuming cost no time."""

@@ -25,11 +25,12 @@ def read_key(path: Path, part: str) -> bytes:
     return match[1].encode()
 
 
-def allowed_keys(folder: Path) -> set[bytes]:
-    keys = set()
+def allowed_keys(folder: Path) -> dict[bytes, str]:
+    """With the name of each client."""
+    keys = {}
     for path in (folder / ALLOWED).glob("*.key"):
         with suppress(ConfigError):  # One damaged file must not lock the other clients out.
-            keys.add(read_key(path, "public"))
+            keys[read_key(path, "public")] = path.stem
     return keys
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,29 +17,37 @@ from rxdsp.config.publishing import Publish
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.result import plain
-from rxdsp.transport.sockets import ANY_LOOPBACK_PORT, Listener, is_loopback
+from rxdsp.transport.owner_key import KEY_FILE, write_key
+from rxdsp.transport.sockets import ANY_LOOPBACK_PORT, Listener, client_of, is_loopback
 from rxdsp.transport.stream import COMMANDS, KINDS, PREFIX, QUESTION, endpoint, pack
 
 QUEUE_MESSAGES = 256  # for each subscriber; beyond it, that subscriber alone loses messages
 MAX_REQUEST_BYTES = 4096
 LISTEN_S = 0.025
 LINGER_MS = 500
+NOT_THE_OWNER = (
+    f"Only the run's owner may command it. Be the user who can read {KEY_FILE} in its folder, or hold a key from "
+    "`rxdsp keys`."
+)
 
 
 @dataclass(frozen=True)
 class Command:
+    """`door` says who sent it, and by what right. One with a `refusal` must not be carried out."""
+
     name: str
     id: str
     arguments: dict[str, Any] = field(default_factory=dict)
+    door: str = ""
+    refusal: str = ""
 
 
 class Publisher:
     """Publishes a run. No method waits for a subscriber, and any thread may call them.
 
         with Publisher(config.publish, config.runtime.keys, config.runtime.insecure) as publisher:
-            print(publisher.address)
+            publisher.give_key(path)                     # to the owner, whose commands must carry it
             publisher.profile(profile)                   # after each analysis, and the final one
-            publisher.alarm(alarm)                       # each dict that Averager.add returns
             publisher.incident(incident)                 # each change, as a dict
             publisher.accepted(source, packet)           # with the ppe stage's output
             publisher.rejected(source, reason)
@@ -54,7 +62,7 @@ class Publisher:
 
     def __init__(self, settings: Publish, keys: Path | None = None, insecure: bool = False) -> None:
         self.run = secrets.token_hex(8)
-        self._obeys = settings.commands
+        self._obeys, self._key, self._key_file = settings.commands, secrets.token_hex(16), ""
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.XPUB)
         self._listeners: list[Listener] = []
@@ -74,17 +82,19 @@ class Publisher:
         self._thread = threading.Thread(target=self._attend, name="publisher", daemon=True)
         self._thread.start()
 
+    def give_key(self, path: Path) -> None:
+        """Write it where only this user can read it. `health` tells subscribers where that is."""
+        write_key(path, self._key, (self.local_address, self.address))
+        self._key_file = str(path)
+
     def profile(self, profile: Profile) -> None:
         content = profile.to_dict()
         self._publish("profile", {"profile": content})
-        tables = "events", "spans", "alarms", "quality", "incidents"
+        tables = "events", "spans", "quality", "incidents"
         self._publish("events", {table: content[table] for table in tables})
 
     def incident(self, incident: Mapping[str, Any]) -> None:
         self._publish("incident", dict(incident))
-
-    def alarm(self, alarm: Mapping[str, Any]) -> None:
-        self._publish("alarm", plain(dict(alarm)))
 
     def accepted(self, source: str, packet: Packet) -> None:
         content = {"source": source, "accepted": True, "quality": plain(packet.meta.get("quality", {}))}
@@ -99,16 +109,17 @@ class Publisher:
     def health(self, state: str, figures: Mapping[str, Any], stages: Sequence[Mapping[str, Any]]) -> None:
         """`state` is starting, running or finishing, and at the end finished, stopped or failed.
 
-        `figures` has taken, used, rejected, dropped, in_flight, total (None if unknown), link and incidents. Each stage
-        has name, rate_hz (captures per second, lately), backlog (captures waiting or in work), restarts, and its
-        counts of processes and of those that are ready.
+        `figures` has taken, used, rejected, dropped, in_flight, total (None if unknown), link, incidents and failures.
+        Each stage has name, rate_hz (captures per second, lately), backlog (captures waiting or in work), restarts,
+        and its counts of processes and of those that are ready.
         """
         with self._lock:
             self._greet()  # first, or a newcomer could see the end of a run before its last profile
-        self._publish("health", plain({"state": state, **figures, "stages": [dict(stage) for stage in stages]}))
+        content = {"state": state, **figures, "key_file": self._key_file}
+        self._publish("health", plain({**content, "stages": [dict(stage) for stage in stages]}))
 
     def commands(self) -> list[Command]:
-        """The commands that have arrived since the last call. Answer each with `reply`."""
+        """The commands that have arrived since the last call. Answer each with `reply`, a refused one too."""
         with self._lock:
             return [self._commands.popleft() for _ in range(len(self._commands))]
 
@@ -166,16 +177,17 @@ class Publisher:
         for _ in range(QUEUE_MESSAGES):
             if self._socket.closed or not self._socket.poll(0):
                 break
-            request = self._socket.recv()
+            frame = self._socket.recv(copy=False)
+            request = frame.bytes
             if request.startswith(b"\x01"):
                 prefixes.append(request[1:])
             elif request.startswith(marker := f"{PREFIX}command".encode()):
-                self._take_command(request.removeprefix(marker))
+                self._take_command(request.removeprefix(marker), client_of(frame))
         for frames in (self._latest[topic] for topic in KINDS if topic in self._latest):
             if frames[0].startswith(tuple(prefixes)):
                 self._socket.send_multipart(frames)
 
-    def _take_command(self, body: bytes) -> None:
+    def _take_command(self, body: bytes, client: str) -> None:
         try:
             content = msgpack.unpackb(body)
             command, run = Command(str(content["command"]), str(content["id"]), content), content["run"]
@@ -185,9 +197,20 @@ class Publisher:
             self.reply(command, "That command was meant for an earlier run.")
         elif command.name == QUESTION:
             self._commands.append(command)
-        elif not self._obeys:
-            self.reply(command, "This run takes no commands, because publish.commands is false.")
         elif command.name not in COMMANDS:
             self.reply(command, f"Unknown command. Use {', '.join(COMMANDS)} or {QUESTION}.")
         else:
-            self._commands.append(command)
+            self._commands.append(self._judged(command, client))
+
+    def _judged(self, command: Command, client: str) -> Command:
+        """Only a sender with a right to command is believed about the way that it came, its `via`."""
+        has_key = secrets.compare_digest(str(command.arguments.get("key")).encode(), self._key.encode())
+        via = f"{command.arguments.get('via') or 'a program'!s:.200}"
+        if has_key or client:
+            door = f"{via}, with " + ("the owner's key" if has_key else f"the client key {client}")
+        else:
+            door = "the stream, with no key"
+        if not self._obeys:
+            return replace(command, door=door, refusal="This run takes no commands, because publish.commands is false.")
+        is_allowed = has_key or client or self._obeys == "anyone"
+        return replace(command, door=door, refusal="" if is_allowed else NOT_THE_OWNER)

@@ -62,8 +62,9 @@ class _Authenticator:
         with self._socket, suppress(zmq.ContextTerminated):
             while self._leave.fileno() not in dict(poller.poll()):
                 version, request, _, _, _, mechanism, *credentials = self._socket.recv_multipart()
-                known = mechanism == b"CURVE" and z85.encode(credentials[0]) in allowed_keys(self._keys)
-                self._socket.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
+                name = allowed_keys(self._keys).get(z85.encode(credentials[0]), "") if mechanism == b"CURVE" else ""
+                user = name.encode("ascii", "replace")
+                self._socket.send_multipart([version, request, b"200" if name else b"400", b"", user, b""])
 
     def close(self) -> None:
         self._leave.post(lambda: None)
@@ -156,6 +157,14 @@ def receive(socket: Socket, most: int = 256) -> Iterator[list[memoryview]]:
             yield [frame.buffer for frame in socket.recv_multipart(zmq.NOBLOCK, copy=False)]
         except zmq.Again:
             return
+
+
+def client_of(frame: zmq.Frame) -> str:
+    """The name of the allowed key that its sender proved to hold. Empty on a connection without CURVE."""
+    try:
+        return str(frame.get("User-Id"))
+    except zmq.ZMQError:
+        return ""
 
 
 def monitor_events(monitor: Socket) -> list[int]:

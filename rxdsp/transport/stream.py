@@ -14,7 +14,7 @@ from rxdsp.profile import Profile
 
 VERSION = 1
 PREFIX = f"rxdsp.{VERSION}."
-COMMANDS = ("restart-average", "set-baseline", "acknowledge")
+COMMANDS = ("restart-average", "set-baseline", "use-baseline", "acknowledge")
 # A command that changes nothing.
 QUESTION = "history"
 MAX_MESSAGE_BYTES = 16 << 20
@@ -43,7 +43,6 @@ class Events(Message):
     topic = "events"
     events: list[dict[str, Any]]
     spans: list[dict[str, Any]]
-    alarms: list[dict[str, Any]]
     quality: dict[str, Any] = field(default_factory=dict)
     incidents: list[dict[str, Any]] = field(default_factory=list)
 
@@ -51,19 +50,6 @@ class Events(Message):
 @dataclass(frozen=True, kw_only=True)
 class IncidentChange(Message, Incident):
     topic = "incident"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Alarm(Message):
-    topic = "alarm"
-    state: str
-    z_km: float
-    loss_db: float
-    message: str
-    z_sigma_km: float | None = None
-    loss_sigma_db: float | None = None
-    capture: int | None = None
-    time_unix_s: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +68,10 @@ class CaptureReport(Message):
 
 @dataclass(frozen=True, kw_only=True)
 class Health(Message):
-    """taken = used + rejected + dropped + in_flight. `incidents` are those that are open; release 0.1 sends none."""
+    """taken = used + rejected + dropped + in_flight.
+
+    `incidents` are those that are open, and `failures` what the run itself cannot do. `key_file` is the owner's.
+    """
 
     topic = "health"
     state: str
@@ -94,7 +83,9 @@ class Health(Message):
     total: int | None = None
     stages: list[dict[str, Any]] = field(default_factory=list)
     link: str = ""
-    incidents: list[dict[str, Any]] | None = None
+    incidents: list[dict[str, Any]] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    key_file: str = ""
 
     @property
     def ended(self) -> bool:
@@ -113,7 +104,7 @@ class Reply(Message):
 
 
 KINDS: dict[str, type[Message]] = {
-    kind.topic: kind for kind in (ProfileUpdate, Events, Alarm, IncidentChange, CaptureReport, Reply, Health)
+    kind.topic: kind for kind in (ProfileUpdate, Events, IncidentChange, CaptureReport, Reply, Health)
 }
 
 

@@ -9,11 +9,11 @@ from typing import Self
 import zmq
 
 from rxdsp.errors import RxdspError
+from rxdsp.transport.owner_key import read_key
 from rxdsp.transport.sockets import connect, monitor_events
 from rxdsp.transport.stream import KINDS, MAX_MESSAGE_BYTES, PREFIX, Health, Message, decode, endpoint, pack
 
-# By default. A program that was written for these may not expect another.
-TOPICS = ("profile", "events", "alarm", "capture", "health")
+TOPICS = ("profile", "events", "incident", "capture", "health")
 QUEUE_MESSAGES = 256
 WAKE_S = 0.25  # Windows cannot interrupt a longer wait with Ctrl-C
 LINK_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
@@ -27,7 +27,7 @@ class Subscriber:
         if unknown := topics - set(KINDS):
             raise RxdspError(f"There is no topic {min(unknown)!r}. Choose from {', '.join(KINDS)}.")
         self.connected = False
-        self._run, self._seen = "", dict[str, int]()
+        self._run, self._seen, self._key_file = "", dict[str, int](), ""
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.XSUB)  # unlike SUB, it can also send commands
         self._socket.rcvhwm, self._socket.maxmsgsize, self._socket.linger = QUEUE_MESSAGES, MAX_MESSAGE_BYTES, 0
@@ -50,15 +50,20 @@ class Subscriber:
             for event in monitor_events(self._monitor):
                 self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             message = decode(self._socket.recv_multipart()) if ready else None
+            if isinstance(message, Health):
+                self._key_file = str(message.key_file)
             if message and self._is_new(message):
                 return message
             if time.monotonic() >= deadline_s:
                 return None
 
     def send(self, command: str, **arguments: object) -> str:
-        """Send a command to the run last heard from. Returns the id that its Reply will carry."""
-        identity = secrets.token_hex(8)
-        content = arguments | {"command": command, "id": identity, "run": self._run}
+        """Send a command to the run last heard from. Returns the id that its Reply will carry.
+
+        It carries the owner's key, if this user can read the file that the last Health named.
+        """
+        identity, key = secrets.token_hex(8), read_key(Path(self._key_file), self.address)
+        content = arguments | {"command": command, "id": identity, "run": self._run, "key": key}
         self._socket.send(f"{PREFIX}command".encode() + pack(content))
         return identity
 

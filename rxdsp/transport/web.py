@@ -1,5 +1,6 @@
 """Serving an application with uvicorn, from a thread, for the metrics and the dashboard."""
 
+import logging
 import socket
 import threading
 
@@ -42,6 +43,10 @@ class WebServer:
         server = uvicorn.Server(config)
         thread = threading.Thread(target=server.run, args=([self._socket],), name="web", daemon=True)
         self._running = server, thread
+        # Requests that are cut off by the end are no fault, and uvicorn would print a traceback for each.
+        logging.getLogger("uvicorn.error").addFilter(
+            lambda record: not (record.thread == thread.ident and server.should_exit)
+        )
         thread.start()
 
     def close(self) -> None:

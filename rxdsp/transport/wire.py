@@ -16,6 +16,7 @@ VERSION = 1
 MAX_HEADER_BYTES = 4 << 20
 # Windows and macOS cannot send 2 GiB at once, which ZeroMQ tries with a frame. The margin is for CURVE.
 MAX_FRAME_BYTES = (1 << 31) - 1024
+SIZE_REMEDY = "send shorter captures, or raise runtime.max_message_mb"
 DTYPES = frozenset("|b1 |i1 |u1 <i2 <u2 <i4 <u4 <i8 <u8 <f2 <f4 <f8 <c8 <c16".split())  # noqa: SIM905
 
 # The fields that each kind of message must have. A reader ignores any others.
@@ -30,7 +31,7 @@ KINDS: dict[str, dict[str, type]] = {
     "hello": {"instance": str, "name": str, "stages": list, "settings": dict, "ready": bool},
     "started": {"ticket": str},
     "done": {"ticket": str, "seconds": float, "size": int},
-    "rejected": {"ticket": str, "reason": str, "retry": bool},
+    "rejected": {"ticket": str, "reason": str, "retry": bool, "outage": str},
     "result": {"ticket": str},
     "stuck": {"reason": str},
     "fatal": {"reason": str},
@@ -171,7 +172,7 @@ def decode(
     if len(frames[0]) > max_header_bytes:
         raise WireError(f"the header is longer than {max_header_bytes} bytes", "oversized")
     if sum(map(len, frames[1:])) > max_bytes:
-        raise WireError(f"the arrays hold more than {max_bytes / 1e6:g} MB (runtime.max_message_mb)", "oversized")
+        raise WireError(f"the arrays hold more than {max_bytes / 1e6:g} MB; {SIZE_REMEDY}", "oversized")
     header = unpack_header(frames[0])
     version, kind = header.get("rxdsp"), header.get("kind")
     if type(version) is not int:
@@ -183,4 +184,7 @@ def decode(
     for field, expected in KINDS[kind].items():
         if type(header.get(field)) is not expected:
             raise WireError(f"a {kind} message needs `{field}`, of type {expected.__name__}")
-    return WireMessage(header, unpack_packet(header, frames[1:]))
+    try:
+        return WireMessage(header, unpack_packet(header, frames[1:]))
+    except MemoryError:
+        raise WireError("there is not enough memory to hold the arrays; send shorter captures", "oversized") from None

@@ -16,7 +16,6 @@ from rxdsp.profile import Profile
 
 MARKUP = "<img src=x onerror=alert(1)>[bold]=1+1"
 QUALITY = {"snr_db": [18.2, 17.9], "offset_hz": 8e8, "dispersion_ps_nm": 1700.0, "wiring": [2, 1, 3, -4]}
-ALARM = {"state": "appeared", "z_km": 70.0, "loss_db": 2.0, "capture": 3, "message": MARKUP}
 BEND = Fault("bend", "loss", 2, 70.0, 0.2, 2.0, 0.03)
 ROUTE = {"name": "West to East", "sites": ["West", "Hut B", "East"]}
 QUIET_BROWSER = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -52,6 +51,11 @@ def made_up_book(route=ROUTE):
     """For the link of `made_up_profile`."""
     signal = {"baud_gbd": 96, "roll_off": 0.1, "carrier_thz": 193.4, "modulation": "qpsk", "reference": "decisions"}
     return IncidentBook(parse_config({"signal": signal, "link": {"spans": [{"length_km": 50}] * 2}, "route": route}))
+
+
+def made_up_incident(fault=BEND, used=3):
+    """Its text is MARKUP."""
+    return made_up_book().follow([fault], used)[0].to_dict() | {"text": MARKUP}
 
 
 def made_up_capture():

@@ -6,6 +6,8 @@ import re
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
@@ -17,13 +19,13 @@ from rxdsp.config.publishing import Dashboard, Publish
 from rxdsp.config.runtime import SCOPE_CHAIN
 from rxdsp.dashboard.access import TOKEN_VARIABLE
 from rxdsp.dashboard.server import open_dashboard
+from rxdsp.history.reader import HistoryReader
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.incidents.fault import Fault
 from rxdsp.incidents.overlay import with_incidents
 from rxdsp.sim.export import EXAMPLE
 from rxdsp.transport.publisher import Publisher
 from tests.dashboard.support import (
-    ALARM,
     BEND,
     MARKUP,
     ROUTE,
@@ -31,13 +33,15 @@ from tests.dashboard.support import (
     find_chromium,
     made_up_book,
     made_up_capture,
+    made_up_incident,
     made_up_profile,
     with_every_part,
 )
+from tests.runtime.rig import until
 
 expect = pytest.importorskip("playwright.sync_api", reason="the browser test needs playwright").expect
 PATIENCE_MS = 120_000
-CUT_OFF = """() => [...document.querySelectorAll("header *, #alarms *, section, h2 > *, .times *, .readout *, table")]
+CUT_OFF = """() => [...document.querySelectorAll("header *, #banners *, section, h2 > *, .times *, .readout *, table")]
     .filter((one) => one.getBoundingClientRect().right > innerWidth).map((one) => one.id || one.tagName)"""
 
 
@@ -72,6 +76,12 @@ def drawn(page, name):
     return [trace["y"] for trace in traces if trace.get("name") == name and trace.get("visible", True)]
 
 
+def type_cursors(page, *places_km):
+    for name, km in zip(("#at-a", "#at-b"), places_km, strict=True):
+        page.fill(name, km)
+        page.press(name, "Enter")
+
+
 def download(page, button):
     with page.expect_download() as pending:
         page.click(button)
@@ -91,10 +101,10 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
         expect(page.locator("#state")).to_have_text("Waiting")
         profile = made_up_profile(3, 2.0, warnings=[MARKUP], baseline_dbm=made_up_profile().power_dbm)
         profile.power_dbm = np.where(profile.z_km == 95.5, np.nan, profile.power_dbm)
-        publisher.profile(replace(profile, alarms=[ALARM]))
+        publisher.profile(replace(profile, incidents=[made_up_incident()]))
         publisher.accepted(MARKUP, made_up_capture())
         publisher.rejected(MARKUP, MARKUP)
-        for place in ("#alarms", "#log", "#warnings", "#capture", "#rejections"):
+        for place in ("#banners", "#warnings", "#capture", "#rejections"):
             expect(page.locator(place)).to_contain_text(MARKUP)
         expect(page.locator("#findings")).to_contain_text("XQ XI YI -YQ")
         expect(page.locator("#events")).to_contain_text("2.00 ± 0.01")
@@ -105,11 +115,14 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
         page.check("#show-correlation")
         assert drawn(page, "correlation") == [pytest.approx(profile.correlation)]
 
-        for name, km in (("#at-a", "60.5"), ("#at-b", "80.5")):
-            page.fill(name, km)
-            page.press(name, "Enter")
+        type_cursors(page, "60.5", "80.5")
         expect(page.locator("#loss")).to_have_text("6.00 ± 0.07")
         expect(page.locator("#slope")).to_have_text("0.300")
+        type_cursors(page, "100", "50")
+        expect(page.locator("#loss")).to_have_text("12.00 ± 0.07")
+        type_cursors(page, "40.5", "60.5")
+        expect(page.locator("#across")).to_be_visible()
+        type_cursors(page, "60.5", "80.5")
         area = page.locator("#profile .nsewdrag").first.bounding_box()
         page.locator("#cursor-b").drag_to(page.locator("#cursor-a"), force=True, target_position={"x": 60, "y": 50})
         assert float(page.input_value("#at-b")) == pytest.approx(60.5 + 50 * 100 / area["width"], abs=0.6)
@@ -121,7 +134,7 @@ def test_cursors_zoom_overlays_and_text_that_looks_like_markup(browser, tmp_path
         page.mouse.up()
         expect(page.locator("#cursor-a")).to_be_hidden()
         publisher.profile(made_up_profile(4))
-        expect(page.locator("#alarms")).to_be_empty()
+        expect(page.locator("#banners")).to_be_empty()
         for plot in ("profile", "waterfall"):
             assert page.evaluate(f"document.getElementById('{plot}').layout.xaxis.range") == pytest.approx(
                 [10, 40], abs=1
@@ -146,7 +159,7 @@ def test_any_two_times_are_compared_and_a_phone_shows_the_whole_page(browser, tm
     last = with_every_part(made_up_profile(3, 2.0))
     with_incidents(last, [one.to_dict() for one in book.open]).save(tmp_path, png=False)
     with open_dashboard(Dashboard(), str(tmp_path)) as url, clean_page(browser, url) as page:
-        expect(page.locator("#alarms")).to_contain_text(f"2.00 dB loss, 20.0 km after {MARKUP}")
+        expect(page.locator("#banners")).to_contain_text(f"2.00 dB loss, 20.0 km after {MARKUP}")
         page.wait_for_selector("#trend .scatterlayer", state="attached")
         page.fill("#shown", "1")
         expect(page.locator("#veil")).to_contain_text("From the history: 2023-11-1")
@@ -180,9 +193,79 @@ def test_many_links_show_the_worst_first_and_an_outage_greys_the_trace(browser):
         with clean_page(browser, url) as page:
             expect(page.locator("#links b")).to_have_text(["Cut", MARKUP, "Well"])
             page.click("#links a")
-            expect(page.locator("#alarms")).to_contain_text("Signal lost")
+            expect(page.locator("#banners")).to_contain_text("Signal lost")
             expect(page.locator("#veil")).to_contain_text("before the outage")
             expect(page.locator("#profile")).to_have_css("filter", "grayscale(1)")
+
+
+@contextmanager
+def answering(publisher, history):
+    """A thread that answers the page's questions. It yields the list that other commands join."""
+    commands, done = [], threading.Event()
+
+    def answer():
+        while not done.wait(0.02):
+            for command in publisher.commands():
+                if command.name == "history":
+                    publisher.answer(command, HistoryReader(history).answer(command.arguments))
+                else:
+                    commands.append(command)
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(answer)
+        try:
+            yield commands
+        finally:
+            done.set()
+
+
+@pytest.mark.slow
+def test_dialogs_lose_nothing_and_the_page_stays_true_after_the_run_has_ended(browser, tmp_path):
+    book, grown = made_up_book(), replace(BEND, size_db=1.0, before_db=1.49)
+    with closing(HistoryWriter(tmp_path / "history.sqlite", 1e9)) as history:
+        for count in (1, 2):
+            history.add_profile(made_up_profile(count), 1.7e9 + 86_400 * count)
+        history.add_changes([*book.follow([Fault("signal-lost", "signal-lost")], 2), *book.follow([], 2)], post=False)
+
+    def tell(state, *faults):
+        book.follow(faults, 3)
+        publisher.profile(with_incidents(made_up_profile(3, 2.49), incidents := [one.to_dict() for one in book.open]))
+        publisher.health(state, {"used": 3, "incidents": incidents}, [])
+
+    with (
+        Publisher(Publish()) as publisher,
+        answering(publisher, tmp_path / "history.sqlite") as commands,
+        open_dashboard(Dashboard(), publisher.address) as url,
+        clean_page(browser, url) as page,
+    ):
+        tell("running", grown)
+        expect(page.locator("#banners")).to_contain_text("Loss grew by 1.00 dB to 2.49 dB")
+        expect(page.locator("#profile")).to_contain_text("2.49 dB (grew by 1.00)")
+
+        page.click("#banners button")
+        page.fill("#comment", "Crew called")
+        page.click("#acknowledging .yes")
+        publisher.reply(until(lambda: commands).pop(), "The disk is full.")
+        expect(page.locator("#acknowledging .refusal")).to_contain_text("The disk is full.")
+        expect(page.locator("#comment")).to_have_value("Crew called")
+        page.click("#acknowledging .no")
+
+        page.click("#set-baseline")
+        expect(page.locator("#closed li")).to_have_count(1)
+        listed = [one.id for one in book.open]
+        tell("running", grown, replace(BEND, key="other", z_km=20.0, span=1))
+        expect(page.locator("#banners p")).to_have_count(2)
+        page.click("#baselining .yes")
+        assert until(lambda: commands)[0].arguments["incidents"] == listed
+        publisher.reply(commands.pop(), "Another incident has opened.")
+        expect(page.locator("#closed li")).to_have_count(2)
+        page.click("#baselining .no")
+
+        expect(page.locator("#shown")).to_be_enabled()
+        tell("finished", grown)
+        expect(page.locator("#shown")).to_be_disabled()
+        page.reload()
+        expect(page.locator("#log")).to_contain_text("Signal lost. Cleared")
 
 
 @contextmanager
@@ -203,7 +286,7 @@ def first_profile(address, wanted):
 
 
 @pytest.mark.slow
-def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_path):
+def test_a_real_run_shows_an_incident_obeys_the_buttons_and_restarts(browser, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
     settings = {
@@ -227,13 +310,13 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
             first, averaged = drawn(page, "power"), page.text_content("#averaged")
             expect(page.locator("#averaged")).not_to_have_text(averaged)
             assert drawn(page, "power") != first and first[0][0] == pytest.approx(9.8, abs=0.5)
-            expect(page.locator("#alarms")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss, 6[4-7]\."))
+            expect(page.locator("#banners")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss, 6[4-7]\."))
             expect(page.locator("#stages")).to_contain_text("polarisation")
 
-            page.click("#alarms button")
+            page.click("#banners button")
             page.fill("#comment", MARKUP)
             page.click("#acknowledging .yes")
-            expect(page.locator("#alarms")).to_contain_text(f"Acknowledged: {MARKUP}")
+            expect(page.locator("#banners")).to_contain_text(f"Acknowledged: {MARKUP}")
 
             page.click("#set-baseline")
             expect(page.locator("#closed")).to_contain_text("dB loss")
@@ -243,7 +326,7 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
             page.click("#baselining .yes")
             expect(page.locator("#toast")).to_have_text("The baseline is set.")
             expect(page.locator("#log")).to_contain_text("Closed by a new baseline")
-            expect(page.locator("#alarms")).to_be_empty()
+            expect(page.locator("#banners")).to_be_empty()
             assert MARKUP.encode() in download(page, "#log-csv")
             expect(page.locator("#show-baseline")).to_be_enabled()
             assert (tmp_path / "baseline.rxdsp").exists()
@@ -251,7 +334,13 @@ def test_a_real_run_updates_alarms_obeys_the_buttons_and_restarts(browser, tmp_p
             before = first_profile(address, lambda profile: len(profile.baseline_dbm) and profile.captures_averaged)
             assert download(page, "#csv").startswith(b"z_km,power_dbm")
             assert download(page, "#png").startswith(b"\x89PNG")
+            page.click("#set-baseline")
+            expect(page.locator("#baseline option")).to_have_count(3)
+            page.select_option("#baseline", index=2)
+            page.click("#baselining .yes")
+            expect(page.locator("#banners")).to_contain_text(re.compile(r"(1\.[6-9]|2\.[0-3])\d dB loss, 6[4-7]\."))
             page.click("#restart-average")
+            expect(page.locator("#restart")).to_contain_text("restarted on a command")
             expect(page.locator("#toast")).to_have_text("The average has restarted.")
             first_profile(address, lambda now: now.captures_used - now.captures_averaged >= before.captures_used)
         expect(page.locator("#state")).to_have_text("Disconnected")

@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pytest
 
+from rxdsp.dashboard.overview import overview
 from rxdsp.dashboard.page_state import PageState
 from rxdsp.dashboard.waterfall import MAX_ROWS, Waterfall
 from rxdsp.profile import Profile
-from rxdsp.transport.stream import Alarm, CaptureReport, Health, ProfileUpdate
-from tests.dashboard.support import ALARM, made_up_profile
+from rxdsp.transport.stream import CaptureReport, Health, IncidentChange, ProfileUpdate
+from tests.dashboard.support import BEND, made_up_book, made_up_profile
 
 ENVELOPE = {"run": "first", "sequence": 1, "published_unix_s": 1.0}
 
@@ -46,15 +47,31 @@ def test_states_follow_the_run():
     assert parts(page_state)["profile"] is None
 
 
-def test_an_alarm_shows_at_once_and_an_older_profile_does_not_hide_it():
+def test_the_incident_log_outlasts_the_run_and_an_old_answer_undoes_no_change():
+    page_state, book = PageState("here"), made_up_book()
+    (opened,), (cleared,) = book.follow([BEND], 3), book.follow([], 4)
+    page_state.take(IncidentChange(**ENVELOPE, **cleared.to_dict()))
+    page_state.add_to_log([opened.to_dict()])
+    page_state.take(Health(**ENVELOPE, state="finished"))
+    assert parts(page_state)["incidents"]["cleared"] == [cleared.to_dict()]
+
+
+@pytest.mark.parametrize(
+    ("state", "failures", "severity"),
+    [("running", [], None), ("running", ["The watch failed."], "major"), ("finished", [], "warning")],
+)
+def test_a_link_is_clear_only_while_it_is_watched(state, failures, severity):
     page_state = PageState("here")
-    page_state.take(Alarm(**ENVELOPE, **ALARM))
-    page_state.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(2)))
-    assert [alarm["z_km"] for alarm in parts(page_state)["alarms"]["active"]] == [70]
-    page_state.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile(3, alarms=[ALARM])))
-    assert parts(page_state)["alarms"]["active"] == [ALARM]
-    page_state.take(Alarm(**ENVELOPE, **ALARM | {"state": "cleared", "z_km": 70.4, "capture": 5}))
-    assert parts(page_state)["alarms"]["active"] == [] and len(parts(page_state)["alarms"]["log"]) == 2
+    page_state.set_connected(True)
+    page_state.take(ProfileUpdate(**ENVELOPE, profile=made_up_profile()))
+    page_state.take(Health(**ENVELOPE, state=state, failures=failures))
+    (row,) = overview({"1": page_state})
+    assert row["severity"] == severity and bool(row["detail"]) == bool(severity)
+
+
+def test_a_stored_profile_promises_no_new_one():
+    stored = made_up_profile(warnings=["It is from before the newest incident. A new one is being solved."])
+    assert Profile.from_dict(stored.to_dict()).warnings == ["It is from before the newest incident."]
 
 
 def test_a_page_is_sent_only_what_changed():

@@ -8,9 +8,10 @@ from rxdsp.config import parse_config
 from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.incidents.book import IncidentBook
 from rxdsp.incidents.fault import Fault
-from rxdsp.incidents.outage import Silence
+from rxdsp.incidents.outage import Outages, Silence
 from rxdsp.incidents.overlay import with_incidents
-from tests.dashboard.support import ALARM, BEND, ROUTE, made_up_profile
+from rxdsp.report.tables import event_table
+from tests.dashboard.support import BEND, ROUTE, made_up_profile
 from tests.links import TABLES, span
 
 LOST = Fault("signal-lost", "signal-lost")
@@ -55,12 +56,42 @@ def test_noise_on_a_figure_is_no_news_and_a_new_explanation_keeps_the_id():
 
 def test_an_acknowledgement_lasts_until_the_incident_gets_graver():
     book = IncidentBook(config_of())
-    book.acknowledge(book.follow([BEND], 9)[0].id, "On our way")
+    book.acknowledge(book.follow([BEND], 9)[0], "On our way")
     assert book.follow([replace(BEND, size_db=3)], 10)[0].acknowledged
     (graver,) = book.follow([replace(BEND, size_db=6)], 11)
     assert (graver.acknowledged, graver.comment) == (False, "On our way")
     with pytest.raises(RxdspError, match="Shorten"):
-        book.acknowledge(graver.id, "x" * 501)
+        book.acknowledge(graver, "x" * 501)
+
+
+def test_comments_add_up_and_one_that_is_sent_again_is_kept_once():
+    book = IncidentBook(config_of())
+    (incident,) = book.follow([BEND], 9)
+    for comment in ("Crew called", "", "Crew", "Crew called"):
+        incident = book.acknowledge(incident, comment)
+    assert incident.comment == "Crew called\nCrew"
+    with pytest.raises(RxdspError, match="at most 10000"):
+        for number in range(30):
+            incident = book.acknowledge(incident, f"{number:500}".replace(" ", "x"))
+
+
+@pytest.mark.parametrize(
+    ("signs", "standing"),
+    [
+        ("D", []),
+        ("DD", ["signal-degraded"]),
+        ("DDLL", ["signal-lost"]),
+        ("LLDD", ["signal-degraded"]),
+        ("LLDLD", ["signal-lost"]),
+        ("LDL", []),
+        ("LDLD", ["signal-degraded"]),
+    ],
+)
+def test_poor_light_and_no_light_are_outages_of_their_own_and_only_one_stands(signs, standing):
+    outages = Outages(lost_captures=2)
+    for sign in signs:
+        outages.on_bad_signal({"L": "signal-lost", "D": "signal-degraded"}[sign], "")
+    assert list(outages.standing) == standing
 
 
 def test_a_baseline_closes_no_outage():
@@ -102,17 +133,25 @@ def test_a_mistake_in_the_names_or_the_alerts_has_its_remedy(override, remedy):
         config_of(override)
 
 
-def test_a_fault_has_one_size_in_the_events_the_alarms_and_the_incident():
-    incident = opened(replace(BEND, size_db=2.04)).to_dict()
-    alarm = ALARM | {"loss_db": 1.96, "loss_sigma_db": 0.03}
-    shown = with_incidents(made_up_profile(9, 2.0, alarms=[alarm]), [incident])
-    assert shown.events[-1]["loss_db"] == shown.alarms[0]["loss_db"] == shown.incidents[0]["size_db"] == 2.04
-    assert "2.04" in shown.alarms[0]["message"] and shown.warnings == []
+@pytest.mark.parametrize(("incident_sigma_db", "shown_db"), [(0.03, 2.04), (0.3, 2.0)])
+def test_an_event_takes_its_incidents_size_only_if_that_is_the_sharper(incident_sigma_db, shown_db):
+    incident = opened(replace(BEND, size_db=2.04, size_sigma_db=incident_sigma_db, z_km=70.4, z_sigma_km=0.9))
+    profile = made_up_profile(9, 2.0)
+    profile.events[-1]["loss_sigma_db"] = 0.05
+    event = with_incidents(profile, [incident.to_dict()]).events[-1]
+    assert (event["loss_db"], event["z_km"], event["incident"]) == (shown_db, 70, incident.id)
+
+
+def test_a_loss_that_grew_is_told_with_its_growth_and_its_whole_size():
+    incident = opened(replace(BEND, size_db=1.0, before_db=1.49))
+    shown = with_incidents(made_up_profile(9, 2.49), [incident.to_dict()])
+    assert "grew by 1.00 ± 0.03 dB to 2.49 dB" in incident.text
+    assert event_table(shown.events).rows[-1][-1] == "2.49 ± 0.01 dB (grew by 1.00 dB)"
 
 
 def test_a_profile_that_disagrees_with_an_incident_or_is_older_is_not_made_to_agree():
-    shown = with_incidents(made_up_profile(8, 1.0), [opened(replace(BEND, size_sigma_db=0.5)).to_dict()])
-    assert shown.events[-1]["loss_db"] == 1.0 and "does not show it" in shown.warnings[0]
+    shown = with_incidents(made_up_profile(8, 1.0), [opened(replace(BEND, size_sigma_db=0.2)).to_dict()])
+    assert shown.events[-1]["loss_db"] == 1.0 and shown.warnings[0].endswith("does not show it.")
 
 
 def test_silence_is_judged_by_the_sources_own_pace_and_not_while_the_stages_are_busy():

@@ -1,4 +1,4 @@
-"""Averaging, alarms, baselines and stored state."""
+"""Averaging, faults, baselines and stored state."""
 
 import itertools
 
@@ -10,7 +10,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.solve_again import solve_again
 from rxdsp.packet import Packet
 from rxdsp.sim.source import simulate
-from tests.links import assert_true_to, config_in, live_profile, through_stages
+from tests.links import assert_true_to, config_in, live_profile, through_stages, turns
 
 # Healthy for captures 0-3, 1 dB for 4-7, 2.5 dB for 8-11, and healthy again.
 STORY = (
@@ -28,33 +28,64 @@ def story(tmp_path_factory):
 
 def fed(folder, packets, *overrides, state=None):
     averager = Averager(config_in(folder, *overrides), state)
-    return averager, [alarm for packet in packets for alarm in averager.add(packet)]
+    return averager, turns(averager, packets)
 
 
 def final(averager):
     return averager.analyse(averager.snapshot(), True)
 
 
-def test_alarms_tell_the_story_and_the_average_restarts(story):
-    averager, alarms = fed(*story)
-    assert [(alarm["state"], alarm["capture"]) for alarm in alarms] == [("appeared", 5), ("grew", 9), ("cleared", 13)]
-    assert [alarm["loss_db"] for alarm in alarms] == pytest.approx([1, 2.5, 0], abs=0.2)
-    assert [alarm["z_km"] for alarm in alarms] == pytest.approx([56.3] * 3, abs=1)
+def test_a_loss_is_one_fault_as_it_grows_and_each_step_restarts_the_average_with_its_reason(story):
+    averager, sizes_db, restarts = fed(story[0], [])[0], [], {}
+    for used, packet in enumerate(story[1], 1):
+        restarts[used] = averager.add(packet).restart
+        sizes_db.append(sum(fault.size_db for fault in averager.faults()))
+        assert [fault.z_km for fault in averager.faults()] in ([], [pytest.approx(56.3, abs=1)])
+    assert sizes_db == pytest.approx([0] * 4 + [1] * 4 + [2.5] * 4 + [0] * 3, abs=0.2)
+    assert [used for used, reason in restarts.items() if f"step after capture {used - 1}." in reason] == [5, 9, 13]
     profile = final(averager)
-    assert (profile.captures_used, profile.captures_averaged, profile.alarms) == (15, 3, [])
-    assert [event["kind"] for event in profile.events] == ["amplifier"]
+    assert (profile.captures_used, profile.captures_averaged, profile.restart_reason) == (15, 3, restarts[13])
+    assert [event["kind"] for event in profile.events] == ["amplifier"] and restarts[13] in profile.summary()
 
 
-def test_a_loss_from_the_start_clears_and_can_return(story):
+def clipped(packet):
+    return Packet(packet.meta | {"quality": packet.meta["quality"] | {"clipped_fraction": 0.03}}, packet.arrays)
+
+
+def test_clipping_is_told_while_it_is_in_the_average_and_when_a_restart_leaves_it_behind(story):
     folder, packets = story
-    _, alarms = fed(folder, packets[4:7] + packets[12:15] + packets[7:8])
-    assert [alarm["state"] for alarm in alarms] == ["cleared", "appeared"]
+    averager, _ = fed(folder, [*map(clipped, packets[:3]), packets[3]])
+    assert "3.0% of the samples are clipped" in final(averager).warnings[0]
+    averager.add(packets[4])
+    resumed = final(fed(folder, [], state=averager.state())[0])
+    assert (resumed.captures_averaged, resumed.warnings) == (1, [])
+    assert "before the step had this warning: 3.0% of the samples are clipped" in resumed.restart_reason
+
+
+def test_the_link_before_a_fault_can_be_the_baseline_again_after_one_was_set_over_it(story):
+    folder, packets = story
+    averager, _ = fed(folder, packets[:7])
+    healthy = averager.former_baseline()
+    averager.set_baseline()
+    assert turns(averager, packets[7:8]) == [] and averager.former_baseline().meta == {}
+    before = final(averager).to_dict()
+    with pytest.raises(ConfigError, match="another link"):
+        averager.choose_baseline(fed(folder, [], "link.spans.0.length_km=45")[0].state())
+    assert final(averager).to_dict() == before
+    averager.choose_baseline(healthy)
+    assert [(one.z_km, one.size_db) for one in averager.faults()] == [pytest.approx((56.3, 1), rel=0.15)]
+
+
+def test_a_loss_from_the_start_that_was_mended_is_a_fault_if_it_returns(story):
+    folder, packets = story
+    _, faults = fed(folder, packets[4:7] + packets[12:15] + packets[7:8])
+    assert [fault["state"] for fault in faults] == ["appeared"]
 
 
 def test_without_restarts_the_blend_is_admitted(story):
     folder, packets = story
-    averager, alarms = fed(folder, packets[:8], "watch.restart_on_change=false")
-    assert len(alarms) == 1
+    averager, faults = fed(folder, packets[:8], "watch.restart_on_change=false")
+    assert len(faults) == 1
     assert final(averager).captures_averaged == 8
     assert "blends two links" in final(averager).warnings[0]
 
@@ -77,7 +108,7 @@ def test_a_blend_and_a_doubt_clear_when_their_captures_have_left_the_average(sto
 
 
 @pytest.mark.parametrize("failing", ["rxdsp.monitor.comparison.locate", "rxdsp.ppe.inverse.estimator.Estimator.screen"])
-def test_a_failure_of_the_watch_is_told_and_loses_neither_capture_nor_alarm(story, monkeypatch, failing):
+def test_a_failure_of_the_watch_is_told_and_loses_neither_capture_nor_fault(story, monkeypatch, failing):
     def singular(*_):
         raise np.linalg.LinAlgError("Singular matrix")
 
@@ -85,10 +116,10 @@ def test_a_failure_of_the_watch_is_told_and_loses_neither_capture_nor_alarm(stor
     averager, _ = fed(folder, packets[:4])
     with monkeypatch.context() as patch:
         patch.setattr(failing, singular)
-        assert averager.add(packets[4]) == []
+        assert "Singular matrix" in averager.add(packets[4]).failure and averager.faults() == []
     assert any("watch for change failed" in warning for warning in final(averager).warnings)
-    (alarm,) = averager.add(packets[5])
-    assert alarm["loss_db"] == pytest.approx(1, abs=0.2)
+    (fault,) = turns(averager, packets[5:6])
+    assert fault["size_db"] == pytest.approx(1, abs=0.2)
     assert (final(averager).captures_used, final(averager).warnings) == (6, [])
 
 
@@ -120,19 +151,19 @@ def test_a_baseline_shows_a_loss_that_came_between_runs(story):
     folder, packets = story
     later = Averager(config_in(folder))
     later.use_baseline(fed(folder, packets[:4])[0].set_baseline())
-    (alarm,) = [alarm for packet in packets[4:8] for alarm in later.add(packet)]
+    (fault,) = turns(later, packets[4:8])
     profile = final(later)
-    assert (alarm["state"], alarm["capture"], len(profile.alarms)) == ("appeared", 1, 1)
+    assert (fault["state"], fault["capture"], len(later.faults())) == ("appeared", 1, 1)
     assert np.median(profile.change_db[profile.z_km > 58]) == pytest.approx(-1, abs=0.1)
     assert np.median(profile.change_db[profile.z_km < 54]) == pytest.approx(0, abs=0.05)
 
 
 def test_a_restored_state_goes_on_exactly(story):
     folder, packets = story
-    whole, alarms = fed(folder, packets[:10])
+    whole, faults = fed(folder, packets[:10])
     first, early = fed(folder, packets[:6])
     second, late = fed(folder, packets[6:10], state=first.state())
-    assert early + late == alarms
+    assert early + late == faults
     assert final(second).to_dict() == final(whole).to_dict()
 
 
@@ -178,8 +209,8 @@ def test_noise_from_neighbours_is_not_taken_for_change_or_pdl(tmp_path):
     simulated = simulate(
         config := config_in(tmp_path, *wdm, "simulation.pattern_symbols=4096", "simulation.captures=10")
     )
-    averager, alarms = fed(tmp_path, [through_stages(config, capture) for capture in simulated.captures])
+    averager, faults = fed(tmp_path, [through_stages(config, capture) for capture in simulated.captures])
     assert np.median(averager.snapshot().scatters) > 4
-    assert alarms == []
+    assert faults == []
     assert final(averager).captures_averaged >= 9
     assert [event["kind"] for event in final(averager).events] == ["amplifier", "loss"]

@@ -24,29 +24,29 @@ def link(tmp_path_factory):
         healthy.add(through_stages(config, bench.capture(number)))
 
     def watch(*stretches):
-        averager, book, told, alarms = Averager(config, healthy.state()), IncidentBook(config), [], []
+        averager, book, told = Averager(config, healthy.state()), IncidentBook(config), []
         for used, faults in enumerate(itertools.chain.from_iterable([faults] * 4 for faults in stretches), 7):
-            alarms += averager.add(through_stages(config, bench.capture(used, faults=faults)))
+            averager.add(through_stages(config, bench.capture(used, faults=faults)))
             averager = Averager(config, averager.state()) if used == 8 else averager
             told += book.follow(averager.faults(), used)
-        return told, alarms
+        return told
 
     return config, bench, watch
 
 
 @pytest.mark.parametrize(
-    ("fault", "kind", "span", "z_km", "size_db", "alarms"),
+    ("fault", "kind", "span", "z_km", "size_db"),
     [
-        (BEND, "loss", 1, 20.5, 0.8, 2),
-        (AGEING, "span-loss", 2, None, 1.2, 0),
-        (LaunchChange(span=2, change_db=1.5), "amplifier", 2, 44, 1.5, 0),
-        (LaunchChange(span=1, change_db=-1), "amplifier", 1, 0, -1, 2),
+        (BEND, "loss", 1, 20.5, 0.8),
+        (AGEING, "span-loss", 2, None, 1.2),
+        (LaunchChange(span=2, change_db=1.5), "amplifier", 2, 44, 1.5),
+        (LaunchChange(span=1, change_db=-1), "amplifier", 1, 0, -1),
     ],
 )
-def test_a_fault_is_one_incident_until_it_is_mended(link, fault, kind, span, z_km, size_db, alarms):
-    told, raised = link[2]((fault,), ())
+def test_a_fault_is_one_incident_until_it_is_mended(link, fault, kind, span, z_km, size_db):
+    told = link[2]((fault,), ())
     assert {(one.id, one.kind, one.span) for one in told} == {(told[0].id, kind, span)}
-    assert [one.state for one in told] == ["open"] * (len(told) - 1) + ["cleared"] and len(raised) == alarms
+    assert [one.state for one in told] == ["open"] * (len(told) - 1) + ["cleared"]
     assert told[-1].z_km == pytest.approx(z_km, abs=1)
     assert abs(told[-1].size_db - size_db) < min(0.2, 4 * told[-1].size_sigma_db)
 
@@ -54,7 +54,7 @@ def test_a_fault_is_one_incident_until_it_is_mended(link, fault, kind, span, z_k
 def test_a_bend_in_a_span_that_has_aged_much_is_an_incident_of_its_own(link):
     """To first order, so large a change leaves an error that hides the bend."""
     aged, bend = Ageing(span=1, db_per_km=0.12), Loss(z_km=20.5, loss_db=0.6)
-    span, lump = {one.id: one for one in link[2]((aged,), (aged, bend), (bend,))[0]}.values()
+    span, lump = {one.id: one for one in link[2]((aged,), (aged, bend), (bend,))}.values()
     assert [(one.kind, one.state) for one in (span, lump)] == [("span-loss", "cleared"), ("loss", "open")]
     assert (span.size_db, lump.size_db) == (pytest.approx(0.12 * 44, abs=0.3), pytest.approx(0.6, abs=0.15))
 

@@ -1,4 +1,4 @@
-"""What the model lacks widens the error bars, on both paths, and raises no alarm."""
+"""What the model lacks widens the error bars, on both paths, and is no fault."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from rxdsp.ppe.sums.folded import fold_perturbation
 from rxdsp.sim import bench
 from rxdsp.sim.elements import Element
 from rxdsp.sim.source import open_bench, simulate
-from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, span, through_stages
+from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, span, through_stages, turns
 from tests.ppe.test_deployed import FILTER, worst_launch_pull
 
 IN_BLOCKS = ("signal.reference_repeats=false", "simulation.pattern_symbols=131072", "simulation.captures=1")
@@ -61,16 +61,16 @@ def test_pmd_on_the_block_path_is_owned_up_to(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_filter_that_drifts_raises_no_alarm_but_a_loss_behind_it_does(tmp_path):
+def test_a_filter_that_drifts_is_no_fault_but_a_loss_behind_it_is(tmp_path):
     quiet = ("simulation.snr_db=30", "simulation.losses=[]", "watch.min_change_db=0.05")
     drifted = FILTER.replace("offset_ghz=5", "offset_ghz=14")
     stories = [(FILTER,), (drifted,), (drifted, "simulation.losses=[{z_km=56.3, loss_db=1.5}]")]
     links = [open_bench(config_in(tmp_path, *quiet, *story)) for story in stories]
-    averager, alarms = Averager(config := config_in(tmp_path, *quiet)), []
+    averager, faults = Averager(config := config_in(tmp_path, *quiet)), []
     for k, link in enumerate(links):
-        alarms.append([a for n in range(3) for a in averager.add(through_stages(config, link.capture(3 * k + n)))])
-    assert alarms[:2] == [[], []]
-    assert [(a["z_km"], a["loss_db"]) for a in alarms[2]] == [pytest.approx((56.3, 1.5), rel=0.15)]
+        faults.append(turns(averager, [through_stages(config, link.capture(3 * k + n)) for n in range(3)]))
+    assert faults[:2] == [[], []]
+    assert [(a["z_km"], a["size_db"]) for a in faults[2]] == [pytest.approx((56.3, 1.5), rel=0.15)]
 
 
 @pytest.mark.slow

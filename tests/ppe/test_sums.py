@@ -69,7 +69,7 @@ def test_the_response_is_given_at_the_frequencies_where_it_was_measured(tmp_path
     assert bins == pytest.approx(np.round(bins[0]), abs=1e-6)
 
 
-def test_the_memory_limit_holds_with_moved_amplifiers_and_an_alarm(tmp_path):
+def test_the_memory_limit_holds_with_moved_amplifiers_and_a_fault(tmp_path):
     """Tracing misses the allocator's gaps, so it must leave room for them."""
     link = ("simulation.pattern_symbols=16384", "simulation.captures=4", "ppe.step_km=0.7")
     link += ("simulation.losses=[{z_km=56.3, loss_db=1.5, appears_after=2}]",)
@@ -81,17 +81,16 @@ def test_the_memory_limit_holds_with_moved_amplifiers_and_an_alarm(tmp_path):
     rxdsp.estimate(small := config_in(tmp_path, *SMALL, "signal.reference=other.npy"), simulate(small).captures)
     tracemalloc.start()  # The kernels are loaded by now.
     try:
-        alarms = []
         for packet in packets:
             solver = threading.Thread(target=averager.analyse, args=(averager.snapshot(), False))
             solver.start()
-            alarms += averager.add(packet)
+            averager.add(packet)
             solver.join()
         profile = averager.analyse(averager.snapshot(), True)
         peak_gb = tracemalloc.get_traced_memory()[1] / 1e9
     finally:
         tracemalloc.stop()
-    assert len(alarms) == 1 and np.min(abs(profile.edges_km - 44)) < 0.1
+    assert len(averager.faults()) == 1 and np.min(abs(profile.edges_km - 44)) < 0.1
     assert matrix_gb(16384, layout) < peak_gb < limit_gb - LEAST_GB / 2
     with pytest.raises(ConfigError, match=r"needs .* GB at this step"):
         solve_again(averager.state(), config, config_in(tmp_path, *link, f"ppe.memory_gb={limit_gb / 8}"))

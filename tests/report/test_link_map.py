@@ -16,7 +16,7 @@ def test_neighbours_take_rows_of_their_own():
 
 def test_the_report_and_the_plot_show_them():
     profile = with_every_part(made_up_profile())
-    page = render(profile, "Link", [])
+    page = render(profile, "Link", [], [])
     for text in ("1.50 ± 0.04 dB", "width 106.0 ± 1.0 GHz", "not placed: 60 to 100", "G.652", "9.0 ± 0.1", "18.50"):
         assert text in page
     labels = {text.get_text() for text in profile.plot().texts}

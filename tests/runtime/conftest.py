@@ -12,6 +12,7 @@ from rxdsp.runtime import rejection
 from rxdsp.runtime.run import run
 from tests.runtime.doubles import ToyAverager, ToyStage
 from tests.runtime.rig import TABLES, Rig
+from tests.runtime.webhook import webhook
 
 
 @pytest.fixture
@@ -33,6 +34,13 @@ def go(rig, monkeypatch):
         return run(config, [rig.folder / "captures"], rig.out, in_process=True, **options)
 
     return go
+
+
+@pytest.fixture
+def hook(monkeypatch):
+    monkeypatch.setattr("rxdsp.runtime.observe.webhook.FIRST_PAUSE_S", 0.01)
+    with webhook() as hook:
+        yield hook
 
 
 @pytest.fixture

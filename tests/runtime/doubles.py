@@ -19,8 +19,8 @@ import numpy as np
 
 NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE, KILLS_THE_AVERAGE = range(1, 10)
 # The average has one more dB of loss from each BENT capture on, and none from a MENDED one on.
-DARK, BENT, MENDED = range(10, 13)
-ALARMING = 1000  # The value of a capture that raises an alarm.
+DARK, BENT, MENDED, POOR, UNWATCHABLE = range(10, 15)
+RESTARTING = 1000  # The value of a capture that the watch says has restarted the average.
 FAULTY_STAGE = "phase"
 
 
@@ -41,7 +41,7 @@ def toy_average(values):
 class LiveSource:
     """Gives each value once, as fast as it is asked. A function among the values is called in its turn."""
 
-    live, total = True, None
+    live, total, time_unix_s = True, None, None
 
     def __init__(self, values, faults=None):
         self.values, self.faults, self.given = values, faults or {}, 0
@@ -62,7 +62,9 @@ class LiveSource:
                 value()
                 continue
             self.given += 1
-            capture = Capture(toy_capture(value, self.faults.get(value, 0)), None, f"scope #{self.given}")
+            capture = Capture(
+                toy_capture(value, self.faults.get(value, 0)), None, f"scope #{self.given}", self.time_unix_s
+            )
             yield Shot(capture.source, lambda capture=capture: capture)
 
 
@@ -92,10 +94,12 @@ def stay_if_held(step, folder):
 
 
 def misbehave(fault, folder):
-    from rxdsp.errors import CaptureError, SignalError
+    from rxdsp.errors import CaptureError, NoLightError, SignalError
 
     if fault == DARK:
-        raise SignalError("It holds only noise.")
+        raise NoLightError("It holds only noise.")
+    if fault == POOR:
+        raise SignalError("The SNR is only 1 dB.")
     if fault == NOISE:
         raise CaptureError("It does not lock [bold]: is signal.baud_gbd right?")
     if fault == BUG:
@@ -151,6 +155,7 @@ class ToyAverager:
 
     def add(self, packet):
         from rxdsp.errors import CaptureError
+        from rxdsp.monitor.watch_report import WatchReport
 
         value, fault = map(int, packet.arrays["samples"][0, :2])
         if fault == UNAVERAGEABLE:
@@ -162,7 +167,7 @@ class ToyAverager:
         if (added := self.folder / "added").exists():
             added.write_text(f"{added.read_text()} {value - 7}")
         stay_if_held("add", self.folder)
-        return [{"state": "appeared", "z_km": 5.0, "loss_db": 1.0, "message": "1 dB at 5 km"}] * (value == ALARMING + 7)
+        return WatchReport("It restarted." * (value == RESTARTING + 7), "Singular" * (fault == UNWATCHABLE))
 
     def faults(self):
         from rxdsp.incidents.fault import Fault
@@ -200,6 +205,14 @@ class ToyAverager:
     def as_baseline(self):
         stay_if_held("as_baseline", self.folder)
         return self.state()
+
+    def former_baseline(self):
+        from rxdsp.packet import Packet
+
+        return Packet({})
+
+    def choose_baseline(self, packet):
+        self.use_baseline(packet)
 
     def set_baseline(self):
         self.baseline, self.loss_db = self.total, 0

@@ -9,7 +9,8 @@ import time
 import tomllib
 import urllib.error
 import urllib.request
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.runtime.doubles import toy_average, toy_capture
+from tests.runtime.doubles import LiveSource, toy_average, toy_capture
 
 ROOT = Path(__file__).parents[2]
 TOY = [sys.executable, str(Path(__file__).with_name("doubles.py"))]
@@ -46,6 +47,19 @@ def until(condition, what="the condition"):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+@contextmanager
+def live(go, faults, *overrides):
+    """A run in another thread, and its source, which the test feeds."""
+    source = LiveSource.fed(faults)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(go, *overrides, source=source)
+        try:
+            yield source
+        finally:
+            source.give(None)
+        running.result()
 
 
 def free_port():

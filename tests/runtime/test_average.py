@@ -19,9 +19,9 @@ from rxdsp.runtime.run import run
 from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
 from rxdsp.transport import wire
 from rxdsp.transport.profiles import DrawnProfile
-from rxdsp.transport.stream import Reply
+from rxdsp.transport.stream import Health, Reply
 from rxdsp.transport.subscriber import Subscriber
-from tests.runtime.doubles import ALARMING, GATE, KILLS_THE_AVERAGE, UNAVERAGEABLE, LiveSource, toy_average
+from tests.runtime.doubles import GATE, KILLS_THE_AVERAGE, RESTARTING, UNAVERAGEABLE, LiveSource, toy_average
 from tests.runtime.rig import PATIENCE_S, ROOT, TABLES, TOY, alive, scrape, until
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it kills and freezes processes")
@@ -59,7 +59,7 @@ def average_in(status):
 def test_a_killed_average_is_rebuilt_from_what_the_hub_kept(rig, start):
     source = LiveSource.fed()
     last = start(source, "runtime.checkpoint_s=1000")
-    source.give(1, ALARMING, 3)
+    source.give(1, RESTARTING, 3)
     (pid,) = average_in(rig.status(lambda status: status["books"]["used"] == 3))["pids"]
     assert read_run(rig.out).counts == Counts()
     os.kill(pid, signal.SIGKILL)
@@ -67,8 +67,8 @@ def test_a_killed_average_is_rebuilt_from_what_the_hub_kept(rig, start):
     assert average_in(status)["pids"] != [pid]
     source.give(4, None)
     assert last.result(PATIENCE_S).captures_used == 4
-    rig.used_exactly([1, ALARMING, 3, 4])
-    assert [entry["capture"] for entry in logged(rig, "alarm")] == [2]
+    rig.used_exactly([1, RESTARTING, 3, 4])
+    assert [entry["capture"] for entry in logged(rig, "average_restarted")] == [2]
 
 
 @pytest.mark.slow
@@ -87,6 +87,7 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
             os.kill(victims[-1], fault)
 
     def command(name, step):
+        until(lambda: isinstance(stream.receive(1), Health))
         strike(step, lambda: stream.send(name))
         assert until(lambda: isinstance(reply := stream.receive(1), Reply) and reply).error is None
 
@@ -95,9 +96,9 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     victims.append(rig.held_pid())
     assert not rig.out.exists()
     os.kill(victims[-1], fault)
-    source.give(1, 2, ALARMING)
+    source.give(1, 2, RESTARTING)
     status = rig.status(lambda status: status["books"]["used"] == 2)
-    strike("add", lambda: source.give(ALARMING), then="add")  # And the next, as it is given the first capture again.
+    strike("add", lambda: source.give(RESTARTING), then="add")  # And the next, as it is given the first capture again.
     rig.status(lambda status: status["books"]["used"] == 3)
     with Subscriber(status["addresses"]["publish"]) as stream:
         until(lambda: stream.receive(1))
@@ -107,12 +108,12 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     strike("state", lambda: source.give(None), then="last solve")
     profile = last.result(PATIENCE_S)
 
-    before = toy_average([1, ALARMING, ALARMING])
+    before = toy_average([1, RESTARTING, RESTARTING])
     assert (profile.power_dbm[0], profile.baseline_dbm[0]) == (toy_average([5, 6]), before)
     assert read_baseline(rig.out / "baseline.rxdsp").arrays["sums"][0] == before
     assert [(line["number"], line["accepted"]) for line in rig.lines()] == [(n, n != 2) for n in range(1, 7)]
     assert read_run(rig.out).counts == Counts(used=5, rejected=1)
-    assert [entry["capture"] for entry in logged(rig, "alarm")] == [3, 4]
+    assert [entry["capture"] for entry in logged(rig, "average_restarted")] == [3, 4]
     assert average_in(rig.status())["restarts"] >= 7
     assert not any(map(alive, victims))
 
@@ -155,11 +156,11 @@ def test_a_state_that_kills_the_solver_stops_the_live_profiles_and_then_the_run_
     last = start(source, "runtime.max_attempts=2")
     source.give(1)
     assert "goes on averaging and watching" in until(lambda: logged(rig, "analysis_failed"))[0]["message"]
-    source.give(ALARMING, None)
+    source.give(RESTARTING, None)
     with pytest.raises(RxdspError, match=r"average stage failed 2 times in a row.*free memory.*--resume"):
         last.result(PATIENCE_S)
     assert len(logged(rig, "restarting")) == 4
-    assert len(logged(rig, "alarm")) == 1
+    assert len(logged(rig, "average_restarted")) == 1
     assert read_run(rig.out).counts == Counts(used=2)
 
 

@@ -25,7 +25,6 @@ from rxdsp.runtime.observe import logs
 from rxdsp.runtime.observe.status import new_status, read_status
 from rxdsp.runtime.session import Session
 from rxdsp.runtime.store.checkpoint import Counts, read_run
-from rxdsp.runtime.store.results import Copies
 from tests.runtime import windows
 from tests.runtime.doubles import GATE, ToyAverager, toy_capture
 from tests.runtime.rig import TABLES, options, until
@@ -63,7 +62,7 @@ def begun_session(stack, rig, monkeypatch):
     monkeypatch.setitem(sys.modules, "rxdsp.monitor.averager", types.SimpleNamespace(Averager=ToyAverager))
     session = Session(stack, parse_config(TABLES, rig.folder), rig.out, False, False)
     session.open_average(average := LocalAverage(session.config))
-    session.begin(unrepeatable=False)
+    session.begin(is_live=False, unrepeatable=False)
     return session, average
 
 
@@ -124,9 +123,9 @@ def test_a_checkpoint_that_is_held_to_the_end_is_named_and_can_be_resumed(rig):
 def test_held_results_are_reported_as_out_of_date_and_the_run_ends_well(rig):
     rig.save([1])
     run_on_windows(rig).ends(0)
-    with (rig.out / "history" / "000000001.json").open(), (rig.out / "profile.csv").open():
+    with (rig.out / "profile.csv").open():
         run = run_on_windows(rig, "--resume").ends(0)
-    assert "history is out of date" in run.err and "profile.csv is out of date" in run.err
+    assert "profile.csv is out of date" in run.err
 
 
 @pytest.mark.slow
@@ -148,16 +147,6 @@ def test_the_last_status_waits_for_its_reader(rig, refused, monkeypatch):
         session.conclude(new_status("finished", Counts(), 0, 0))
     refuse_next_read(monkeypatch)
     assert read_status(rig.out)["state"] == "finished"
-
-
-def test_history_deletes_a_held_copy_later(tmp_path, refused):
-    history = Copies(tmp_path, limit_bytes=250)
-    for used in (1, 2):
-        history.add(used, b"x" * 100)
-    with (tmp_path / "000000001.json").open(), pytest.raises(PermissionError):
-        history.add(3, b"x" * 100)
-    history.add(4, b"x" * 100)
-    assert sorted(int(path.stem) for path in tmp_path.iterdir()) == [2, 4]
 
 
 @pytest.mark.parametrize("held", ["log.jsonl", "log.jsonl.2"])

@@ -1,19 +1,23 @@
 """Stages on other hosts, outside producers, and what the hub's public socket refuses."""
 
 import ast
+import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
+from pathlib import Path
 
 import msgpack
 import numpy as np
 import pytest
 import zmq
 
+import rxdsp
+from rxdsp.capture import digest_of
 from rxdsp.config.runtime import Runtime
 from rxdsp.packet import Packet
 from rxdsp.runtime.hub.dispatcher import Dispatcher, Peer
 from rxdsp.runtime.observe.logs import make_log
-from rxdsp.runtime.store.journal import digest_of
 from rxdsp.transport import wire
 from rxdsp.transport.keys import make_client_keys, make_hub_keys
 from tests.runtime.doubles import GATE, NOISE, toy_capture
@@ -64,13 +68,25 @@ def test_a_stage_with_other_settings_is_refused_and_the_right_one_ends_with_the_
     rig.used_exactly(range(1, 6))
 
 
-def test_bad_messages_are_counted_and_answered_and_a_repeat_counts_once(rig):
-    run = rig.run("--in-process", "listen=tcp://127.0.0.1:0", "accept_captures=true", "max_message_mb=1", captures=())
-    address = rig.status()["addresses"]["listen"]
+@pytest.mark.slow
+def test_a_stage_of_other_code_is_refused_though_its_version_is_the_same(rig):
+    rig.save([1])
+    shared = TWO_PROCESSES, f"listen=tcp://127.0.0.1:{free_port()}", "remote=['resample']"
+    rig.run(*shared)
+    package = shutil.copytree(
+        Path(rxdsp.__file__).parent, rig.folder / "other/rxdsp", ignore=lambda *_: ["__pycache__"]
+    )
+    (package / "link.py").write_text((package / "link.py").read_text().replace("299792.458", "300000.0"))
+    other = rig.stage("resample", *shared, prefix=("env", f"PYTHONPATH={package.parent}"))
+    assert "the digest of rxdsp's code is" in other.ends(2).err
 
-    def capture(sequence, samples):
-        return wire.encode("capture", Packet({}, {"samples": samples}), producer="test", sequence=sequence)
 
+def capture(sequence, samples):
+    return wire.encode("capture", Packet({}, {"samples": samples}), producer="test", sequence=sequence)
+
+
+@contextmanager
+def asking(address):
     with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
         socket.linger, socket.rcvtimeo = 0, PATIENCE_S * 1000
         socket.connect(address)
@@ -79,6 +95,57 @@ def test_bad_messages_are_counted_and_answered_and_a_repeat_counts_once(rig):
             socket.send_multipart(frames)
             return msgpack.unpackb(socket.recv())
 
+        yield ask
+
+
+TAKING = "--in-process", "listen=tcp://127.0.0.1:0", "accept_captures=true"
+
+
+def test_a_producer_that_counts_from_1_again_under_its_old_name_loses_no_capture(rig):
+    run = rig.run(*TAKING, captures=())
+    for values in ([1, 2, 3], [4, 5]):
+        with asking(rig.status()["addresses"]["listen"]) as ask:
+            for sequence, value in enumerate(values, 1):
+                until(lambda n=sequence, value=value: ask(capture(n, toy_capture(value)))["next"] == n + 1)
+            ask(capture(1, toy_capture(1)))
+            if values[0] == 4:
+                until(lambda: ask(wire.encode("query", producer="test"))["durable"] == 2)
+                ask(wire.encode("end", producer="test", sequence=2))
+    run.ends(0)
+    rig.used_exactly(range(1, 6))
+
+
+def test_the_stand_alone_producer_under_its_old_name_delivers_what_is_new_and_nothing_twice(rig):
+    rig.save(range(1, 5))
+    run = rig.run(*TAKING, "checkpoint_s=0", captures=())
+    push = sys.executable, PRODUCER, rig.status()["addresses"]["listen"], "--name", "bench"
+    rig.spawn(*push, "captures/1.npy", "captures/2.npy", "--keep-running").ends(0)
+    rig.spawn(*push, "captures/3.npy", "captures/2.npy", "captures/4.npy").ends(0)
+    run.ends(0)
+    rig.used_exactly([1, 2, 3, 4])
+    assert "repeat of capture 2" in rig.lines()[3]["reason"]
+
+
+def test_a_capture_far_over_the_limit_is_refused_in_words_to_the_producer_and_the_log(rig):
+    rig.save([1], points=2_000_000)
+    run = rig.run(*TAKING, "max_message_mb=1", captures=())
+    producer = rig.spawn(sys.executable, PRODUCER, rig.status()["addresses"]["listen"], "captures/1.npy")
+    assert "raise runtime.max_message_mb" in producer.ends(1).err
+    until(lambda: "runtime.max_message_mb" in run.err)
+
+
+def test_parts_that_there_is_no_memory_to_join_are_refused(monkeypatch):
+    frames = wire.pack(
+        {"rxdsp": 1, "kind": "capture", "producer": "a", "sequence": 1}, Packet({}, {"a": np.ones(9)}), 40
+    )
+    monkeypatch.setattr(np, "concatenate", lambda parts: np.empty(1 << 50))
+    with pytest.raises(wire.WireError, match="not enough memory"):
+        wire.decode(frames)
+
+
+def test_bad_messages_are_counted_and_answered_and_a_repeat_counts_once(rig):
+    run = rig.run(*TAKING, "max_message_mb=1", captures=())
+    with asking(rig.status()["addresses"]["listen"]) as ask:
         good = capture(1, toy_capture(1))
         bad = [[b""], [b"\xc1"], good[:1], [good[0], b"short"], [msgpack.packb({"rxdsp": 2, "kind": "query"})]]
         bad += [capture(1, np.zeros((4, 300_000), np.int8)), wire.encode("query", producer=7)]

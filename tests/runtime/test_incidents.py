@@ -5,45 +5,24 @@ import json
 import os
 import sqlite3
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+import time
+from contextlib import closing
 
 import pytest
 
 from rxdsp.history.reader import HistoryReader
-from rxdsp.runtime.observe import webhook as posting
 from rxdsp.transport.stream import Health, Reply
 from rxdsp.transport.subscriber import Subscriber
 from tests.commands import call
 from tests.dashboard.support import MARKUP
-from tests.runtime.doubles import BENT, DARK, GATE, MENDED, NOISE, LiveSource
-from tests.runtime.rig import PATIENCE_S, TOY, fetch, scrape, until
-from tests.runtime.webhook import webhook
+from tests.runtime.doubles import BENT, DARK, GATE, MENDED, NOISE, POOR, LiveSource, toy_average
+from tests.runtime.rig import PATIENCE_S, TOY, fetch, live, scrape, until
 
 FORMULA = '=HYPERLINK("x"); +1'
 
 
-@pytest.fixture
-def hook(monkeypatch):
-    monkeypatch.setattr(posting, "FIRST_PAUSE_S", 0.01)
-    with webhook() as hook:
-        yield hook
-
-
 def story(posts):
     return [(post["kind"], post["state"], post["size_db"]) for post in posts]
-
-
-@contextmanager
-def live(go, faults, *overrides):
-    source = LiveSource.fed(faults)
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(go, *overrides, source=source)
-        try:
-            yield source
-        finally:
-            source.give(None)
-        running.result()
 
 
 def test_each_change_is_posted_once_and_in_order_under_one_id(rig, go, hook):
@@ -90,8 +69,9 @@ def test_a_kill_in_the_middle_of_an_incident_keeps_its_id_and_loses_no_post(rig,
     rig.save(range(1, 8), {2: BENT, 3: BENT, 5: GATE, 6: MENDED})
     run = rig.run("--in-process", f"alerts.webhook={hook.url}")
     (before,) = rig.status(lambda status: [one["size_db"] for one in status["incidents"]] == [2])["incidents"]
+    rig.status(lambda status: status["failures"])
     shown = rig.spawn(*TOY, "status", "out", env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert "2.00 ? 0.02 dB" in shown.ends(0).out
+    assert "2.00 ? 0.02 dB" in shown.ends(1).out and "it answered 503" in shown.out
     run.kill()
     run.wait()
     rig.open_gate()
@@ -133,6 +113,28 @@ def test_only_captures_in_a_row_with_no_signal_are_a_lost_signal(rig, go, hook, 
     assert story(hook.taken) == [("signal-lost", "open", None), ("signal-lost", "cleared", None)][:told]
 
 
+def test_poor_light_is_a_degraded_signal_until_the_light_goes(rig, go, hook):
+    rig.save(range(1, 7), {2: POOR, 3: POOR, 4: DARK, 5: DARK})
+    go(f"alerts.webhook={hook.url}")
+    assert [(post["kind"], post["state"], post["severity"]) for post in hook.taken] == [
+        ("signal-degraded", "open", "major"),
+        ("signal-degraded", "cleared", "major"),
+        ("signal-lost", "open", "critical"),
+        ("signal-lost", "cleared", "critical"),
+    ]
+    assert "cut" not in hook.taken[0]["text"] and "SNR is only 1 dB" in hook.taken[0]["text"]
+
+
+def test_a_live_run_is_dated_by_this_computer_and_keeps_the_scopes_time_beside_that(rig, go):
+    source, began_s = LiveSource([1, 2], {2: BENT}), time.time()
+    source.time_unix_s = 1e9
+    (incident,) = go(f"record.folder='{rig.folder / 'raw'}'", source=source).incidents
+    assert incident["time_created"] / 1e9 >= began_s
+    assert [(line["time_unix_s"] >= began_s, line["source_time_unix_s"]) for line in rig.lines()] == [(True, 1e9)] * 2
+    recorded = json.loads(next((rig.folder / "raw").glob("*-meta")).read_text())
+    assert recorded["global"]["rxdsp:settings"] == {"source_time_unix_s": 1e9}
+
+
 def test_health_metrics_and_the_profile_say_that_the_signal_is_lost(rig, go):
     with live(go, {2: DARK, 3: DARK}, "runtime.metrics_port=0") as source:
         source.give(1)
@@ -160,10 +162,10 @@ def test_a_silent_source_is_an_incident_until_a_capture_comes(rig, go, hook):
     assert story(hook.taken[:2]) == [("source-down", "open", None), ("source-down", "cleared", None)]
 
 
-def command(address, name):
+def command(address, name, **arguments):
     with Subscriber(address, ("health", "reply")) as run:
         until(lambda: isinstance(run.receive(1), Health))
-        sent = run.send(name)
+        sent = run.send(name, **arguments)
         return until(lambda: isinstance(reply := run.receive(1), Reply) and reply.id == sent and reply)
 
 
@@ -171,7 +173,7 @@ def test_an_incident_is_acknowledged_and_then_closed_by_a_baseline_on_the_record
     with live(go, {2: BENT}, f"alerts.webhook={hook.url}") as source:
         source.give(1, 2)
         status = rig.status(lambda status: status["incidents"])
-        assert "No open incident" in call("incidents", rig.out, "--acknowledge", "other").stderr
+        assert "No incident" in call("incidents", rig.out, "--acknowledge", "other").stderr
         done = call("incidents", rig.out, "--acknowledge", status["incidents"][0]["id"], "--comment", FORMULA)
         assert done.returncode == 0 and FORMULA in done.stdout, done
         assert command(status["addresses"]["publish"], "set-baseline").error is None
@@ -185,6 +187,57 @@ def test_an_incident_is_acknowledged_and_then_closed_by_a_baseline_on_the_record
     (row,) = csv.DictReader(table.read_text("utf-8-sig").splitlines())
     assert row["comment"] == """'=HYPERLINK("x");' +1"""
     assert "--resume" in call("incidents", rig.out, "--acknowledge", row["id"]).stderr
+
+
+def test_a_comment_reaches_an_incident_that_has_cleared_and_replaces_no_other(rig, go, hook):
+    with live(go, {2: BENT, 3: MENDED}, f"alerts.webhook={hook.url}") as source:
+        source.give(1, 2)
+        (incident,) = rig.status(lambda status: status["incidents"])["incidents"]
+        call("incidents", rig.out, "--acknowledge", incident["id"], "--comment", "Crew called")
+        source.give(3)
+        rig.status(lambda status: not status["incidents"])
+        assert call("incidents", rig.out, "--acknowledge", incident["id"], "--comment", "A digger").returncode == 0
+    cleared, last = hook.taken[-2:]
+    assert last == cleared | {"revision": 4, "comment": "Crew called\nA digger"} and last["state"] == "cleared"
+    doors = [line["door"] for line in rig.lines("log.jsonl") if line["event"] == "command"]
+    assert doors == ["the command line, with the owner's key"] * 2
+
+
+def test_a_command_without_the_owners_key_changes_nothing_and_is_logged(rig, go):
+    with live(go, {2: BENT}) as source:
+        source.give(1, 2)
+        address = rig.status(lambda status: status["incidents"])["addresses"]["publish"]
+        (rig.out / "commands.key").unlink()
+        assert "Only the run's owner" in command(address, "set-baseline").error
+    assert len(rig.read("profile.json")["incidents"]) == 1 and not (rig.out / "baseline.rxdsp").exists()
+    assert [line["door"] for line in rig.lines("log.jsonl") if "door" in line] == ["the stream, with no key"]
+
+
+def test_a_baseline_closes_only_the_incidents_that_were_listed(rig, go):
+    with live(go, {2: BENT}) as source:
+        source.give(1, 2)
+        status = rig.status(lambda status: status["incidents"])
+        address, (incident,) = status["addresses"]["publish"], status["incidents"]
+        assert incident["text"] in command(address, "set-baseline", incidents=[]).error
+        assert not (rig.out / "baseline.rxdsp").exists()
+        assert command(address, "set-baseline", incidents=[incident["id"]]).error is None
+    assert rig.read("profile.json")["incidents"] == []
+
+
+def test_every_baseline_is_kept_and_can_be_chosen_again(rig, go):
+    with live(go, {}) as source:
+        names = []
+        for used in (1, 2):
+            source.give(used)
+            address = rig.status(lambda status, used=used: status["books"]["used"] == used)["addresses"]["publish"]
+            command(address, "set-baseline")
+            names += set(call("baselines", rig.out).stdout.split()) - set(names)
+        assert "has no baseline" in call("baselines", rig.out, "--use", "../checkpoint").stderr
+        assert call("baselines", rig.out, "--use", names[0]).returncode == 0
+    assert len(names) == 2 and rig.read("profile.json")["baseline_dbm"] == [toy_average([1])]
+    assert (rig.out / "baseline.rxdsp").read_bytes() == (rig.out / "baselines" / f"{names[0]}.rxdsp").read_bytes()
+    go(overwrite=True, source=LiveSource([3]))
+    assert set(call("baselines", rig.out).stdout.split()) == set(names)
 
 
 def test_a_history_that_another_program_locks_costs_no_capture_and_no_post(rig, go, hook):

@@ -19,7 +19,7 @@ from tests.runtime import windows
 from tests.runtime.doubles import GATE, NOISE
 from tests.runtime.rig import ROOT, fetch, free_port, scrape
 
-REST = {"saved": 0, "resent": 0, "duplicates": 0, "bad": {}, "alarms": 0, "snr_db": []}
+REST = {"saved": 0, "resent": 0, "duplicates": 0, "bad": {}, "snr_db": []}
 simulates_winsock = pytest.mark.skipif(sys.platform != "linux", reason="it simulates Winsock on Linux")
 
 

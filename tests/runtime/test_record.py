@@ -13,10 +13,10 @@ import pytest
 from rxdsp.config import parse_config
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats import readers
+from rxdsp.history.reader import HistoryReader
 from rxdsp.profile import Profile
 from rxdsp.runtime.observe.status import describe, read_status
 from rxdsp.runtime.store.checkpoint import Counts, read_baseline, read_run
-from rxdsp.runtime.store.results import Copies
 from rxdsp.text import as_text
 from tests.runtime.doubles import GATE, NOISE, LiveSource, ToyAverager, ToyStage, toy_average
 from tests.runtime.rig import until
@@ -34,8 +34,9 @@ def edit(name, change):
         (edit("checkpoint.rxdsp", lambda b: b[:-40] + bytes([b[-40] ^ 1]) + b[-39:]), "checksum"),
         (edit("checkpoint.rxdsp", lambda b: b[:100]), "cut short"),
         (edit("checkpoint.rxdsp", lambda b: b""), "damaged"),
-        (edit("checkpoint.rxdsp", lambda b: b[:8] + b"\x02" + b[9:]), "format version 2"),
-        (edit("captures.jsonl", lambda b: b[: b.index(b"\n") + 1]), "should list 2 captures"),
+        (edit("checkpoint.rxdsp", lambda b: b[:8] + b"\x03" + b[9:]), "format version 3"),
+        (edit("captures.sqlite", lambda b: b"x" * len(b)), "captures.sqlite: it is damaged"),
+        (lambda out: [path.unlink() for path in out.glob("captures.*")], "should list 2 captures"),
         (lambda out: (out / "checkpoint.rxdsp").unlink(), "no checkpoint"),
     ],
 )
@@ -63,7 +64,6 @@ def test_results_are_replaced_only_when_asked(rig, go):
     (rig.folder / "captures" / "1.npy").unlink()
     go(overwrite=True)
     rig.used_exactly([2])
-    assert [path.name for path in (rig.out / "history").iterdir()] == ["000000001.json"]
     assert (rig.out / "notes.txt").exists()
 
 
@@ -142,15 +142,6 @@ def test_a_slip_in_the_averager_rejects_one_capture_and_the_run_goes_on(rig, go,
     assert (profile.power_dbm[0], profile.captures_rejected) == (toy_average([2]), 1)
 
 
-def test_a_copy_of_a_used_capture_is_a_new_capture(rig, go):
-    rig.save([1])
-    go()
-    shutil.copy(rig.folder / "captures" / "1.npy", rig.folder / "captures" / "2.npy")
-    go(resume=True)
-    go(resume=True)
-    rig.used_exactly([1, 1])
-
-
 @pytest.mark.parametrize(("in_flight_mb", "most"), [(800, 3), (0.7, 2), (0.1, 1)])
 @pytest.mark.slow
 def test_a_fast_source_waits_for_room_by_count_and_by_bytes(rig, go, in_flight_mb, most):
@@ -188,7 +179,7 @@ def test_live_captures_that_a_kill_lost_are_counted_as_dropped(rig, go):
     (rig.out / "checkpoint.rxdsp").write_bytes(checkpoint)
     go(source=LiveSource([2, 5]), resume=True)
     rig.used_exactly([1, 2, 5])
-    assert read_run(rig.out).counts == Counts(used=3, dropped=2)
+    assert read_run(rig.out).counts == Counts(used=3, rejected=1, dropped=2)
 
 
 def test_a_stop_that_cannot_drain_in_time_counts_what_it_gave_up(rig, go):
@@ -210,12 +201,6 @@ def test_a_source_that_fails_ends_the_run_after_saving(rig, go):
     rig.used_exactly([1, 2])
 
 
-def test_history_keeps_the_newest_within_its_limit(tmp_path):
-    for used in (1, 2, 3, 4, 9, 5):  # The last follows a resume from an earlier checkpoint.
-        Copies(tmp_path, limit_bytes=350).add(used, b"x" * 100)
-    assert sorted(int(path.stem) for path in tmp_path.iterdir()) == [3, 4, 5]
-
-
 def test_a_file_name_cannot_command_the_terminal():
     assert as_text("a\x1b[2J\udcff µ\n") == "a\\x1b[2J\\udcff µ\n"
 
@@ -235,3 +220,5 @@ def test_a_folder_of_format_1_opens_and_resumes(rig, go):
     rig.save(range(1, 5), {2: NOISE})
     go(resume=True)
     rig.used_exactly([1, 3, 4])
+    assert read_run(rig.out).counts == Counts(used=3, rejected=1)
+    assert len(HistoryReader(rig.out / "history.sqlite").timeline()["profiles"]["id"]) == 3

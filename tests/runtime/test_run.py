@@ -38,7 +38,8 @@ def test_one_process_per_stage_and_bad_captures_change_nothing(rig):
     assert "phase stage failed unexpectedly with ZeroDivisionError" in reasons[5]
     assert all(reason in run.err for reason in reasons.values())
     assert "Used 8." in run.out
-    assert all((rig.out / name).exists() for name in ("profile.csv", "profile.png", "history/000000008.json"))
+    assert all((rig.out / name).exists() for name in ("profile.csv", "profile.png", "history.sqlite"))
+    assert not (rig.out / "history").exists()
     assert [e["stage"] for e in rig.lines("log.jsonl") if e.get("capture") == 4 and "stage" in e] == list(SCOPE_CHAIN)
     assert not any(alive(pid) for (pid,) in pids.values())
 
@@ -118,12 +119,12 @@ def test_a_running_hub_can_be_watched_and_commanded(rig):
     assert "running" in rig.command("status", "out").ends(0).out
 
     with Subscriber(addresses["publish"]) as stream:
-        until(lambda: getattr(stream.receive(1), "message", None) == "1 dB at 5 km")
+        until(lambda: getattr(stream.receive(1), "topic", None) == "health")
         for command in ("set-baseline", "restart-average"):
             stream.send(command)
             assert until(lambda: isinstance(reply := stream.receive(1), Reply) and reply).error is None
     rig.open_gate()
-    assert "ALARM: 1 dB at 5 km" in run.ends(0).err
+    assert "It restarted." in run.ends(0).err
     assert rig.read("profile.json")["power_dbm"] == [toy_average([1001, 1002])]
 
     (rig.out / "baseline.rxdsp").rename(rig.folder / "kept.rxdsp")

@@ -19,7 +19,7 @@ from rxdsp.ppe.sums import blocks
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
 from tests.commands import rxdsp_in
-from tests.links import through_stages
+from tests.links import through_stages, turns
 from tests.runtime.webhook import webhook
 
 KINDS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
@@ -38,6 +38,7 @@ def assert_same_link(profile, stored):
 def test_a_profile_opens_whole(release, kind):
     stored = json.loads((release / kind / "profile.json").read_text())
     del stored["format_version"]
+    assert stored.pop("alarms") == []
     assert stored.items() <= rxdsp.Profile.load(release / kind).to_dict().items()
 
 
@@ -106,20 +107,24 @@ def assert_goes_on_watching(folder, config):
     stored, averager = rxdsp.Profile.load(folder / "run"), Averager(config, read_run(folder / "run").state)
     opened = Averager(config, averager.state())
     profile = opened.analyse(opened.snapshot(), final=True)
-    assert (profile.alarms, profile.warnings, profile.captures_averaged) == (stored.alarms, stored.warnings, 3)
+    assert (profile.warnings, profile.captures_averaged) == (stored.warnings, 3)
+    (alarm,), (incident,) = json.loads((folder / "run/profile.json").read_text())["alarms"], stored.incidents
+    (fault,) = opened.faults()
+    assert (fault.z_km, fault.size_db) == (incident["z_km"], incident["size_db"]) == (alarm["z_km"], alarm["loss_db"])
+    assert alarm["message"] in stored.summary()
     np.testing.assert_allclose(profile.power_dbm, stored.power_dbm, atol=0.01)
     np.testing.assert_allclose(profile.baseline_dbm, stored.baseline_dbm, atol=0.01)
     bench = open_bench(config)
-    alarms = [alarm for k in (3, 4, 5) for alarm in averager.add(through_stages(config, bench.capture(k)))]
-    assert [(alarm["state"], alarm["capture"]) for alarm in alarms] == [("cleared", 6)]
+    cleared = turns(averager, [through_stages(config, bench.capture(k)) for k in (3, 4, 5)])
+    assert [(one["state"], one["capture"]) for one in cleared] == [("cleared", 6)]
 
     afresh = Averager(config)
     afresh.use_baseline(read_baseline(folder / "baseline.rxdsp"))
-    (alarm,) = afresh.add(through_stages(config, bench.capture(3)))
-    assert (alarm["z_km"], alarm["loss_db"]) == pytest.approx((20, 2), rel=0.1)
+    (found,) = turns(afresh, [through_stages(config, bench.capture(3))])
+    assert (found["z_km"], found["size_db"]) == pytest.approx((20, 2), rel=0.1)
 
 
-def test_a_baseline_and_an_open_alarm_go_on(watching):
+def test_a_baseline_and_an_open_fault_go_on(watching):
     assert_goes_on_watching(watching, rxdsp.load_config(watching / "link.toml"))
 
 

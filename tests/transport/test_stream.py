@@ -1,5 +1,7 @@
 """The published stream, over real loopback sockets."""
 
+import json
+import sys
 import time
 from contextlib import ExitStack
 
@@ -12,12 +14,13 @@ from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.transport import stream
-from rxdsp.transport.keys import make_hub_keys
+from rxdsp.transport.keys import make_client_keys, make_hub_keys
 from rxdsp.transport.publisher import Publisher
 from rxdsp.transport.subscriber import Subscriber
+from tests.dashboard.support import made_up_incident
+from tests.runtime.rig import until
 
 PATIENCE_S = 30
-ALARM = {"state": "appeared", "z_km": 70.0, "loss_db": 1.0, "message": "A loss appeared [bold]\x1b[2J"}
 LOSS = {"kind": "loss", "z_km": 70.0, "loss_db": 1.0}
 
 
@@ -44,17 +47,19 @@ def test_a_late_subscriber_gets_the_latest_of_each_topic_and_ends_with_the_run(p
     points = np.array([[1 + 2j, 3], [4, -5j]], np.complex64)
     publisher.profile(profile_of(1))
     publisher.profile(profile_of(2))
-    publisher.alarm(ALARM | {"a_later_field": 1})
+    publisher.incident(made_up_incident() | {"a_later_field": 1})
     publisher.accepted(
         "a\udcff.bin", Packet({"quality": {"snr_db": np.array([20, np.nan])}}, {"constellation": points})
     )
     publisher.health("finished", {"taken": 2, "used": 2}, [{"name": "ppe", "restarts": np.int64(1)}])
-    update, events, alarm, capture, health = rxdsp.subscribe(publisher.address, timeout_s=PATIENCE_S)
+    update, events, incident, capture, health = rxdsp.subscribe(publisher.address, timeout_s=PATIENCE_S)
     assert update.sequence == 2 and update.profile.to_dict() == profile_of(2).to_dict()
-    assert events.events == [LOSS] and (alarm.state, alarm.z_km) == ("appeared", 70)
+    assert events.events == [LOSS] and (incident.state, incident.z_km) == ("open", 70)
     assert capture.quality == {"snr_db": [20, None]} and np.array_equal(capture.constellation, points)
     assert health.used == 2 and health.stages == [{"name": "ppe", "restarts": 1}]
-    assert [message.topic for message in rxdsp.subscribe(publisher.address, "alarm", timeout_s=PATIENCE_S)] == ["alarm"]
+    assert [message.topic for message in rxdsp.subscribe(publisher.address, "events", timeout_s=PATIENCE_S)] == [
+        "events"
+    ]
 
 
 def test_a_newcomer_causes_no_duplicates_for_the_others(publisher):
@@ -115,22 +120,47 @@ def test_commands_arrive_and_are_answered_whatever_else_is_sent(publisher):
     assert (reply.id, reply.command, reply.error) == (identity, "restart-average", None)
 
 
-def test_commands_can_be_turned_off():
-    with Publisher(Publish(commands=False)) as publisher, Subscriber(publisher.address) as subscriber:
-        publisher.health("running", {}, [])
-        next_of(subscriber, "health")
-        subscriber.send("set-baseline")
-        assert "takes no commands" in next_of(subscriber, "reply").error and not publisher.commands()
+def received(publisher, subscriber, **arguments):
+    """A command as the run gets it."""
+    publisher.health("running", {}, [])
+    next_of(subscriber, "health")
+    subscriber.send("set-baseline", **arguments)
+    return until(publisher.commands)[0]
+
+
+@pytest.mark.parametrize(
+    ("commands", "is_owner", "refusal"),
+    [
+        (True, True, ""),
+        (True, False, "Only the run's owner"),
+        ("anyone", False, ""),
+        (False, True, "takes no commands"),
+    ],
+)
+def test_by_default_only_who_can_read_the_owners_key_may_command(tmp_path, commands, is_owner, refusal):
+    with Publisher(Publish(commands=commands)) as publisher, Subscriber(publisher.address) as subscriber:
+        (path := tmp_path / "commands.key").write_text("left open to all")
+        publisher.give_key(path)
+        assert sys.platform == "win32" or path.stat().st_mode & 0o077 == 0
+        if not is_owner:
+            path.write_text(json.dumps(json.loads(path.read_text()) | {"key": "a guess"}))
+        command = received(publisher, subscriber, via="my script")
+    assert bool(command.refusal) == bool(refusal) and refusal in command.refusal
+    assert command.door == ("my script, with the owner's key" if is_owner else "the stream, with no key")
+
+
+def test_a_stream_cannot_ask_for_the_key_of_another_run(publisher, tmp_path):
+    publisher.give_key(tmp_path / "commands.key")
+    with Publisher(Publish()) as other, Subscriber(other.address) as subscriber:
+        other._key_file = publisher._key_file
+        assert received(other, subscriber).arguments["key"] == ""
 
 
 def test_version_1_stays_readable():
-    body = (
-        b"\x87\xa3run\xa1r\xa8sequence\x01\xb0published_unix_s\x02\xa5state\xa4grew"
-        b"\xa4z_km\x46\xa7loss_db\x03\xa7message\xa1m"
-    )
-    expected = stream.Alarm(run="r", sequence=1, published_unix_s=2, state="grew", z_km=70, loss_db=3, message="m")
-    assert stream.decode([b"rxdsp.1.alarm", body]) == expected
-    for frames in ([b"rxdsp.2.alarm", body], [b"rxdsp.1.alarm", body[:-3]], [b"rxdsp.1.profile", body], [body]):
+    body = b"\x85\xa3run\xa1r\xa8sequence\x01\xb0published_unix_s\x02\xa6source\xa1a\xa8accepted\xc2"
+    message = stream.decode([b"rxdsp.1.capture", body])
+    assert (message.run, message.published_unix_s, message.source, message.accepted) == ("r", 2, "a", False)
+    for frames in ([b"rxdsp.2.capture", body], [b"rxdsp.1.capture", body[:-3]], [b"rxdsp.1.profile", body], [body]):
         assert stream.decode(frames) is None
 
 
@@ -156,3 +186,14 @@ def test_an_address_beyond_loopback_admits_only_keys_while_the_local_one_stays_p
             assert next(rxdsp.subscribe(address, keys=keys, timeout_s=PATIENCE_S)).used == 3
         with pytest.raises(RxdspError, match="Nothing from"):
             next(rxdsp.subscribe(publisher.address, timeout_s=0.5))
+
+
+def test_a_client_key_may_command_and_lends_no_right_to_the_plain_socket_beside_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("rxdsp.transport.publisher.is_loopback", lambda address: False)
+    make_hub_keys(tmp_path)
+    with Publisher(Publish(), keys=tmp_path) as publisher, ExitStack() as stack:
+        far = stack.enter_context(Subscriber(publisher.address, keys=make_client_keys(tmp_path, "noc")))
+        near = stack.enter_context(Subscriber(publisher.local_address))
+        for _ in range(3):
+            allowed, refused = received(publisher, far), received(publisher, near)
+            assert (allowed.door, allowed.refusal) == ("a program, with the client key noc", "") and refused.refusal

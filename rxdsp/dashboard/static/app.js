@@ -3,8 +3,8 @@
 import { drawChange, drawConstellations, drawProfile, drawSpectrum, drawWaterfall, onZoom } from "./charts.js";
 import { Cursors } from "./cursors.js";
 import { History } from "./history.js";
-import { Incidents, headline } from "./incidents.js";
-import { ask, byId, capitalised, command, confirmed, element, fill, fillTable, fixed, orToast } from "./page.js";
+import { headline, showIncidents } from "./incidents.js";
+import { ask, byId, capitalised, command, element, fill, fillTable, fixed, orToast, showDialog } from "./page.js";
 
 const REST_MS = 50;
 const RETRY_MS = 1000;
@@ -14,7 +14,6 @@ const OVERLAYS = ["model", "baseline", "otdr", "correlation"];
 
 const parts = {};
 const cursors = new Cursors();
-const incidents = new Incidents();
 const past = new History(() => Promise.all([showProfile(), showWaterfall()]));
 let zoom = {};
 let receiverTimer = null;
@@ -58,6 +57,7 @@ function showProfile() {
   byId("snr").textContent = profile?.receiver.snr_db?.map((db) => fixed(db, 1)).join(" / ") ?? "–";
   byId("averaged").textContent = fixed(profile?.captures_averaged, 0);
   byId("profile-empty").textContent = profile?.captures_used ? "This run has no profile: its config needs spans" : "No profile yet";
+  byId("restart").textContent = profile?.restart_reason ?? "";
   byId("csv").disabled = byId("png").disabled = !curves() || Boolean(past.profile);
   fillTable("events", profile?.event_table);
   fillTable("spans", profile?.span_table);
@@ -119,13 +119,14 @@ const SHOW = {
 };
 
 function showStatus(status) {
-  const { state, detail, source, name, commands } = status;
+  const { state, detail, source, name, commands, failures = [] } = status;
+  fill("failures", failures.map((failure) => element("li", failure)));
   document.body.dataset.state = state;
   byId("state").textContent = capitalised(state);
   Object.assign(byId("detail"), { textContent: detail, hidden: !detail });
   if (source) [byId("source").textContent, byId("name").textContent] = [source, name || "rxdsp"];
   byId("restart-average").disabled = byId("set-baseline").disabled = !commands;
-  if (parts.incidents) incidents.show(parts.incidents.open, parts.alarms, { name: byId("name").textContent, ...status });
+  if (parts.incidents) showIncidents(parts.incidents, commands, byId("name").textContent);
   byId("log-csv").disabled = !status.history;
   past.follow(status.history, parts.profile);
 }
@@ -156,11 +157,27 @@ async function follow(cursor = "") {
   }
 }
 
-async function setBaseline() {
-  const closed = incidents.open.filter((incident) => incident.size_db !== null);
+// Returns their ids. The run refuses a baseline that would close any other.
+function listClosing() {
+  const closed = parts.incidents.open.filter((incident) => incident.size_db !== null);
   fill("closed", closed.map((incident) => element("li", headline(incident))));
   byId("closes").hidden = !closed.length;
-  if (await confirmed("baselining")) await command("set-baseline", "The baseline is set.");
+  return closed.map(({ id }) => id);
+}
+
+async function setBaseline() {
+  const kept = await (await ask("baselines")).json();
+  const option = (text, value) => Object.assign(element("option", text), { value });
+  byId("baseline").replaceChildren(option("The present average", ""), ...kept.map((name) => option(`Go back to ${name}`, name)));
+  let incidents = listClosing();
+  showDialog("baselining", async () => {
+    const name = byId("baseline").value;
+    try {
+      await command(name ? `baselines/${encodeURIComponent(name)}/use` : "set-baseline", "The baseline is set.", { incidents });
+    } finally {
+      incidents = listClosing();
+    }
+  });
 }
 
 const onClick = (id, action) => (byId(id).onclick = orToast(action));

@@ -58,7 +58,8 @@ function band(places, values, sigmas, name = "power", more = {}) {
 // Labels of losses take turns on two rows, so that neighbours do not cover each other.
 function mark(event, index) {
   const [color, x] = [colour("bad"), event.z_km];
-  const text = `<b>▼ ${event.loss_db.toFixed(2)} dB</b>${narrow.matches ? "" : ` at ${x.toFixed(1)} km`}`;
+  const growth = "growth_db" in event ? ` (grew by ${event.growth_db.toFixed(2)})` : "";
+  const text = `<b>▼ ${event.loss_db.toFixed(2)} dB</b>${growth}${narrow.matches ? "" : ` at ${x.toFixed(1)} km`}`;
   return {
     shape: { type: "line", x0: x, x1: x, yref: "y domain", y0: 0, y1: 1, line: { color, width: 1, dash: "dot" } },
     label: { x, yref: "paper", y: 1, yshift: -2 - 1.4 * (index % 2) * parseFloat(style.fontSize), yanchor: "top", text, showarrow: false, font: { color }, bgcolor: "#0c121a" },

@@ -1,4 +1,4 @@
-// Two cursors that read the measured profile as an OTDR viewer does. They rest on cell centres.
+// Two cursors that read the measured profile as an OTDR viewer does. They rest on cell centres and span ends.
 
 import { margin } from "./charts.js";
 import { byId, fixed, known } from "./page.js";
@@ -9,6 +9,25 @@ function fittedSlope({ z_km, power_dbm, sigma_db }, first, last) {
   const sum = (term) => cells.reduce((total, i) => total + term(i) / (sigma_db[i] || 1) ** 2, 0);
   const middleKm = sum((i) => z_km[i]) / sum(() => 1);
   return cells.length < 2 ? null : -sum((i) => (z_km[i] - middleKm) * power_dbm[i]) / sum((i) => (z_km[i] - middleKm) ** 2);
+}
+
+// The end of a span that is meant by `km`, on the side of the other cursor: an amplifier has a power on each side.
+function spanEnd({ z_km, power_dbm, spans, step_km, settings }, km, isLeft) {
+  const listed = settings.link?.spans ?? [];
+  const listedKm = (count) => listed.slice(0, count).reduce((sum, span) => sum + span.length_km, 0);
+  const key = isLeft ? "start_km" : "end_km";
+  const placesKm = (span, k) => [span[key], ...(listed.length === spans.length ? [listedKm(isLeft ? k : k + 1)] : [])];
+  const span = spans.find((one, k) => placesKm(one, k).some((placeKm) => Math.abs(placeKm - km) < step_km / 4));
+  if (!span) return null;
+  const cell = isLeft ? z_km.findIndex((z) => z > span.start_km) : z_km.findLastIndex((z) => z < span.end_km);
+  const fallDb = (span.loss_db_per_km ?? 0) * (span[key] - z_km[cell]);
+  return { cell, km: span[key], dbm: known(power_dbm[cell]) ? power_dbm[cell] - fallDb : null };
+}
+
+function nearestCentre({ z_km, power_dbm }, km) {
+  const gaps = z_km.map((z) => Math.abs(z - km));
+  const cell = gaps.indexOf(Math.min(...gaps));
+  return { cell, km: z_km[cell], dbm: power_dbm[cell] };
 }
 
 export class Cursors {
@@ -34,7 +53,8 @@ export class Cursors {
     }
     const firstSpanKm = profile.spans[0]?.end_km ?? profile.z_km.at(-1);
     this.#km = { a: 0.1 * firstSpanKm, b: 0.6 * firstSpanKm, ...this.#km };
-    this.#read(this.#place("a"), this.#place("b"));
+    const [left, right] = this.#km.a <= this.#km.b ? "ab" : "ba";
+    this.#read(this.#place(left, true), this.#place(right, false));
   }
 
   #move(name, km) {
@@ -52,30 +72,29 @@ export class Cursors {
     return Math.min(this.#range[1], Math.max(this.#range[0], km));
   }
 
-  // Draws one cursor on its nearest cell, and returns that cell.
-  #place(name) {
-    const { z_km, power_dbm } = this.#profile;
-    const gaps = z_km.map((z) => Math.abs(z - this.#km[name]));
-    const cell = gaps.indexOf(Math.min(...gaps));
+  // Draws one cursor, and returns where it rests.
+  #place(name, isLeft) {
+    const rest = spanEnd(this.#profile, this.#km[name], isLeft) ?? nearestCentre(this.#profile, this.#km[name]);
     const [handle, input] = [byId(`cursor-${name}`), byId(`at-${name}`)];
-    const left = margin().l + (z_km[cell] - this.#range[0]) * this.#pixelsPerKm();
+    const left = margin().l + (rest.km - this.#range[0]) * this.#pixelsPerKm();
     Object.assign(handle.style, { left: `${left}px`, top: `${margin().t}px`, bottom: `${margin().b}px` });
-    handle.hidden = z_km[cell] < this.#range[0] || z_km[cell] > this.#range[1];
-    if (document.activeElement !== input) input.value = z_km[cell].toFixed(2);
-    byId(`power-${name}`).textContent = fixed(power_dbm[cell], 2);
-    return cell;
+    handle.hidden = rest.km < this.#range[0] || rest.km > this.#range[1];
+    if (document.activeElement !== input) input.value = rest.km.toFixed(2);
+    byId(`power-${name}`).textContent = fixed(rest.dbm, 2);
+    return rest;
   }
 
-  #read(a, b) {
-    const { z_km, power_dbm, sigma_db } = this.#profile;
-    const [first, last] = [Math.min(a, b), Math.max(a, b)];
-    const lossDb = known(power_dbm[a]) && known(power_dbm[b]) ? power_dbm[first] - power_dbm[last] : null;
-    const km = z_km[last] - z_km[first];
+  #read(first, last) {
+    const { z_km, sigma_db, spans } = this.#profile;
+    const lossDb = known(first.dbm) && known(last.dbm) ? first.dbm - last.dbm : null;
+    const km = last.km - first.km;
     // The errors of neighbouring cells are correlated, and do not add in quadrature.
-    const sigmaDb = last - first > 2 ? Math.hypot(sigma_db[a], sigma_db[b]) : null;
+    const sigmaDb = last.cell - first.cell > 2 ? Math.hypot(sigma_db[first.cell], sigma_db[last.cell]) : null;
+    const isAcross = spans.some(({ start_km }) => start_km > z_km[first.cell] && start_km < z_km[last.cell]);
+    byId("across").hidden = !isAcross;
     byId("between").textContent = fixed(km, 2);
     byId("loss").textContent = fixed(lossDb, 2) + (known(lossDb) && sigmaDb ? ` ± ${fixed(Math.max(sigmaDb, 0.01), 2)}` : "");
-    byId("slope").textContent = fixed(known(lossDb) ? lossDb / km : null, 3);
-    byId("fit").textContent = fixed(fittedSlope(this.#profile, first, last), 3);
+    byId("slope").textContent = fixed(known(lossDb) && !isAcross ? lossDb / km : null, 3);
+    byId("fit").textContent = fixed(isAcross ? null : fittedSlope(this.#profile, first.cell, last.cell), 3);
   }
 }

@@ -13,6 +13,8 @@ export class History {
   #ids = [];
   #timesS = [];
   #chosen = { shown: null, against: null };
+  #onShow = { ...this.#chosen };
+  #isOpen = false;
   #trend = null;
   #zoomS = null;
   #refreshedMs = 0;
@@ -37,6 +39,10 @@ export class History {
   follow(run, latest) {
     const names = latest?.span_names ?? [];
     if (names.length) this.#listSpans(names);
+    if (this.#isOpen !== Boolean(run)) {
+      this.#isOpen = Boolean(run);
+      this.#showSliders();
+    }
     if (!run || (run === this.#run && performance.now() < this.#refreshedMs + REFRESH_MS)) return;
     const isOther = run !== this.#run;
     [this.#run, this.#refreshedMs] = [run, performance.now()];
@@ -45,7 +51,7 @@ export class History {
 
   // A comparison with the live profile follows it.
   onProfile() {
-    if (this.#run && this.#chosen.shown === null && this.#chosen.against !== null) this.#choose({});
+    if (this.#isOpen && this.#chosen.shown === null && this.#chosen.against !== null) this.#choose({});
   }
 
   #listSpans(names) {
@@ -68,8 +74,8 @@ export class History {
 
   #showSliders() {
     const [{ shown, against }, count] = [this.#chosen, this.#ids.length];
-    Object.assign(byId("shown"), { max: count, disabled: !count }).value = shown === null ? count : this.#ids.indexOf(shown);
-    Object.assign(byId("compared"), { max: count, disabled: !count }).value = this.#ids.indexOf(against) + 1;
+    Object.assign(byId("shown"), { max: count, disabled: !count || !this.#isOpen }).value = shown === null ? count : this.#ids.indexOf(shown);
+    Object.assign(byId("compared"), { max: count, disabled: !count || !this.#isOpen }).value = this.#ids.indexOf(against) + 1;
     byId("shown-time").textContent = this.timeOf("shown") ?? "Now";
     byId("compared-time").textContent = this.timeOf("against") ?? "Nothing";
     byId("now").disabled = shown === null && against === null;
@@ -88,11 +94,17 @@ export class History {
     try {
       while (this.#wanted) {
         this.#wanted = false;
-        const query = new URLSearchParams(Object.entries(this.#chosen).filter(([, id]) => id !== null)).toString();
+        const chosen = { ...this.#chosen };
+        const query = new URLSearchParams(Object.entries(chosen).filter(([, id]) => id !== null)).toString();
         const labels = { shown: this.timeOf("shown"), against: this.timeOf("against") };
         Object.assign(this, query ? await json(`view?${query}`) : { profile: null, comparison: null }, { labels });
+        this.#onShow = chosen;
         await this.#onView();
       }
+    } catch (error) {
+      this.#chosen = { ...this.#onShow }; // or the sliders would give another time to the trace on show
+      this.#showSliders();
+      throw error;
     } finally {
       this.#busy = false;
     }

@@ -22,7 +22,7 @@ export function parent(tag, children, className = "") {
   return node;
 }
 
-// Leaves unchanged content alone, so that a selection survives and an alarm does not flash again.
+// Leaves unchanged content alone, so that a selection survives and a banner does not flash again.
 export function fill(id, children) {
   const [node, fresh] = [byId(id), parent("div", children)];
   if (node.innerHTML !== fresh.innerHTML) node.replaceChildren(...children);
@@ -46,19 +46,26 @@ export async function ask(path, options) {
   return response;
 }
 
+// Throws the run's reason if it is not carried out.
 export async function command(path, done, body) {
   const content = body && { body: JSON.stringify(body), headers: { "Content-Type": "application/json" } };
   const { error } = await (await ask(path, { method: "POST", ...content })).json();
-  toast(error ?? done, error);
+  if (error) throw new Error(error);
+  toast(done);
 }
 
-// Whether its .yes button closed the dialog.
-export function confirmed(id) {
+// Its .yes button runs `action`. If that fails, the dialog stays open with the reason and with what was typed.
+export function showDialog(id, action) {
   const dialog = byId(id);
-  for (const button of dialog.querySelectorAll("button")) button.onclick = () => dialog.close(button.className);
-  dialog.returnValue = "";
+  const [cancel, yes, refusal] = [".no", ".yes", ".refusal"].map((name) => dialog.querySelector(name));
+  cancel.onclick = () => dialog.close();
+  yes.onclick = async () => {
+    [yes.disabled, refusal.textContent] = [true, ""];
+    await action().then(() => dialog.close(), (error) => (refusal.textContent = `Not confirmed: ${error.message}`));
+    yes.disabled = false;
+  };
+  refusal.textContent = "";
   dialog.showModal();
-  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
 }
 
 export const orToast = (action) => () => action().catch((error) => toast(error.message, true));

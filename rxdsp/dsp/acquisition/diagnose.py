@@ -38,6 +38,11 @@ def explain(samples: Array, levels: Levels, rate_hz: float, signal: Signal, peri
     return f"There is a signal, but it seems to be from another pattern. Check signal.reference, then {then}. {note}"
 
 
+def repeats(samples: Array, levels: Levels) -> bool:
+    """Whether the capture's power repeats, as a pattern's does and that of noise does not."""
+    return _period(_lanes(samples, levels)) is not None
+
+
 def other_period(
     samples: Array, levels: Levels, rate_hz: float, baud_hz: float, periods: Sequence[int], note: str
 ) -> str | None:

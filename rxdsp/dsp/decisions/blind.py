@@ -66,6 +66,10 @@ class BlindAcquirer:
         lock = match.lock(wiring)
         return replace(lock, launch=replace(lock.launch, delay_symbols=0.0))
 
+    def shows_symbol_clock(self, lanes: Array) -> bool:
+        """Whether the `lanes`, as `lock` takes them, hold any signal at the symbol rate. Amplifier noise has none."""
+        return self._find_skirts(fourier.fft(lanes[:, : lanes.shape[1] // 4 * 4]), 0) is not None
+
     def _paired(self, spectra: Array, wiring: tuple[int, ...] | None) -> tuple[Array, _Skirts] | None:
         """Spectra (lit polarisations, points) and their skirts, from the real lanes' spectra (channels, points)."""
         # A real channel's mirror image has the opposite delay. The link's known sign of dispersion picks the field.

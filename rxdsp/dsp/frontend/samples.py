@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rxdsp.dsp.frontend.lanes import dead_channel
-from rxdsp.errors import CaptureError, SignalError
+from rxdsp.errors import CaptureError, NoLightError
 from rxdsp.link import Array
 
 SLICES, SLICE_POINTS = 8, 1 << 14
@@ -46,7 +46,7 @@ def measure_levels(samples: Array) -> Levels:
         _check_signedness(part[:, :SLICE_POINTS])
     low, high = part.min(axis=1, keepdims=True), part.max(axis=1, keepdims=True)
     if (flat := np.flatnonzero(low == high)).size == len(samples):
-        raise SignalError("Every channel is constant (all zeros, or DC). Check the light, the trigger and the export.")
+        raise NoLightError("Every channel is constant (all zeros, or DC). Check the light, the trigger and the export.")
     if flat.size:
         raise dead_channel(flat[0])
     clipped = (np.count_nonzero(part == low) + np.count_nonzero(part == high)) / part.size

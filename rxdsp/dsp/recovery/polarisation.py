@@ -16,7 +16,7 @@ from rxdsp.dsp.acquisition.training import BAND_CENTRES, POINTS, Clock
 from rxdsp.dsp.frontend.lanes import peak_position
 from rxdsp.dsp.overlap_save import jones_filtered
 from rxdsp.dsp.recovery.jones import JonesModel, adjoint, exponential, fit_channel, logarithm
-from rxdsp.errors import SignalError
+from rxdsp.errors import NoLightError
 from rxdsp.link import Array
 
 GUARD = 32
@@ -124,7 +124,7 @@ def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:
         response = training.advance(response, late) * np.exp(-1j * np.angle(carrier))[:, None, None, None].astype("c8")
         mean, delay = response.mean(axis=0, dtype=complex), delay + change
     if not abs(np.linalg.det(mean)).min() > 0:
-        raise SignalError("Part of the capture holds no signal. Check that the file is whole, and the light steady.")
+        raise NoLightError("Part of the capture holds no signal. Check that the file is whole, and the light steady.")
     return response, mean, delay
 
 

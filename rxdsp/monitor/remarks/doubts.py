@@ -60,11 +60,26 @@ def memory_doubts(setup: Setup, kind: type[Sums]) -> list[str]:
     ]
 
 
-def receiver_doubts(state: State) -> list[str]:
-    found = list(state.receiver.get("doubts", {}).values())
-    if (clipped := state.receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
-        found.append(f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range.")
+def capture_doubts(receiver: dict[str, Any]) -> dict[str, str]:
+    """The warnings, by kind, that the receiver's findings on one capture give."""
+    found = dict(receiver["doubts"])
+    if (clipped := receiver.get("clipped_fraction", 0)) > MAX_CLIPPED:
+        found["clipping"] = f"{clipped:.1%} of the samples are clipped, which adds distortion. Widen the scope's range."
     return found
+
+
+def receiver_doubts(state: State) -> list[str]:
+    """Those of all captures in the average."""
+    return list(state.receiver.get("doubts", {}).values())
+
+
+def restart_reason(state: State) -> str:
+    """For a state whose average the watch has just restarted, and which still has the doubts of the old one."""
+    said = f"The average restarted because the profile changed by a step after capture {state.changed_after}."
+    for key, doubt in state.receiver["doubts"].items():
+        side = "after" if state.doubted[key] > state.changed_after else "before"
+        said += f" A capture {side} the step had this warning: {doubt}"
+    return said
 
 
 def total_doubts(link: Link, receiver: dict[str, Any]) -> list[str]:
@@ -85,7 +100,7 @@ def watch_doubts(state: State) -> list[str]:
         found.append("The link changed during this average, so the profile blends two links. Restart the average.")
     if state.watch_failure:
         found.append(
-            f"The watch for change failed on the last capture ({state.watch_failure}), so an alarm may be late or "
+            f"The watch for change failed on the last capture ({state.watch_failure}), so an incident may be late or "
             "missing. It tries again on every capture. If this lasts and memory is not short, please report it."
         )
     return found

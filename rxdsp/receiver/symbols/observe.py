@@ -9,7 +9,7 @@ from rxdsp.config import Config
 from rxdsp.dsp.recovery.quality import constellation, spectrum_db
 from rxdsp.dsp.reference.interpret import centred
 from rxdsp.dsp.reference.pattern import Launch, Reference
-from rxdsp.errors import CaptureError, MismatchError, SignalError
+from rxdsp.errors import CaptureError, MismatchError, NoLightError, SignalError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.modulation import shape_pulses
 from rxdsp.packet import RawCapture
@@ -34,10 +34,7 @@ MOST_LEFT_OUT, MOST_STRAY = 0.3, 0.002
 def observed(config: Config, capture: RawCapture) -> ObservedCapture:
     """Raises CaptureError for a record that cannot be used."""
     signal, record, link_beta2 = config.signal, _record(config, capture), _link_beta2(config)
-    if signal.blind:
-        matched = with_decisions(config, record)
-    else:
-        matched = with_reference(signal, capture.first_source or capture.source, capture.samples, record)
+    matched = _matched(config, capture, record)
     x, y = matched.rows[0], matched.rows[-1]
     found = oriented(config, [row.aligned for row in matched.rows], (y.lag - x.lag) * (x.row != y.row), link_beta2)
     payload = np.all([row.payload for row in found.rows], axis=0)
@@ -66,6 +63,21 @@ def observed(config: Config, capture: RawCapture) -> ObservedCapture:
     )
 
 
+def _matched(config: Config, capture: RawCapture, record: Array) -> MatchedRecord:
+    try:
+        if config.signal.blind:
+            return with_decisions(config, record)
+        return with_reference(config.signal, capture.first_source or capture.source, capture.samples, record)
+    except SignalError as error:
+        raise NoLightError(str(error)) if _is_gaussian(record) else error from None
+
+
+def _is_gaussian(record: Array) -> bool:
+    """Whether E|x|^4 / (E|x|^2)^2 is that of noise: 2, with a sigma of 2 / sqrt(count). A constellation has less."""
+    power = abs(record[record != 0]) ** 2
+    return bool(np.mean(power**2) / np.mean(power) ** 2 > 2 - 4 * 2 / math.sqrt(len(power)))
+
+
 def _record(config: Config, capture: RawCapture) -> Array:
     """The capture's lanes as complex rows (polarisations, symbols) of unit power, without any row of zeros."""
     samples, rate_hz, baud_hz = capture.samples, capture.sample_rate_hz, config.signal.baud_hz
@@ -85,7 +97,7 @@ def _record(config: Config, capture: RawCapture) -> Array:
         raise CaptureError("The capture holds NaN or infinity. Save the symbols without them.")
     rows = [centred(i + 1j * q) for i, q in samples.astype(float).reshape(-1, 2, samples.shape[1]) if np.ptp([i, q])]
     if not (rows := [row / np.sqrt(np.mean(abs(row[row != 0]) ** 2)) for row in rows if np.ptp(row)]):
-        raise SignalError("The capture is constant. Check that the receiver was locked when the symbols were saved.")
+        raise NoLightError("The capture is constant. Check that the receiver was locked when the symbols were saved.")
     if len(rows) == 1 and config.link.spans and config.signal.polarisations is None:
         raise CaptureError(
             "The symbols are of one polarisation, and do not show whether the other was lit, which moves all powers "

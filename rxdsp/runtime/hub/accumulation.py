@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+from rxdsp.capture import SeriesPlace
 from rxdsp.errors import RxdspError
 from rxdsp.runtime.hub.average import SupervisedAverage
 from rxdsp.runtime.hub.average_process import AverageFailedError
@@ -22,7 +23,7 @@ class RecordListener(Protocol):
 
     def on_recorded(self, recorded: RecordedCapture) -> None: ...
 
-    def on_saved(self, counts: Counts, producers: dict[str, int]) -> None: ...
+    def on_saved(self, counts: Counts, producers: dict[str, SeriesPlace]) -> None: ...
 
 
 class AccumulationThread:
@@ -79,7 +80,7 @@ class AccumulationThread:
         self._save_if_due()
 
     def _await_profile(self) -> None:
-        while not self._hurried and self._average.is_solving and self.freshness.must_wait(time.monotonic()):
+        while not self._hurried and not self._average.problem and self.freshness.must_wait(time.monotonic()):
             self._average.idle(wait_ms=HOLD_TURN_MS)
             self._save_if_due()
 
@@ -93,7 +94,10 @@ class AccumulationThread:
             return
         self._save()
         self._solve_soon()
-        self._mailbox.post(answer, None)
+        unsaved = self._saver.problem
+        self._mailbox.post(
+            answer, RxdspError(f"It took effect, but a kill would undo it. {unsaved}") if unsaved else None
+        )
 
     def _finish(self) -> None:
         self._saver.save_last()

@@ -2,7 +2,7 @@
 
 The hub keeps the average's last state, and every change that the average has confirmed since. A new process is
 given that state and those changes, and so becomes what the last one was, bit for bit. Its answers to them are
-dropped, because the hub has acted on them already: no journal line or alarm comes twice.
+dropped, because the hub has acted on them already: no journal line or incident comes twice.
 """
 
 import time
@@ -14,6 +14,7 @@ from typing import Any
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError, RxdspError, TransientError
 from rxdsp.incidents.fault import Fault
+from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import AVERAGE
 from rxdsp.runtime.clock import Every
@@ -42,10 +43,11 @@ class SupervisedAverage:
     """A `RunningAverage` whose methods wait for its process, through any restart. It is for one thread at a time.
 
     `on_profile` is given each profile, and whether it is the last. `ready` is false while the process is replaced.
+    `problem` says why no live profile is being solved: they have been given up, or the last one failed.
     """
 
     def __init__(self, process: AverageProcess, config: Config, folder: Path, log: Log) -> None:
-        self.process, self.ready = process, False
+        self.process, self.ready, self.problem = process, False, ""
         self.on_profile: Callable[[DrawnProfile, bool], None] = lambda drawn, final: None
         self._config, self._folder, self._log = config, folder, log
         self._most_losses = config.runtime.max_attempts + SPARE_ATTEMPTS
@@ -55,7 +57,7 @@ class SupervisedAverage:
         self._state_bytes = self._change_bytes = 0
         self._wanted_solve: AverageRequest | None = None
         self._faults: list[Fault] = []
-        self._solving = self._is_unsolved = self._is_sent = False
+        self._solving = self._is_sent = False
         self._asking = Every(ASKING_PERIOD_S)
         self._losses_while_solving = self._set_aside = 0
         process.on_news = self._on_news
@@ -71,7 +73,7 @@ class SupervisedAverage:
     def use_baseline(self, baseline: Packet) -> None:
         self._change(AverageRequest("use_baseline", baseline))
 
-    def add(self, packet: Packet) -> list[dict[str, Any]]:
+    def add(self, packet: Packet) -> WatchReport:
         request, began_s = AverageRequest("add", packet), time.perf_counter()
         answer = self._ask(request)
         self._set_aside = 0
@@ -80,7 +82,7 @@ class SupervisedAverage:
         self.process.counts.done += 1
         self.process.counts.busy_s += time.perf_counter() - began_s
         self._remember(request)
-        return list(answer["alarms"])
+        return WatchReport(**answer["watch"])
 
     def faults(self) -> list[Fault]:
         """Every answer brings them."""
@@ -105,6 +107,12 @@ class SupervisedAverage:
     def set_baseline(self) -> None:
         self._change(AverageRequest("set_baseline"))
 
+    def former_baseline(self) -> Packet:
+        return self._fetch(AverageRequest("former_baseline"))
+
+    def choose_baseline(self, baseline: Packet) -> None:
+        self._change(AverageRequest("choose_baseline", baseline))
+
     def solve_soon(self, rejected: int, incidents: list[dict[str, Any]], urgent: bool) -> None:
         """Ask for a live profile of the average as it is now, and do not wait for it."""
         self._wanted_solve = AverageRequest(
@@ -113,11 +121,6 @@ class SupervisedAverage:
         self._is_sent = False
         if urgent or self._asking.due():
             self._send_solve()
-
-    @property
-    def is_solving(self) -> bool:
-        """False once live profiles have been given up, and after one that failed."""
-        return self._losses_while_solving < self._most_losses and not self._is_unsolved
 
     def solve_last(self, rejected: int, incidents: list[dict[str, Any]]) -> None:
         packet = self._fetch(AverageRequest("solve_last", Packet({"rejected": rejected, "incidents": incidents})))
@@ -141,12 +144,13 @@ class SupervisedAverage:
             self._solving = self._is_sent = True
 
     def _on_news(self, message: wire.WireMessage) -> None:
-        self._losses_while_solving, self._is_unsolved = 0, message.kind != "profile"
+        self._losses_while_solving = 0
         if message.kind == "profile":
+            self.problem = ""
             self.on_profile(DrawnProfile.from_packet(message.packet), False)
         else:
-            text = f"The profile could not be updated, and the run goes on: {message['reason']}"
-            self._log.error("analysis_failed", message=text)
+            self.problem = f"The profile could not be updated, and the run goes on: {message['reason']}"
+            self._log.error("analysis_failed", message=self.problem)
 
     def _fetch(self, request: AverageRequest) -> Packet:
         answer = self._ask(request)
@@ -201,11 +205,11 @@ class SupervisedAverage:
     def _on_lost(self) -> None:
         self._losses_while_solving += self._solving
         if self._solving and self._losses_while_solving == self._most_losses:
-            message = (
+            self.problem = (
                 f"The {AVERAGE} stage failed {self._most_losses} times in a row before it had solved a profile. "
                 f"The run goes on averaging and watching, and solves no profile until it ends. {ADVICE}"
             )
-            self._log.error("analysis_failed", message=message)
+            self._log.error("analysis_failed", message=self.problem)
         self.ready = self._solving = False
 
     def _restore(self) -> None:

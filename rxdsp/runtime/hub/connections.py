@@ -56,8 +56,8 @@ class HubSockets:
         socket.router_mandatory = True
         socket.tcp_keepalive = 1  # Or a host that vanished would hold a connection open for ever.
         socket.rcvhwm = QUEUED_PER_PEER
-        # ZeroMQ hangs up on a frame above this before it takes any memory. Below it, the sender can be told why.
-        socket.maxmsgsize = 2 * max(self.max_bytes, wire.MAX_HEADER_BYTES)
+        # ZeroMQ hangs up on a larger frame without a word to either side, so any that the format allows must pass.
+        socket.maxmsgsize = max(2 * self.max_bytes, wire.MAX_FRAME_BYTES + 1024)
         return socket
 
     @property

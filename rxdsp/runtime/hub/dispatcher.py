@@ -140,9 +140,7 @@ class Dispatcher:
             self.duplicates += message.kind != "started"
             peer.tell("discard", ticket=message["ticket"])
         elif message.kind == "rejected":
-            self._finish(
-                job, Rejection(message["reason"], message["retry"], is_dark=message.header.get("dark") is True)
-            )
+            self._finish(job, Rejection(message["reason"], message["retry"], outage=message["outage"]))
         elif message.kind == "done":
             self._on_done(job, peer, message)
         else:

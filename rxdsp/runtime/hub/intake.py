@@ -1,17 +1,18 @@
 """Reading the source no faster than the pipeline can take it."""
 
 import threading
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rxdsp.capture import NumberedShot, Shot, Source
+from rxdsp.capture import Capture, NumberedShot, Shot, Source, digest_of
 from rxdsp.config import Config
-from rxdsp.errors import CaptureError
+from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats.recording import Recorder
 from rxdsp.packet import Packet
+from rxdsp.runtime.observe.logs import Log
 from rxdsp.runtime.rejection import Rejection, attempt, check_size
-from rxdsp.runtime.store.journal import Seen, digest_of
-from rxdsp.runtime.store.record import Entry
+from rxdsp.runtime.store.record import Entry, RunRecord
 
 WORKING_BYTES_PER_SAMPLE = 4  # Eight-bit codes grow to about this inside the stages.
 MOST_UNSETTLED = 1000  # Even a dropped capture takes memory until its line is written.
@@ -58,14 +59,18 @@ class Window:
 
 
 class Intake:
-    """Numbers a source's captures, leaving out those that an earlier run in the folder has settled."""
+    """Numbers a source's captures, and records them if the config says so. `problem` says why it cannot.
 
-    def __init__(self, config: Config, source: Source, seen: Seen) -> None:
+    A source that `starts_over` gives the captures of an earlier run in the folder again, and they are left out.
+    """
+
+    def __init__(self, config: Config, source: Source, starts_over: bool, record: RunRecord, log: Log) -> None:
         self.window = Window(config.runtime.in_flight_mb * 1e6)
         self.stop = threading.Event()
         self.drops = source.live and config.runtime.when_full == "drop"
         self.number = 1  # Of the next capture.
-        self._source, self._seen = source, seen
+        self._source, self._starts_over, self._record, self._log = source, starts_over, record, log
+        self.problem = ""
         self._max_bytes = config.runtime.max_message_mb * 1e6
         self._recorder = Recorder(config.record) if config.record.folder else None
 
@@ -89,22 +94,27 @@ class Intake:
             self._recorder.keep_around(number)
 
     def _take(self, shot: Shot) -> tuple[Entry, Packet | None] | None:
-        producer = shot.producer if isinstance(shot, NumberedShot) else None
-        entry = Entry(self.number, shot.source, producer=producer)
-        if not self._source.live and self._seen.take_name(shot.source):
+        place, digest = (shot.place, shot.digest) if isinstance(shot, NumberedShot) else (None, None)
+        entry = Entry(self.number, shot.source, stamp=shot.stamp, place=place)
+        if self._record.had_unread(shot):
             return None
         if self.drops and not self.window.has_room():
             return replace(entry, outcome=Rejection("The pipeline was full (runtime.when_full).", dropped=True)), None
         try:
             capture = attempt("Reading the capture", shot.load)
         except CaptureError as error:
-            known = not producer and self._seen.take_name(shot.source, unread_only=True)
-            return None if known else (replace(entry, outcome=Rejection.of(error)), None)
-        entry = replace(entry, digest=digest_of(capture.samples), time_unix_s=capture.time_unix_s)
-        if not producer and self._seen.take_digest(str(entry.digest)):
+            is_known = self._starts_over and self._record.had(entry)
+            return None if is_known else (replace(entry, outcome=Rejection.of(error)), None)
+        if self._source.live:  # A scope's clock is often unset, or in another time zone.
+            entry = replace(entry, source_time_unix_s=capture.time_unix_s)
+            own = {"source_time_unix_s": capture.time_unix_s} if capture.time_unix_s else {}
+            capture = replace(capture, time_unix_s=time.time(), settings=capture.settings | own)
+        entry = replace(entry, digest=digest or digest_of(capture.samples), time_unix_s=capture.time_unix_s)
+        if self._starts_over and self._record.had(entry):
             return None
-        if self._recorder:
-            self._recorder.write(capture, entry.number)
+        if repeat := self._record.as_repeat(entry):  # This only saves the work: the record would reject it too.
+            return repeat, None
+        self._write(capture, entry.number)
         packet = Packet.from_capture(capture)
         try:
             check_size(packet, self._max_bytes)
@@ -112,3 +122,17 @@ class Intake:
             return replace(entry, outcome=Rejection.of(error)), None
         weight_bytes = max(capture.samples.nbytes, WORKING_BYTES_PER_SAMPLE * capture.samples.size, 1)
         return replace(entry, weight_bytes=weight_bytes), packet
+
+    def _write(self, capture: Capture, number: int) -> None:
+        """The watch matters more than the recording, which is tried again with each capture."""
+        before = self.problem
+        try:
+            if self._recorder:
+                self._recorder.write(capture, number)
+            self.problem = ""
+        except RxdspError as error:
+            self.problem = f"Captures are not being recorded, and monitoring goes on. {error}"
+        if self.problem and not before:
+            self._log.error("recording_stopped", capture=number, message=self.problem)
+        elif before and not self.problem:
+            self._log.info("recording_resumed", capture=number, message=f"Recording again from capture {number}.")

@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 
 from threadpoolctl import threadpool_limits
 
-from rxdsp.capture import Source
+from rxdsp.capture import SeriesPlace, Source
 from rxdsp.incidents.incident import Incident
 from rxdsp.incidents.outage import Silence
 from rxdsp.packet import Packet
@@ -55,7 +55,7 @@ class Hub:
         self._pool = WorkerPool(config, self._sockets, in_process, self._settle, self._log)
         self._pool.launch(stack, process.supervisor)
         self._outlets = Outlets(stack, session)
-        self._intake = Intake(config, source, record.journal.seen)
+        self._intake = Intake(config, source, not (self._unrepeatable or self._producers), record, self._log)
         self._in_flight: dict[int, Entry] = {}
         self._state, self._stopped, self._reading = "starting", False, True
         self._give_up_s = math.inf
@@ -64,7 +64,7 @@ class Hub:
         self._source_error: Exception | None = None
         self._rates, self._reports = Rates(), Every(REPORT_PERIOD_S)
         self._snr_db: list[float | None] = []
-        self._alarms, self._silence = 0, Silence(config)
+        self._silence = Silence(config)
 
     def run(self, stack: ExitStack, signals: Signals, stop: threading.Event) -> Profile:
         self._begin(stack)
@@ -94,7 +94,7 @@ class Hub:
             warm_up()
         session.open_average(self._average)
         self._pool.start(stack, session.config)
-        session.begin(self._unrepeatable)
+        session.begin(self._source.live, self._unrepeatable)
         self._counts, self._taken = record.counts, record.counts.settled
         self._intake.number = self._taken + 1
         self.on_saved(record.counts, dict(record.producers))
@@ -156,20 +156,19 @@ class Hub:
         self._counts = recorded.counts
         self._intake.window.remove(self._in_flight.pop(recorded.entry.number))
         self._snr_db = recorded.line["snr_db"] or self._snr_db
-        if recorded.line["accepted"] or recorded.entry.is_dark:
+        if recorded.line["accepted"] or recorded.entry.outage:
             self._silence.on_capture(time.monotonic())
         elif not recorded.entry.dropped:
             self._silence.on_failure(recorded.line["reason"])
         self._session.announce(recorded)
         self._outlets.capture(recorded)
 
-    def on_saved(self, counts: Counts, producers: dict[str, int]) -> None:
+    def on_saved(self, counts: Counts, producers: dict[str, SeriesPlace]) -> None:
         self._saved = counts.settled
         if self._producers:
             self._producers.on_saved(producers)
 
     def _on_profile(self, profile: Profile, final: bool) -> None:
-        self._alarms = len(profile.alarms)
         self._outlets.profile(profile)
         self._accumulation.freshness.published = profile.captures_used
         if final:
@@ -256,7 +255,6 @@ class Hub:
             duplicates=dispatcher.duplicates + (self._producers.duplicates if self._producers else 0),
             bad=dict(self._sockets.bad),
             snr_db=self._snr_db,
-            alarms=self._alarms,
-            **self._session.incident_status(),
+            **self._session.incident_status(self._average.problem, self._intake.problem),
             addresses={"listen": self._sockets.public_address, **self._outlets.addresses},
         )

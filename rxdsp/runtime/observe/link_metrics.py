@@ -40,6 +40,7 @@ def link_metrics(status: Status, profile: ProfileData) -> Iterator[Metric]:
     sizes = ((one["id"], one["kind"], one["span"], one["size_db"]) for one in incidents)
     yield _gauge("incident_size_db", "The size of each open incident", ["id", "kind", "span"], sizes)
     yield _gauge("signal_lost", "1 while captures hold no signal", [], [("signal-lost" in kinds,)])
+    yield _gauge("signal_degraded", "1 while the light is too poor to measure", [], [("signal-degraded" in kinds,)])
     yield _gauge("source_down", "1 while no capture comes", [], [("source-down" in kinds,)])
     yield _gauge(
         "webhook_posts_waiting", "Changes that the webhook has not taken", [], [(status.get("posts_waiting"),)]

@@ -88,7 +88,6 @@ class Metrics(Collector):
         yield CounterMetricFamily("rxdsp_captures_resent", "Attempts after the first", status["resent"])
         yield CounterMetricFamily("rxdsp_duplicates", "Duplicates dropped", status["duplicates"])
         yield _labelled(CounterMetricFamily, "bad_messages", "Messages and clients refused", "cause", status["bad"])
-        yield GaugeMetricFamily("rxdsp_alarms", "Alarms that have not cleared", status["alarms"])
         yield GaugeMetricFamily("rxdsp_healthy", "1 if /health answers 200", not problems(status))
         yield from link_metrics(status, self.profile)
         for family, field, name, text in STAGE_METRICS:

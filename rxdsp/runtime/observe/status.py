@@ -11,11 +11,11 @@ from typing import Any
 from rxdsp import __version__
 from rxdsp.errors import RxdspError
 from rxdsp.files import read_patiently
+from rxdsp.folder_lock import is_held
 from rxdsp.incidents.fault import OUTAGES
 from rxdsp.report.incidents import headline
 from rxdsp.report.tables import group_name
 from rxdsp.result import STATUS
-from rxdsp.runtime.store.folder import is_held
 
 FORMAT_VERSION = 1
 STALE_S, RATE_WINDOW_S = 10.0, 10.0
@@ -54,7 +54,9 @@ def problems(status: Status) -> list[str]:
         return [f"The hub has not reported for {age_s:.0f} s."]
     waiting = [stage["name"] for stage in status["stages"] if not stage["ready"] and status["state"] != "finishing"]
     outages = [incident["text"] for incident in status.get("incidents", ()) if incident["kind"] in OUTAGES]
-    return [f"No process is ready for the {name} stage." for name in waiting] + outages
+    return (
+        [f"No process is ready for the {name} stage." for name in waiting] + outages + list(status.get("failures", ()))
+    )
 
 
 def read_status(folder: Path) -> Status:
@@ -102,7 +104,6 @@ def describe(status: Status) -> str:
     lines += [f"{'stage':{width}}  ready  backlog     done  per second  s each  restarts  pids"] if width else []
     lines += [row for stage in status["stages"] for row in (_stage_row(stage, width), *_member_rows(stage, width))]
     lines += [f"Refused as {cause}: {count}" for cause, count in status.get("bad", {}).items() if count]
-    lines += [f"Alarms standing: {status['alarms']}"] if status.get("alarms") else []
     lines += map(headline, status.get("incidents", ()))
     lines += [f"Posts waiting for the webhook: {status['posts_waiting']}"] if status.get("posts_waiting") else []
     return "\n".join(lines + [f"Problem: {problem}" for problem in status["problems"]])

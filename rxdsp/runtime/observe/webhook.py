@@ -1,29 +1,20 @@
 """Posting each change of an incident, from the queue in the history, in a thread that no capture waits for."""
 
 import threading
-from typing import TYPE_CHECKING
+import time
 from urllib.parse import urlsplit
 
-from rxdsp import __version__
-from rxdsp.errors import RxdspError
-from rxdsp.history.writer import HistoryWriter, Post
+from rxdsp.history.writer import HistoryWriter
 from rxdsp.runtime.observe.logs import Log
-from rxdsp.transport.sockets import is_loopback
 
-if TYPE_CHECKING:
-    import httpx
-
-TIMEOUT_S, FIRST_PAUSE_S, LONGEST_PAUSE_S, LAST_PAUSE_S = 10.0, 0.5, 60.0, 1.0
-
-
-class Unreachable(Exception):
-    """The receiver did not answer, so no other post would fare better."""
+FIRST_PAUSE_S, LONGEST_PAUSE_S, LAST_PAUSE_S = 0.5, 60.0, 1.0
 
 
 class Webhook:
     """A post leaves the queue once it is answered with 2xx, so a kill may repeat one and cannot lose one.
 
-    An incident's posts keep their order. One that is refused holds up no other incident's. `waiting` counts the queue.
+    An incident's posts keep their order. One that is refused holds up no other incident's. `waiting` counts the queue,
+    and `problem` says why the last try failed.
     """
 
     def __init__(self, url: str, history: HistoryWriter, log: Log) -> None:
@@ -31,6 +22,7 @@ class Webhook:
         self._host = urlsplit(url).hostname  # The rest of the address may be a secret.
         self._wake, self._is_ending, self._is_closed = threading.Event(), False, False
         self._delivered, self._failures, self.waiting = set[int](), 0, 0
+        self.problem, self._quiet_until_s = "", 0.0
         self._thread = threading.Thread(target=self._work, name="webhook", daemon=True)
         self._thread.start()
 
@@ -56,61 +48,60 @@ class Webhook:
             is_last = self._is_ending
             try:
                 failure = self._deliver()
-            except (Unreachable, OSError, RxdspError) as error:
-                failure = str(error)
+            except Exception as error:  # Whatever it is, nobody would be told of a fault if this thread ended.
+                failure = str(error) or type(error).__name__
+            self._note(failure)
             if is_last and not failure:
                 return
             self._wake.wait(self._pause_s(failure))
 
+    def _note(self, failure: str | None) -> None:
+        """The same failure is told ever more rarely."""
+        before, self._failures = self.problem, self._failures + 1 if failure else 0
+        if not failure:
+            self.problem = ""
+        elif not self._is_closed:
+            self.problem = f"The webhook at {self._host} failed: {failure.rstrip('.')}. Its posts are kept for later."
+            is_told = self._failures.bit_count() == 1 or self.problem[:80] != before[:80]
+            self._log.warning("webhook_failed", reason=failure, **{"message": self.problem} if is_told else {})
+
     def _pause_s(self, failure: str | None) -> float | None:
-        """It doubles with each failure, and they are told ever more rarely."""
-        self._failures = self._failures + 1 if failure else 0
+        """It doubles with each failure."""
         if self._is_closed:
             return 0.0
         if not failure:
             return None
         pause_s = min(FIRST_PAUSE_S * 2 ** min(self._failures - 1, 20), LONGEST_PAUSE_S)
-        message = f"The webhook at {self._host} failed: {failure.rstrip('.')}. Its posts are kept, and tried again."
-        self._log.warning(
-            "webhook_failed", reason=failure, **{"message": message} if self._failures.bit_count() == 1 else {}
-        )
         return min(pause_s, LAST_PAUSE_S) if self._is_ending else pause_s
+
+    def _keep_quiet(self) -> None:
+        """For as long as the receiver asked, whatever new posts come."""
+        while not self._is_closed and (left_s := self._quiet_until_s - time.monotonic()) > 0:
+            self._wake.wait(left_s)
+            self._wake.clear()
+            self.waiting = len(self._history.posts())
 
     def _deliver(self) -> str | None:
         """One try at each post that is next for its incident. Returns a refusal, if there was one."""
+        self._keep_quiet()
         posts, refused = self._history.posts(), dict[str, str]()
         self.waiting = len(posts)
         if not posts:
             return None
-        with self._client() as client:
+        from rxdsp.runtime.observe import posting
+
+        with posting.open_client(self._url) as client:
             for post in posts:
-                if self._is_closed or post.id in refused:
+                if self._is_closed or post.id in refused or time.monotonic() < self._quiet_until_s:
                     continue
-                if post.change not in self._delivered and (refusal := self._send(client, post)):
-                    refused[post.id] = refusal
+                try:
+                    if post.change not in self._delivered:
+                        posting.send(client, self._url, post)
+                except posting.Refused as refusal:
+                    refused[post.id], self._quiet_until_s = str(refusal), time.monotonic() + refusal.wait_s
                     continue
                 self._delivered.add(post.change)  # The history may be locked.
                 self._history.remove_post(post)
                 self._delivered.remove(post.change)
                 self.waiting -= 1
         return next(iter(refused.values()), None)
-
-    def _client(self) -> "httpx.Client":
-        """A proxy from the environment cannot reach this host's loopback."""
-        import httpx
-
-        headers = {"Content-Type": "application/json", "User-Agent": f"rxdsp/{__version__}"}
-        try:
-            return httpx.Client(headers=headers, timeout=TIMEOUT_S, trust_env=not is_loopback(f"tcp://{self._host}:0"))
-        except (ImportError, ValueError) as error:
-            raise Unreachable(f"the proxy in the environment cannot be used ({type(error).__name__})") from None
-
-    def _send(self, client: "httpx.Client", post: Post) -> str | None:
-        import httpx
-
-        headers = {"Idempotency-Key": f"{post.id}-{post.revision}"}
-        try:
-            with client.stream("POST", self._url, content=post.body, headers=headers) as response:
-                return None if response.is_success else f"it answered {response.status_code} {response.reason_phrase}"
-        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
-            raise Unreachable(str(error) or type(error).__name__) from None

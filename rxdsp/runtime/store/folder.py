@@ -1,7 +1,6 @@
 """A run's --out folder: one run at a time, and no result replaced unasked."""
 
 import errno
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,10 +9,12 @@ from typing import BinaryIO
 
 from rxdsp.errors import RxdspError
 from rxdsp.files import HeldError, remove
-from rxdsp.result import COPIES, COPY_FILES, HISTORY, JOURNAL, STATUS
+from rxdsp.folder_lock import LOCK, try_lock
+from rxdsp.history.chronicle import stored_copies
+from rxdsp.result import EARLIER_JOURNAL, HISTORY, JOURNAL, STATUS
+from rxdsp.runtime.store.capture_index import INDEX
 from rxdsp.runtime.store.checkpoint import CHECKPOINT, StoredRun, read_run
 
-LOCK = ".lock"
 RESULTS = ("profile.json", "profile.csv", "profile.png", JOURNAL, CHECKPOINT)
 
 
@@ -40,31 +41,6 @@ def writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def _try_lock(stream: BinaryIO) -> bool:
-    """The system releases this lock however its holder ends, so there is never a stale one."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    return True
-
-
-def is_held(folder: Path) -> bool:
-    """Whether a run has this folder now."""
-    try:
-        with (folder / LOCK).open("rb") as stream:
-            return not _try_lock(stream)
-    except OSError:
-        return False
-
-
 class Folder:
     """Looking changes nothing. Only `begin` does, once the rest of the run is known to be in order."""
 
@@ -88,7 +64,7 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / LOCK).open("ab")
             deadline_s = time.monotonic() + 0.5  # `rxdsp status` holds the lock for an instant.
-            while not _try_lock(self._lock):
+            while not try_lock(self._lock):
                 if time.monotonic() > deadline_s:
                     raise RxdspError(f"Another run is using {self.path}. Stop it, or give another --out folder.")
                 time.sleep(0.05)
@@ -107,8 +83,9 @@ class Folder:
     def _used_nothing(self) -> bool:
         """A run that rejected everything is repeated with a mended config, and has no profile to lose."""
         try:
-            accepted = b'"accepted": true' in (self.path / JOURNAL).read_bytes()
-            return not accepted and read_run(self.path).counts.used == 0
+            return (
+                read_run(self.path).counts.used == 0 and b'"accepted": true' not in (self.path / JOURNAL).read_bytes()
+            )
         except (OSError, RxdspError):
             return False
 
@@ -127,9 +104,10 @@ class Folder:
     def _remove_results(self) -> None:
         """What a person may have open goes first, so that a refusal leaves a run that can still be resumed."""
         shown = [self.path / name for name in RESULTS if name not in (CHECKPOINT, JOURNAL)]
-        history = [*(self.path / COPIES).glob(COPY_FILES), self.path / HISTORY, self.path / f"{HISTORY}-journal"]
+        databases = [self.path / f"{name}{suffix}" for name in (HISTORY, INDEX) for suffix in ("", "-journal")]
+        last = [self.path / name for name in (CHECKPOINT, JOURNAL, EARLIER_JOURNAL)]
         with writing(self.path):
-            for path in (*shown, *history, self.path / CHECKPOINT, self.path / JOURNAL):
+            for path in (*shown, *stored_copies(self.path), *databases, *last):
                 remove(path)
 
     def close(self) -> None:

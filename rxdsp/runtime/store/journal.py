@@ -1,84 +1,56 @@
-"""captures.jsonl: one line per capture, in order. A resumed run reads it to know what it has had."""
+"""captures.jsonl: one line per capture, in order, within a size limit."""
 
-import hashlib
 import json
 import os
-from collections import Counter
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
+from rxdsp.result import EARLIER_JOURNAL, JOURNAL
 
-from rxdsp.errors import RxdspError
-
-
-def digest_of(samples: NDArray[Any]) -> str:
-    """Names a capture by its first and last samples: their noise makes it unique."""
-    ends = samples[..., :2048].tobytes() + samples[..., -2048:].tobytes() if samples.ndim else b""
-    return hashlib.blake2b(ends, digest_size=8).hexdigest()
+NUMBER = re.compile(rb'\{"number": (\d+),')
 
 
-class Seen:
-    """What earlier runs in this folder settled. Each entry excuses one capture, so copies still count once each."""
-
-    def __init__(self) -> None:
-        self._by_name: dict[str, list[str | None]] = {}
-        self._digests: Counter[str | None] = Counter()
-
-    def add(self, source: str, digest: str | None) -> None:
-        self._by_name.setdefault(source, []).append(digest)
-        self._digests[digest] += 1
-
-    def take_name(self, source: str, unread_only: bool = False) -> bool:
-        digests = self._by_name.get(source)
-        if not digests or (unread_only and digests[-1]):
-            return False
-        self._digests[digests.pop()] -= 1
-        return True
-
-    def take_digest(self, digest: str) -> bool:
-        """Knows a file that was moved, or named from another working folder."""
-        if self._digests[digest] <= 0:
-            return False
-        self._digests[digest] -= 1
-        return True
+def _lines(path: Path) -> Iterator[tuple[int, bytes]]:
+    """Each whole line, after its capture's number, or 0 if it has none. Parsing it all would take far longer."""
+    with suppress(FileNotFoundError), path.open("rb") as stream:
+        for line in stream:
+            if line.endswith(b"\n"):
+                yield int(match[1]) if (match := NUMBER.match(line)) else 0, line
 
 
 class Journal:
-    """The first `kept_bytes` are covered by the checkpoint. Lines after them are `unsaved`, and are cut off."""
+    """The checkpoint covers the first `settled` captures. Lines after them are `unsaved`, and `open` cuts them off.
 
-    def __init__(self, path: Path, kept_bytes: int, kept_lines: int) -> None:
-        self._path, self.size_bytes = path, kept_bytes
-        self.seen = Seen()
+    It and the one earlier file hold about `limit_bytes` together.
+    """
+
+    def __init__(self, folder: Path, settled: int, limit_bytes: float) -> None:
+        self._path, self._earlier, self._limit_bytes = folder / JOURNAL, folder / EARLIER_JOURNAL, limit_bytes
+        self._size_bytes = 0
         self.unsaved: list[dict[str, Any]] = []
-        lines = 0
-        for end, entry in self._entries():
-            if end > kept_bytes:
-                self.unsaved.append(entry)
-                continue
-            lines += 1
-            if not (entry.get("dropped") or entry.get("retry")):
-                self.seen.add(entry["source"], entry.get("digest"))
-        if lines != kept_lines or (kept_bytes and path.stat().st_size < kept_bytes):
-            raise RxdspError(
-                f"{path} is damaged or was edited: it should list {kept_lines} captures. Without it a capture could "
-                "count twice, so nothing was changed. Restore it, or start again in a new folder."
-            )
+        for number, line in _lines(self._path):
+            if number > settled or self.unsaved:
+                with suppress(ValueError):
+                    self.unsaved.append(json.loads(line))
+            elif settled:
+                self._size_bytes += len(line)
 
-    def _entries(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        end = 0
-        with suppress(OSError, ValueError), self._path.open("rb") as stream:
-            for line in stream:
-                end, entry = end + len(line), json.loads(line)
-                if not (isinstance(entry, dict) and "source" in entry):
+    def entries(self, after: int, last: int) -> Iterator[dict[str, Any]]:
+        """Those of the captures in this range, for as far as none is missing."""
+        for number, line in (pair for path in (self._earlier, self._path) for pair in _lines(path)):
+            if number == after + 1 <= last:
+                try:
+                    yield json.loads(line)
+                except ValueError:
                     return
-                yield end, entry
+                after = number
 
     def open(self) -> None:
         self._stream = self._path.open("ab", buffering=0)
-        self._stream.truncate(self.size_bytes)
+        self._stream.truncate(self._size_bytes)
 
     def append(self, entry: dict[str, Any]) -> None:
         rest = line = json.dumps(entry, allow_nan=False).encode() + b"\n"
@@ -86,12 +58,21 @@ class Journal:
             while rest:
                 rest = rest[self._stream.write(rest) :]
         except OSError:
-            self._stream.truncate(self.size_bytes)  # Never leave half a line.
+            self._stream.truncate(self._size_bytes)  # Never leave half a line.
             raise
-        self.size_bytes += len(line)
+        self._size_bytes += len(line)
 
     def sync(self) -> None:
         os.fsync(self._stream.fileno())
+
+    def make_room(self) -> None:
+        """Start a new file if this one is full. Call it only when the checkpoint covers every line."""
+        if self._size_bytes >= self._limit_bytes / 2:
+            self.close()
+            with suppress(PermissionError):  # While another program holds either file, this one goes on growing.
+                self._path.replace(self._earlier)
+                self._size_bytes = 0
+            self.open()
 
     def close(self) -> None:
         self._stream.close()

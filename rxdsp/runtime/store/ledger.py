@@ -5,7 +5,7 @@ its post, and only then is it told. A resumed run gives the history the checkpoi
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
@@ -34,9 +34,9 @@ class Ledger:
     def __init__(self, config: Config, stored: StoredRun | None) -> None:
         self._config, self._is_new_run = config, stored is None
         self._untold = [Incident.from_dict(row) for row in stored.incidents] if stored else []
-        self._dark_captures = stored.dark_captures if stored else 0
+        self._outage_signs = stored.outage_signs if stored else []
         self._unwritten: list[Incident] = []
-        self._baselines: list[int] = []
+        self._baselines: list[tuple[int, Path | None]] = []
         self.told: list[dict[str, Any]] = []
         self.on_change: Callable[[Incident], None] = lambda change: None
         self.on_written: Callable[[], None] = lambda: None
@@ -58,7 +58,7 @@ class Ledger:
             history.add_baseline(0, config.watch.baseline)
         self._untold = history.add_changes(self._untold, post=bool(config.alerts.webhook))
         self._book = IncidentBook(config, still_open := history.open_incidents())
-        self.outages = Outages(config.alerts.lost_captures, still_open, self._dark_captures)
+        self.outages = Outages(config.alerts.lost_captures, still_open, self._outage_signs)
 
     def follow(self, faults: list[Fault], used: int, time_unix_s: float | None = None) -> None:
         changes = self._book.follow([*faults, *self.outages.standing.values()], used, time_unix_s)
@@ -67,11 +67,18 @@ class Ledger:
         self._untold += changes
 
     def acknowledge(self, identity: str, comment: str) -> None:
-        self._untold += self._book.acknowledge(identity, comment)
+        in_memory = (one for one in reversed([*self._unwritten, *self._untold, *self._book.open]) if one.id == identity)
+        if not (incident := next(in_memory, None) or self.history.incident(identity)):
+            raise RxdspError(f"No incident has the id {identity!r:.60}. `rxdsp incidents` lists them.")
+        self._untold.append(self._book.acknowledge(incident, comment))
 
-    def on_baseline(self, used: int) -> None:
+    def check_listed(self, listed: Collection[str]) -> None:
+        self._book.check_listed(listed)
+
+    def on_baseline(self, used: int, file: Path | None = None) -> None:
+        """One that was read from a `file`, or else made of the average."""
         self._untold += self._book.close_for_baseline()
-        self._baselines.append(used)
+        self._baselines.append((used, file))
 
     @property
     def has_news(self) -> bool:
@@ -98,5 +105,5 @@ class Ledger:
             self._unwritten = []
             self.on_written()
         while self._baselines:
-            self.chronicle.on_baseline(self._baselines[0])
+            self.chronicle.on_baseline(*self._baselines[0])
             del self._baselines[0]

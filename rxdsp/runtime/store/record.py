@@ -1,19 +1,24 @@
 """The record of a run. Each capture enters the average, the journal and the counts once, in order of number."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+import time
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from typing import Any
 
+from rxdsp.capture import SeriesPlace, Shot, repeat_reason
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError
+from rxdsp.history import baselines
+from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.packet import Packet
-from rxdsp.result import JOURNAL, plain
+from rxdsp.result import plain
 from rxdsp.runtime.average import RunningAverage
 from rxdsp.runtime.clock import Every
 from rxdsp.runtime.rejection import Rejection
-from rxdsp.runtime.settings import result_tables
-from rxdsp.runtime.store.checkpoint import Counts, StoredRun, write_baseline, write_run
+from rxdsp.runtime.settings import check_same_receiver, result_tables
+from rxdsp.runtime.store.capture_index import CaptureIndex
+from rxdsp.runtime.store.checkpoint import Counts, StoredRun, baseline_bytes, baseline_file, read_baseline, write_run
 from rxdsp.runtime.store.folder import Folder, writing
 from rxdsp.runtime.store.journal import Journal
 from rxdsp.runtime.store.ledger import Ledger
@@ -21,14 +26,19 @@ from rxdsp.runtime.store.ledger import Ledger
 
 @dataclass(frozen=True)
 class Entry:
-    """One capture. `outcome` is the last stage's output or the reason why there is none; None while in flight."""
+    """One capture. `outcome` is the last stage's output or the reason why there is none; None while in flight.
+
+    A live capture has this computer's time, and beside it the `source_time_unix_s` that it came with.
+    """
 
     number: int
     source: str
     outcome: Packet | Rejection | None = None
     digest: str | None = None
     time_unix_s: float | None = None
-    producer: tuple[str, int] | None = None
+    source_time_unix_s: float | None = None
+    stamp: str | None = None
+    place: SeriesPlace | None = None
     weight_bytes: int = 0
 
     @property
@@ -36,8 +46,8 @@ class Entry:
         return isinstance(self.outcome, Rejection) and self.outcome.dropped
 
     @property
-    def is_dark(self) -> bool:
-        return isinstance(self.outcome, Rejection) and self.outcome.is_dark
+    def outage(self) -> str:
+        return self.outcome.outage if isinstance(self.outcome, Rejection) else ""
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class RecordedCapture:
     entry: Entry
     line: dict[str, Any]
     counts: Counts
-    alarms: list[dict[str, Any]] = field(default_factory=list)
+    watch: WatchReport | None = None
 
 
 def _journal_line(entry: Entry) -> dict[str, Any]:
@@ -58,6 +68,7 @@ def _journal_line(entry: Entry) -> dict[str, Any]:
         line |= outcome.meta["quality"]
     else:
         line |= {"reason": outcome.reason, "snr_db": []} | ({"retry": True} if outcome.retry else {})
+    line |= {"source_time_unix_s": entry.source_time_unix_s} if entry.source_time_unix_s else {}
     return dict(plain(line | {"dropped": entry.dropped, "time_unix_s": entry.time_unix_s, "digest": entry.digest}))
 
 
@@ -69,19 +80,28 @@ class RunRecord:
         self.folder = folder.path
         self.counts = stored.counts if stored else Counts()
         self.producers = dict(stored.producers) if stored else {}
-        self.journal = Journal(self.folder / JOURNAL, stored.journal_bytes if stored else 0, self.counts.settled)
+        if stored and stored.counts.used:
+            check_same_receiver(stored.tables, config)
+        with writing(self.folder):
+            self.journal = Journal(self.folder, self.counts.settled, config.runtime.journal_mb * 1e6)
+            self.index = CaptureIndex(self.folder, self.counts.settled, self.journal)
+        self._first_baseline = None if stored else config.watch.baseline
         self.ledger = Ledger(config, stored)
         self._tables, self._resumed = result_tables(config), stored is not None
         self._early: dict[int, Entry] = {}
         self._period, self._changed = Every(config.runtime.checkpoint_s), True
 
-    def open(self, stack: ExitStack, average: RunningAverage, unrepeatable: bool) -> None:
+    def open(self, stack: ExitStack, average: RunningAverage, is_live: bool, unrepeatable: bool) -> None:
         """`unrepeatable` is true of a source that cannot give a capture again."""
         self._average = average
         with writing(self.folder):
             self.journal.open()
             stack.callback(self.journal.close)
+            self.index.open(is_live)
+            stack.enter_context(closing(self.index))
             self.ledger.open(stack, self.folder)
+            if self._first_baseline:
+                baselines.keep_file(self.folder, baseline_file(self._first_baseline))
         self._follow_faults()
         for line in self.journal.unsaved if unrepeatable and self._resumed else ():
             reason = "The run was killed before this capture was saved."
@@ -95,25 +115,45 @@ class RunRecord:
         while ready := self._early.pop(self.counts.settled + 1, None):
             yield self._record(ready)
 
+    def had_unread(self, shot: Shot) -> bool:
+        """Whether an earlier run settled this shot, as far as its stamp tells. For any thread."""
+        with writing(self.folder):
+            return shot.stamp is not None and self.index.had_unchanged(shot.source, shot.stamp)
+
+    def had(self, entry: Entry) -> bool:
+        """As `had_unread`, by what reading it gave."""
+        with writing(self.folder):
+            if entry.digest:
+                return self.index.had_content(entry.digest, entry.source, entry.stamp)
+            return self.index.had_unreadable(entry.source)
+
+    def as_repeat(self, entry: Entry) -> Entry | None:
+        """The entry with its rejection, if a capture with the same samples has been used. For any thread."""
+        with writing(self.folder):
+            first = self.index.number_used(entry.digest) if entry.digest else None
+        return replace(entry, outcome=Rejection(repeat_reason(f"capture {first}"))) if first else None
+
     def _record(self, entry: Entry) -> RecordedCapture:
-        alarms = []
+        entry, watch = (not entry.dropped and self.as_repeat(entry)) or entry, None
         if isinstance(entry.outcome, Packet):
             try:
-                alarms = self._average.add(entry.outcome)
+                watch = self._average.add(entry.outcome)
             except CaptureError as error:
                 entry = replace(entry, outcome=Rejection.of(error))
         line = _journal_line(entry)
         with writing(self.folder):
             self.journal.append(line)
+            self.index.add(line, entry.stamp)
         fate = "used" if line["accepted"] else "dropped" if entry.dropped else "rejected"
         self.counts = replace(self.counts, **{fate: getattr(self.counts, fate) + 1})
-        self.producers.update([entry.producer] if entry.producer else [])
+        if entry.place:
+            self.producers[entry.place.producer] = entry.place
         if isinstance(entry.outcome, Packet):
             self.ledger.outages.on_signal()
-        elif entry.is_dark:
-            self.ledger.outages.on_no_signal(line["reason"])
+        elif entry.outage:
+            self.ledger.outages.on_bad_signal(entry.outage, line["reason"])
         self._follow_faults(entry.time_unix_s)
-        return RecordedCapture(entry, line, self.counts, alarms)
+        return RecordedCapture(entry, line, self.counts, watch)
 
     def _follow_faults(self, time_unix_s: float | None = None) -> None:
         self.ledger.follow(self._average.faults(), self.counts.used, time_unix_s)
@@ -124,39 +164,60 @@ class RunRecord:
         self._follow_faults()
 
     def acknowledge(self, incident: str, comment: str) -> None:
-        self.ledger.acknowledge(incident, comment)
+        with writing(self.folder):
+            self.ledger.acknowledge(incident, comment)
         self._changed = True
 
     def restart_average(self) -> None:
         self._average.restart_average()
         self._changed = True
 
-    def set_baseline(self) -> None:
-        """The file comes first, so that a refusal leaves everything as it was."""
-        baseline = self._average.as_baseline()
+    def set_baseline(self, listed: Collection[str] | None = None) -> None:
+        """`listed` are the ids of the only incidents that it may close.
+
+        The files come first, so that a refusal leaves the watch as it was.
+        """
+        if listed is not None:
+            self.ledger.check_listed(listed)
+        baseline, former = self._average.as_baseline(), self._average.former_baseline()
         with writing(self.folder):
-            write_baseline(self.folder, baseline)
+            if former.meta:  # A second older, so that the names are in order.
+                baselines.keep(self.folder, baseline_bytes(former), time.time() - 1)
+            baselines.make_current(self.folder, baseline_bytes(baseline))
         self._average.set_baseline()
         self.ledger.on_baseline(self.counts.used)
         self._changed = True
+
+    def use_baseline(self, name: str, listed: Collection[str] | None = None) -> None:
+        """Go back to one that is kept. Whatever differs from it opens an incident anew."""
+        if listed is not None:
+            self.ledger.check_listed(listed)
+        baseline = read_baseline(path := baselines.kept_path(self.folder, name))
+        self._average.choose_baseline(baseline)
+        self.ledger.on_baseline(self.counts.used, path)
+        self._follow_faults()
+        with writing(self.folder):
+            baselines.make_current(self.folder, path.read_bytes())
 
     @property
     def save_due(self) -> bool:
         return self.ledger.has_news or (self._changed and self._period.due())
 
     def save(self) -> None:
-        """The journal reaches the disk first, so a checkpoint never speaks of lines that are not there.
+        """The journal and the index reach the disk first, so a checkpoint never counts a capture that they lack.
 
         Incidents are told last, and also if the checkpoint cannot be written.
         """
         if not self._changed:
             return
-        run = StoredRun(self._tables, self._average.state(), self.counts, self.journal.size_bytes, self.producers)
-        run = replace(run, incidents=self.ledger.for_checkpoint(), dark_captures=self.ledger.outages.dark)
+        incidents, outage_signs = self.ledger.for_checkpoint(), list(self.ledger.outages.recent)
+        run = StoredRun(self._tables, self._average.state(), self.counts, self.producers, incidents, outage_signs)
         with writing(self.folder):
             try:
                 self.journal.sync()
+                self.index.save()
                 write_run(self.folder, run)
+                self.journal.make_room()
             finally:
                 self.ledger.tell()
         self._changed = False

@@ -104,7 +104,7 @@ class AverageWorker:
             return
         try:
             if action == "add":  # Its errors are in words already, and their type matters.
-                self._tell("answer", alarms=self._average.add(request.packet), faults=self._faults())
+                self._tell("answer", watch=asdict(self._average.add(request.packet)), faults=self._faults())
             else:
                 with rejecting("Solving the profile" if action == "solve_last" else f"The average's step {action}"):
                     self._tell("answer", self._carry_out(request), faults=self._faults())
@@ -136,6 +136,10 @@ class AverageWorker:
                 average.restart_average()
             case "as_baseline":
                 return average.as_baseline()
+            case "former_baseline":
+                return average.former_baseline()
+            case "choose_baseline":
+                average.choose_baseline(request.packet)
             case "set_baseline":
                 average.set_baseline()
         return None

@@ -180,4 +180,4 @@ class Worker:
 
     def on_rejected(self, ticket: str, number: int, rejection: Rejection) -> None:
         self._log("rejected", capture=number, reason=rejection.reason)
-        self._tell("rejected", ticket=ticket, reason=rejection.reason, retry=rejection.retry, dark=rejection.is_dark)
+        self._tell("rejected", ticket=ticket, reason=rejection.reason, retry=rejection.retry, outage=rejection.outage)
