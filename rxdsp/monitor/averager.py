@@ -10,6 +10,7 @@ from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.reference_files import reference_files
 from rxdsp.incidents.fault import Fault
+from rxdsp.incidents.watch_report import WatchReport
 from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
@@ -21,7 +22,6 @@ from rxdsp.monitor.faults import fault_of
 from rxdsp.monitor.live import LiveAnalyser
 from rxdsp.monitor.remarks.doubts import capture_doubts, restart_reason
 from rxdsp.monitor.state import Frame, State
-from rxdsp.monitor.watch_report import WatchReport
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from rxdsp.config import Config
 from rxdsp.incidents.fault import Fault
-from rxdsp.monitor.watch_report import WatchReport
+from rxdsp.incidents.watch_report import WatchReport
 from rxdsp.packet import Packet
 from rxdsp.profile import Profile
 from rxdsp.runtime.rejection import attempt

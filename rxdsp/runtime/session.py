@@ -10,7 +10,7 @@ from pathlib import Path
 from rxdsp.config import Config
 from rxdsp.files import atomic_file
 from rxdsp.incidents.incident import Incident
-from rxdsp.monitor.watch_report import WatchReport
+from rxdsp.incidents.watch_report import WatchReport
 from rxdsp.report.incidents import headline
 from rxdsp.result import LOG, STATUS
 from rxdsp.runtime.average import RunningAverage

@@ -20,7 +20,7 @@ import numpy as np
 NOISE, BUG, CRASH, DEADLOCK, SPIN, GATE, LONG_SUM, UNAVERAGEABLE, KILLS_THE_AVERAGE = range(1, 10)
 # The average has one more dB of loss from each BENT capture on, and none from a MENDED one on.
 DARK, BENT, MENDED, POOR, UNWATCHABLE = range(10, 15)
-RESTARTING = 1000  # The value of a capture that the watch says has restarted the average.
+RESTARTING = 1000  # The watch says of a capture with this value, or a multiple, that it restarted the average.
 FAULTY_STAGE = "phase"
 
 
@@ -155,7 +155,7 @@ class ToyAverager:
 
     def add(self, packet):
         from rxdsp.errors import CaptureError
-        from rxdsp.monitor.watch_report import WatchReport
+        from rxdsp.incidents.watch_report import WatchReport
 
         value, fault = map(int, packet.arrays["samples"][0, :2])
         if fault == UNAVERAGEABLE:
@@ -167,7 +167,7 @@ class ToyAverager:
         if (added := self.folder / "added").exists():
             added.write_text(f"{added.read_text()} {value - 7}")
         stay_if_held("add", self.folder)
-        return WatchReport("It restarted." * (value == RESTARTING + 7), "Singular" * (fault == UNWATCHABLE))
+        return WatchReport("It restarted." * (value % RESTARTING == 7), "Singular" * (fault == UNWATCHABLE))
 
     def faults(self):
         from rxdsp.incidents.fault import Fault

@@ -98,7 +98,7 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     os.kill(victims[-1], fault)
     source.give(1, 2, RESTARTING)
     status = rig.status(lambda status: status["books"]["used"] == 2)
-    strike("add", lambda: source.give(RESTARTING), then="add")  # And the next, as it is given the first capture again.
+    strike("add", lambda: source.give(2 * RESTARTING), then="add")  # And the next, as it is given the first again.
     rig.status(lambda status: status["books"]["used"] == 3)
     with Subscriber(status["addresses"]["publish"]) as stream:
         until(lambda: stream.receive(1))
@@ -108,7 +108,7 @@ def test_no_moment_is_a_bad_one_for_the_average_to_fail(rig, start, fault):
     strike("state", lambda: source.give(None), then="last solve")
     profile = last.result(PATIENCE_S)
 
-    before = toy_average([1, RESTARTING, RESTARTING])
+    before = toy_average([1, RESTARTING, 2 * RESTARTING])
     assert (profile.power_dbm[0], profile.baseline_dbm[0]) == (toy_average([5, 6]), before)
     assert read_baseline(rig.out / "baseline.rxdsp").arrays["sums"][0] == before
     assert [(line["number"], line["accepted"]) for line in rig.lines()] == [(n, n != 2) for n in range(1, 7)]

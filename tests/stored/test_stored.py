@@ -111,7 +111,7 @@ def assert_goes_on_watching(folder, config):
     (alarm,), (incident,) = json.loads((folder / "run/profile.json").read_text())["alarms"], stored.incidents
     (fault,) = opened.faults()
     assert (fault.z_km, fault.size_db) == (incident["z_km"], incident["size_db"]) == (alarm["z_km"], alarm["loss_db"])
-    assert alarm["message"] in stored.summary()
+    assert alarm["message"] in incident["text"] and incident["id"] in stored.summary()
     np.testing.assert_allclose(profile.power_dbm, stored.power_dbm, atol=0.01)
     np.testing.assert_allclose(profile.baseline_dbm, stored.baseline_dbm, atol=0.01)
     bench = open_bench(config)

@@ -14,7 +14,7 @@ from typing import Any
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError, RxdspError, TransientError
 from rxdsp.incidents.fault import Fault
-from rxdsp.monitor.watch_report import WatchReport
+from rxdsp.incidents.watch_report import WatchReport
 from rxdsp.packet import Packet
 from rxdsp.runtime.average import AVERAGE
 from rxdsp.runtime.clock import Every

@@ -10,7 +10,7 @@ from rxdsp.capture import SeriesPlace, Shot, repeat_reason
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError
 from rxdsp.history import baselines
-from rxdsp.monitor.watch_report import WatchReport
+from rxdsp.incidents.watch_report import WatchReport
 from rxdsp.packet import Packet
 from rxdsp.result import plain
 from rxdsp.runtime.average import RunningAverage

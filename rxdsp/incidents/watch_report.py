@@ -1,4 +1,4 @@
-"""What the watch has to tell of one capture. It holds no maths, so the hub can read it."""
+"""What the watch has to tell of one capture."""
 
 from dataclasses import dataclass
 
