@@ -20,7 +20,7 @@ body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; background: #fff; c
 h1 { margin-bottom: 0 } h2 { margin: 1.8rem 0 .4rem; font-size: 1.1rem; break-after: avoid }
 img { width: 100% } table { width: 100%; border-collapse: collapse; table-layout: fixed }
 th, td { padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #dde3ea; text-align: left; overflow-wrap: anywhere }
-td { white-space: pre-line } th, .note { color: #5b6b7e; font-weight: 400 }
+td { white-space: pre-line; vertical-align: top } th, .note { color: #5b6b7e; font-weight: 400 }
 .incident, .warning { padding: .5rem .9rem; border-left: 4px solid }
 .incident { background: #fde8ea; color: #a30f25; font-weight: 600 } .warning { background: #fff4df; color: #6f4700 }
 .verdict { font-size: 1.6rem; font-weight: 700; margin: .6rem 0 0 }

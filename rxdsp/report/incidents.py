@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from rxdsp.report.tables import ResultTable, Row
+from rxdsp.report.tables import UNKNOWN, ResultTable, Row
 
 FIGURES = ("span", "z_km", "z_sigma_km", "size_db", "size_sigma_db")
 COLUMNS = ("id", "revision", "state", "severity", "kind", "link", *FIGURES, "place", "text", "acknowledged", "comment")
@@ -26,8 +26,12 @@ def headline(incident: Row) -> str:
 
 def incident_table(incidents: Iterable[Row]) -> ResultTable:
     """With how each stands or ended, and its comments."""
-    rows = [[utc(one["time_created"] / 1e9), _standing(one), one["text"], one["comment"]] for one in incidents]
+    rows = [[_opened(one), _standing(one), one["text"], one["comment"]] for one in incidents]
     return ResultTable(["Opened", "State", "Incident", "Comments"], rows)
+
+
+def _opened(incident: Row) -> str:
+    return utc(incident["time_created"] / 1e9) if incident["time_created"] else UNKNOWN
 
 
 def _standing(incident: Row) -> str:

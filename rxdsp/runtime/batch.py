@@ -35,6 +35,7 @@ from rxdsp.sources.files import FileSource, with_stated_kind
 from rxdsp.transport.sockets import is_loopback
 
 try:
+    import cryptography  # noqa: F401  Dask makes its keys with it.
     import dask
     import distributed
 except ImportError:
@@ -57,6 +58,8 @@ def _local_cluster(stack: ExitStack, workers: int | None, silence_s: float) -> A
     count = workers or min(os.cpu_count() or 1, DEFAULT_WORKERS_AT_MOST)
     # Its own log would show a traceback for a lost worker.
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    # A scheduler runs any code that it is sent. Keys of the moment keep the host's other users from it.
+    options |= {"security": distributed.Security.temporary(), "protocol": "tls://"}
     with sparing_children_ctrl_c():
         return stack.enter_context(distributed.LocalCluster(n_workers=count, threads_per_worker=1, **options))
 

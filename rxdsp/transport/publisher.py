@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -133,6 +134,9 @@ class Publisher:
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
+        if self._key_file:
+            with suppress(OSError):  # It opens nothing any more.
+                Path(self._key_file).unlink()
         with self._lock:
             self._release()
 

@@ -1,7 +1,10 @@
 """`rxdsp batch` on a real local Dask cluster."""
 
 import os
+import select
 import signal
+import socket
+from contextlib import ExitStack
 
 import psutil
 import pytest
@@ -21,8 +24,11 @@ def test_a_batch_outlives_its_workers_stops_on_ctrl_c_and_is_continued_by_a_run(
     batch = rig.command(*BATCH, "--workers", 2)
     rig.status(lambda status: status["books"]["used"] == 8)
     family = [psutil.Process(batch.pid), *psutil.Process(batch.pid).children(recursive=True)]
-    listening = {c.laddr.ip for process in family for c in process.net_connections() if c.status == "LISTEN"}
-    assert listening == {"127.0.0.1"}
+    listening = {c.laddr for process in family for c in process.net_connections() if c.status == "LISTEN"}
+    assert {address.ip for address in listening} == {"127.0.0.1"}
+    with ExitStack() as stack:  # Without TLS, Dask greets whoever connects, and then runs their code.
+        strangers = [stack.enter_context(socket.create_connection(address)) for address in listening]
+        assert select.select(strangers, [], [], 2)[0] == []
     os.killpg(batch.pid, signal.SIGINT)
     batch.ends(0)
     until(lambda: not any(alive(process.pid) for process in family))

@@ -52,14 +52,14 @@ def test_the_thread_outlives_an_error_of_any_kind(rig, go, hook, monkeypatch):
 @pytest.mark.parametrize(
     ("status", "headers", "text", "told"),
     [
-        (308, {"Location": "/hooks/secret-path/"}, "", "change alerts.webhook to the new address, /PATH/"),
+        (308, {"Location": "/hooks/secret-path/"}, "", "change alerts.webhook to the new address, /<its path>/"),
         (
             400,
             {},
             '{"message":\n "content is required"}' + "x" * 9000,
             'Bad Request: {"message": "content is required"}',
         ),
-        (404, {}, "Cannot POST /hooks/secret-path", "Cannot POST /PATH"),
+        (404, {}, "Cannot POST /hooks/secret-path", "Cannot POST /<its path>"),
     ],
     ids=["moved", "refused", "unknown"],
 )

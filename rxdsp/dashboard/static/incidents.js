@@ -32,7 +32,7 @@ function acknowledge(incident) {
   });
 }
 
-const since = ({ time_created }) => (time_created ? dateTime(time_created / 1e9) : "an unknown time");
+export const since = ({ time_created }) => (time_created ? dateTime(time_created / 1e9) : "an unknown time");
 
 function banner(incident, canCommand) {
   const button = element("button", incident.acknowledged ? "Comment" : "Acknowledge");

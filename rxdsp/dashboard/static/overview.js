@@ -1,14 +1,14 @@
 // Many links, the worst first.
 
-import { comments, headline } from "./incidents.js";
-import { ask, byId, capitalised, dateTime, element, fill, parent } from "./page.js";
+import { comments, headline, since } from "./incidents.js";
+import { ask, byId, capitalised, element, fill, parent } from "./page.js";
 
 const PERIOD_MS = 1000;
 const TIMEOUT_MS = 10000;
 
 function line(incident) {
   const seen = incident.acknowledged ? `. Acknowledged${incident.comment ? `: ${comments(incident)}` : ""}` : "";
-  return element("li", `${headline(incident)}, since ${dateTime(incident.time_created / 1e9)}${seen}`);
+  return element("li", `${headline(incident)}, since ${since(incident)}${seen}`);
 }
 
 function card({ name, path, state, detail, severity, incidents }) {

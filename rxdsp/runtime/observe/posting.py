@@ -76,8 +76,8 @@ def _refusal(response: httpx.Response, url: str) -> str:
 def _masked(text: str, url: str) -> str:
     """Its start, without the path and the query of the `url`, which may be secrets."""
     parts = urlsplit(url)
-    for secret, name in ((parts.query, "QUERY"), (parts.path.strip("/"), "PATH")):
-        text = text.replace(secret, name) if secret else text
+    for secret, name in ((f"?{parts.query}", "?<its query>"), (parts.path.rstrip("/"), "/<its path>")):
+        text = text.replace(secret, name) if len(secret) > 1 else text
     return text[:QUOTED_CHARACTERS]
 
 
