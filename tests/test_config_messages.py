@@ -99,3 +99,31 @@ def test_a_mistake_in_every_span_is_told_once(tmp_path):
 def test_spans_are_numbered_as_in_the_results(tmp_path, count, second):
     more = f"= 1.3\ncount = {count}\n[[link.spans]]\nlength_km = 8e4\ndispersion_ps_nm_km = 17\ngamma_per_w_km = 1.3"
     assert refusal(tmp_path, "= 1.3", more).startswith(f"in {second}, link.spans.length_km: 80000 looks like metres")
+
+
+NAMED = TEXT + '[route]\nname = "{}"\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_utf8_is_read_with_or_without_a_mark(tmp_path, encoding, newline):
+    (tmp_path / "link.toml").write_text(NAMED.format("Łódź"), encoding, newline=newline)
+    assert load_config(tmp_path / "link.toml").route.name == "Łódź"
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "said"),
+    [
+        ("Łódź", "cp1250", "line 12"),
+        ("Köln", "cp1252", "line 12"),
+        ("東京", "shift_jis", "line 12"),
+        ("Łódź", "utf-16", "UTF-16"),
+        ("Leeds", "utf-16-le", "UTF-16"),
+        ("Leeds", "utf-16-be", "UTF-16"),
+        ("Leeds", "utf-32", "UTF-32"),
+    ],
+)
+def test_another_encoding_is_refused_and_never_guessed(tmp_path, name, encoding, said):
+    (tmp_path / "link.toml").write_text(NAMED.format(name), encoding)
+    with pytest.raises(ConfigError, match=rf"link\.toml is not UTF-8: .*{said}.* Save it as UTF-8"):
+        load_config(tmp_path / "link.toml")

@@ -1,6 +1,5 @@
 """rxdsp init"""
 
-import codecs
 import json
 from pathlib import Path
 from typing import Annotated
@@ -47,8 +46,6 @@ reference = "pattern.npy"        # the sent symbols or waveform: a file, a list 
 # [record]                       # keep the raw captures, as SigMF
 # folder = "recording"
 """
-# By the byte order mark, as Windows writes it.
-_WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
 def _capture_lines(capture: Path | None, folder: Path) -> tuple[str, str]:
@@ -78,7 +75,6 @@ def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -
     from rxdsp.api import drafted_spans
     from rxdsp.config import load_config
     from rxdsp.files import write_atomically
-    from rxdsp.text import decode
 
     if (config := load_config(path)).link.spans:
         raise RxdspError(f"{path} lists spans already, and is left as it is. Remove them, or name a copy without them.")
@@ -95,9 +91,9 @@ def _add_spans(path: Path, length_km: float, capture: Path | None, count: int) -
             f"length_km = {draft.length_km:.1f}    # {note}, {draft.ps_nm_km:.1f} ps/(nm km)",
             "",
         ]
-    newline, encoding = "\r\n" if b"\r" in held else "\n", _WIDE.get(held[:2], "ascii")
+    whole = held + ("\r\n" if b"\r" in held else "\n").join(["", *lines]).encode()
     try:
-        tomllib.loads(decode(whole := held + newline.join(["", *lines]).encode(encoding)))
+        tomllib.loads(whole.decode("utf-8-sig"))
         write_atomically(path, whole)
     except (OSError, tomllib.TOMLDecodeError) as error:
         raise RxdspError("\n".join([f"Cannot add to {path} ({error}). Put these in by hand:", *lines])) from None

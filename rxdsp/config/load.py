@@ -12,7 +12,6 @@ from pydantic import BaseModel, ValidationError
 from rxdsp.config import hints
 from rxdsp.config.schema import Config
 from rxdsp.errors import ConfigError
-from rxdsp.text import decode
 
 MAX_PROBLEMS = 4
 
@@ -21,9 +20,7 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """Read a TOML file. Each override is `KEY=VALUE`, as after `--set`."""
     path = Path(path)
     try:
-        tables = tomllib.loads(text := decode(path.read_bytes()))
-    except OSError as error:
-        raise ConfigError(f"Cannot read the config {path}: {error.strerror}. `rxdsp init` writes one.") from None
+        tables = tomllib.loads(text := _read_utf8(path))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()[:100]
@@ -31,6 +28,22 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
             f"{path} is not valid TOML: {error}:\n    {line}\n{hints.for_bad_line(line)}".strip()
         ) from None
     return parse_config(tables, path.resolve().parent, overrides)
+
+
+def _read_utf8(path: Path) -> str:
+    """The file's text, with Unix line ends. Other encodings are refused: a wrong guess would garble place names."""
+    try:
+        with path.open(encoding="utf-8-sig", errors="surrogateescape") as stream:
+            text = stream.read()
+    except OSError as error:
+        raise ConfigError(f"Cannot read the config {path}: {error.strerror}. `rxdsp init` writes one.") from None
+    remedy = 'Save it as UTF-8: in Notepad, choose that under "Encoding" in "Save as".'
+    if "\0" in text:
+        raise ConfigError(f"{path} is not UTF-8: it holds zero bytes, as UTF-16 and UTF-32 do. {remedy}")
+    if escaped := re.search("[\udc80-\udcff]", text):
+        line = text.count("\n", 0, escaped.start()) + 1
+        raise ConfigError(f"{path} is not UTF-8: line {line} is in another encoding, such as Windows-1252. {remedy}")
+    return text
 
 
 def parse_config(tables: Mapping[str, Any], folder: Path | None = None, overrides: Iterable[str] = ()) -> Config:

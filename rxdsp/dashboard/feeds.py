@@ -22,7 +22,6 @@ from rxdsp.history.reader import HistoryReader
 from rxdsp.history.writer import HistoryWriter
 from rxdsp.profile import Profile
 from rxdsp.result import HISTORY, JOURNAL, LOG, STATUS
-from rxdsp.text import decode
 from rxdsp.transport.stream import QUESTION, Alarm, CaptureReport, Health, Message, ProfileUpdate, Reply, endpoint
 from rxdsp.transport.subscriber import Subscriber
 
@@ -36,7 +35,7 @@ def _last_entries(path: Path, key: str) -> list[dict[str, Any]]:
     with suppress(OSError), path.open("rb") as log:
         for line in (line for line in log if marker in line):
             with suppress(ValueError, AttributeError):
-                if (entry := json.loads(decode(line))).get(key):
+                if (entry := json.loads(line)).get(key):
                     found.append(entry)
     return list(found)
 

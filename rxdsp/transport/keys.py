@@ -8,7 +8,6 @@ from pathlib import Path
 import zmq
 
 from rxdsp.errors import ConfigError, RxdspError
-from rxdsp.text import decode
 
 HUB_PUBLIC, HUB_SECRET, CLIENT_SECRET, ALLOWED = "hub.key", "hub.key_secret", "client.key_secret", "allowed"
 OWN_HOST = "local"
@@ -17,12 +16,14 @@ OWN_HOST = "local"
 def read_key(path: Path, part: str) -> bytes:
     """The "public" or "secret" key of a certificate."""
     try:
-        match = re.search(rf'^\s*{part}-key\s*=\s*"([!-~]{{40}})"', decode(path.read_bytes()), re.MULTILINE)
+        match = re.search(rb'^\s*%b-key\s*=\s*"([!-~]{40})"' % part.encode(), path.read_bytes(), re.MULTILINE)
     except OSError as error:
         raise ConfigError(f"Cannot read the key {path}: {error.strerror}. `rxdsp keys` makes the folder.") from None
     if not match:
-        raise ConfigError(f"{path} holds no {part} key. Copy it again from the folder that `rxdsp keys` made.")
-    return match[1].encode()
+        raise ConfigError(
+            f"{path} holds no {part} key, or is not UTF-8. Copy it again from the folder that `rxdsp keys` made."
+        )
+    return match[1]
 
 
 def allowed_keys(folder: Path) -> set[bytes]:

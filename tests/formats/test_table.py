@@ -7,13 +7,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rxdsp.config import load_config
 from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats.otdr.compare import load_traces
 from rxdsp.formats.reference import read_saved
 from rxdsp.instruments.waveform import pre_emphasis
-from tests.formats.writers import RATE_HZ, SIGNAL, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines
+from tests.formats.writers import RATE_HZ, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines
 
 CODES = codes_of(300)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
@@ -188,9 +187,24 @@ def test_a_cut_last_row_is_refused(tmp_path):
         volts_in(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", [*ENCODINGS, "utf-32"])
-def test_a_config_reads_the_same(tmp_path, encoding):
-    text = "# Liaison d'été\n[signal]\n" + "".join(f"{key} = {value!r}\n" for key, value in SIGNAL.items())
-    (tmp_path / "clean.toml").write_text(text, "utf-8")
-    (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert load_config(tmp_path / "saved.toml") == load_config(tmp_path / "clean.toml")
+@settings(derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck))
+@given(
+    encoding=st.sampled_from([*ENCODINGS, "utf-32"]),
+    title=st.sampled_from(["MZM bias at 25 °C", "BM 7", "Köln", ""]),
+    points=st.sampled_from([12, 300, 2000]),
+    minus=st.sampled_from(["-", "\N{EN DASH}"]),
+    padding=st.integers(0, 7),
+)
+def test_signs_and_units_survive_any_encoding_wherever_the_head_ends(tmp_path, encoding, title, points, minus, padding):
+    lanes = volts(codes_of(points))
+    rows = (f"{at / 2}," + ",".join(map("{:.16f}".format, row)) for at, row in enumerate(lanes[0].T))
+    text = "\n".join([title + " " * padding, "Time (µs),A,B,C,D", *rows]).replace("-", minus)
+    (tmp_path / "a.csv").write_text(text + "\n", encoding)
+    assert np.array_equal(volts_in(tmp_path), lanes)
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == 2e6
+
+
+@pytest.mark.parametrize("title, encoding", [("Łódź", "cp1250"), ("Опыт", "cp1251"), ("波形", "shift_jis")])
+def test_a_title_in_another_code_page_changes_no_number(tmp_path, title, encoding):
+    (tmp_path / "a.csv").write_text("\n".join([title, *rows_of(*volts(CODES)[0]), ""]), encoding)
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))

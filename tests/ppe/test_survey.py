@@ -86,12 +86,12 @@ def test_init_drafts_the_spans_and_keeps_the_config(link):
     np.save(folder / "captures/1.npy", simulated.captures[0].samples)
     text = "# Höhe 3\r\n[signal]\r\nbaud_gbd = 96\r\nroll_off = 0.1\r\ncarrier_thz = 193.4\r\nmodulation = '16qam'\r\n"
     text += "reference = 'sent.npy'\r\n[capture]\r\nsample_rate_gsps = 256"
-    (path := folder / "link.toml").write_bytes(text.encode("utf-16"))
+    (path := folder / "link.toml").write_bytes(text.encode("utf-8-sig"))
     for status in (0, 2):
         done = call("init", path, "--capture", folder / "captures", "--length-km", 84)
         assert done.returncode == status
         assert [span.length_km for span in rxdsp.load_config(path).link.spans] == pytest.approx([40, 44], abs=2)
-    written = path.read_bytes().decode("utf-16")
+    written = path.read_bytes().decode("utf-8-sig")
     assert written.startswith(text) and written.index("G.655") < written.index("G.654")
     assert "lists spans already" in done.stderr
 

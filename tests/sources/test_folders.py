@@ -125,6 +125,16 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         volts_in(tmp_path)
 
 
+def test_sigmf_metadata_in_a_code_page_is_refused_and_not_called_damaged(tmp_path):
+    path = Recorder(RecordSettings(folder=tmp_path)).write(Capture(CODES[0], 256e9, "scope"), 1)
+    text = path.read_text().replace('"scope"', '"Łódź"')
+    path.write_text(text, "utf-8-sig")
+    assert shots_in(tmp_path)[0].load().first_source == "Łódź"
+    path.write_text(text, "cp1250")
+    with pytest.raises(CaptureError, match="Save that file as UTF-8"):
+        volts_in(tmp_path)
+
+
 def test_a_failed_write_leaves_nothing_and_a_second_run_overwrites_nothing(tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")

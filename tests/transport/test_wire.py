@@ -131,8 +131,11 @@ def test_keys_are_never_replaced_and_survive_an_editor(tmp_path):
         with pytest.raises(RxdspError):
             keys.make_client_keys(tmp_path, name)
     listed = tmp_path / "allowed" / "lab-2.key"
-    listed.write_bytes(listed.read_text().replace("\n", "\r\n").encode("utf-16"))
+    listed.write_bytes(listed.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
     assert keys.allowed_keys(tmp_path) == allowed
+    listed.write_text(listed.read_text("utf-8-sig"), "utf-16")
+    with pytest.raises(RxdspError, match=r"lab-2\.key .* not UTF-8"):
+        keys.read_key(listed, "public")
     assert keys.read_key(home / "client.key_secret", "public") in allowed
     assert not (home / "hub.key_secret").exists()
 

@@ -24,7 +24,6 @@ from rxdsp.formats.waveforms import (
     read_bytes,
     stated_interval_s,
 )
-from rxdsp.text import decode
 
 EXTENSION_VERSION = "1.0.0"
 _MAX_META_BYTES = 1 << 26
@@ -99,8 +98,15 @@ def _segments(meta: dict[str, Any], data: _Data, wanted: Wanted) -> list[_Segmen
     return segments
 
 
+def _metadata(raw: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads(raw))
+    except UnicodeDecodeError:
+        raise FormatError("its .sigmf-meta is not UTF-8, which SigMF requires. Save that file as UTF-8") from None
+
+
 def _pair(path: Path, wanted: Wanted) -> list[_Segment]:
-    meta = json.loads(decode(path.with_suffix(".sigmf-meta").read_bytes()))
+    meta = _metadata(path.with_suffix(".sigmf-meta").read_bytes())
     dataset = meta["global"].get("core:dataset")
     data = path.with_name(Path(dataset).name) if dataset else path.with_suffix(".sigmf-data")
     return _segments(meta, _Data(data.name, data.stat().st_size, partial(read_bytes, data)), wanted)
@@ -114,7 +120,7 @@ def _packed(archive: Archive, wanted: Wanted) -> list[_Segment]:
             if samples not in archive.sizes or size > _MAX_META_BYTES:
                 raise damaged(f"{name} has no samples beside it, or is far too large")
             data = _Data(samples, archive.sizes[samples], partial(archive.read, samples))
-            segments += _segments(json.loads(decode(archive.read(name, 0, size))), data, wanted)
+            segments += _segments(_metadata(archive.read(name, 0, size)), data, wanted)
     if len({len(segment.names) for segment in segments}) != 1:
         raise FormatError("it holds no recording, or recordings of different kinds. Unpack it and name one")
     return segments

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+import chardet
 import numpy as np
 
 from rxdsp.formats.text.cells import (
@@ -24,14 +25,15 @@ from rxdsp.formats.text.cells import (
 )
 from rxdsp.formats.waveforms import FormatError, Wanted, axis_interval_s, read_head
 from rxdsp.link import Array
-from rxdsp.text import decode, encoding_of
 
 FOREIGN = (
     "it is in no format that rxdsp knows: not NumPy, MATLAB, HDF5, Zarr, SigMF, Keysight .bin, Tektronix .wfm or "
     ".isf, LeCroy .trc, or a table of numbers. Save it as one of these"
 )
 _PLAIN_NUMBERS = "Save them as plain numbers"
-_HEAD_BYTES = (1 << 16, 1 << 22)  # the second holds the header of a long sequence, which has a line a segment
+# Any other code page is read as Windows-1252, which changes letters in titles and no number.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_HEAD_CHARACTERS = (1 << 16, 1 << 22)  # the second holds the header of a long sequence, which has a line a segment
 _CHUNK_LINES = 1 << 15
 _MAX_ROWS = 64  # a file with no more lines than this, and more numbers in each, holds its records in rows
 
@@ -49,6 +51,10 @@ class _Text:
         if self.rewritten is None:
             return self.path.open(encoding=self.encoding, errors="replace")
         return io.StringIO(self.rewritten)
+
+    def read(self, characters: int = -1) -> str:
+        with self.open() as stream:
+            return stream.read(characters)
 
     def check_notation(self, line: int, cells: list[str]) -> None:
         """At either end of the table, such a row would otherwise pass for a title or a note."""
@@ -143,29 +149,28 @@ def _has_holes(cells: list[str]) -> bool:
 
 
 def open_table(path: Path) -> NumberTable:
-    for size in _HEAD_BYTES:
-        raw = read_head(path, size)
-        head = decode(raw)
-        if len(re.findall(r"[\x00-\x08\x0e-\x19]", head[:4096])) > 2:
-            break
-        text = _in_columns(path, encoding_of(raw), head)
-        head, whole = (head, len(raw) < size) if text.rewritten is None else (text.rewritten[:size], False)
-        lines = head.translate(CLEAN).split("\n")
-        whole = whole or head == text.rewritten
+    encoding = chardet.detect(read_head(path, _HEAD_CHARACTERS[0]), include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
+        raise FormatError(FOREIGN)
+    text = _in_columns(_Text(path, encoding))
+    for size in _HEAD_CHARACTERS:
+        head = text.read(size)
+        lines, whole = head.translate(CLEAN).split("\n"), len(head) < size
         table = _find_table(text, lines if whole else lines[:-1])
-        if table and (whole or len(table.head) > 100 or size == _HEAD_BYTES[-1]):
+        if table and (whole or len(table.head) > 100 or size == _HEAD_CHARACTERS[-1]):
             return table
     raise FormatError(FOREIGN)
 
 
-def _in_columns(path: Path, encoding: str, head: str) -> _Text:
+def _in_columns(text: _Text) -> _Text:
     """Plain columns are read as a stream. Only printed arrays and long rows are read whole, and rewritten."""
-    printed = is_printed(head[: _HEAD_BYTES[0]])
+    head = text.read(_HEAD_CHARACTERS[0]).translate(CLEAN)
+    printed = is_printed(head)
     if not printed and max(len(re.findall(r"\d+", line[:4096])) for line in head.split("\n")[:200]) <= _MAX_ROWS:
-        return _Text(path, encoding)
-    whole = decode(path.read_bytes())
+        return text
+    whole = text.read().strip("\ufeff\x1a")
     whole = plainly(whole) if printed else whole
-    return _Text(path, encoding, *(_turned(whole) or (whole if printed else None, None)))
+    return _Text(text.path, text.encoding, *(_turned(whole) or (whole if printed else None, None)))
 
 
 def _turned(text: str) -> tuple[str, int] | None:
