@@ -3,8 +3,11 @@
 A segment is a file with no name on any disk (memfd_create), which the kernel frees when its last user ends, however
 that ends. Its first byte is set while it is lent, and the borrower clears it. The lender never writes to a lent
 segment: one that does not come back is only forgotten. So no fault of either side changes an array under the other.
+Where the system grants no segment, the array goes in the message.
 """
 
+import ctypes
+import errno
 import math
 import mmap
 import os
@@ -27,6 +30,7 @@ from rxdsp.transport import wire
 LEAST_BYTES, MOST_BYTES = 1 << 20, 1 << 27
 MOST_SEGMENTS = 12
 HEADER_BYTES = mmap.PAGESIZE
+MFD_CLOEXEC = 1
 
 Handle = dict[str, Any]
 
@@ -47,10 +51,23 @@ def _address(array: Array) -> int:
     return int(array.__array_interface__["data"][0])
 
 
+def _nameless_file(name: str) -> int:
+    """The descriptor of a new file in memory. Raises OSError if the system grants none.
+
+    The C library is asked, since a Python that was built for an old one, as conda's is, has no `os.memfd_create`.
+    """
+    create = getattr(ctypes.CDLL(None, use_errno=True), "memfd_create", None)
+    if create is None:
+        raise OSError(errno.ENOSYS, "the C library has no memfd_create")
+    if (descriptor := int(create(name.encode(), MFD_CLOEXEC))) < 0:
+        raise OSError(ctypes.get_errno(), "memfd_create failed")
+    return descriptor
+
+
 class _Segment:
     def __init__(self, size: int) -> None:
         self.size, self.name, self.borrower = size, f"rxdsp-{uuid.uuid4().hex}", ""
-        self.descriptor = os.memfd_create(self.name)
+        self.descriptor = _nameless_file(self.name)
         weakref.finalize(self, os.close, self.descriptor)
         os.ftruncate(self.descriptor, HEADER_BYTES + size)
         # All pages at once cost half as much as a fault for each.

@@ -1,14 +1,16 @@
 """Arrays in shared memory: no fault of either side changes one under the other."""
 
+import ctypes
 import json
+import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from rxdsp.packet import Packet
-from rxdsp.transport import shared
 from rxdsp.transport.shared import LEAST_BYTES, MOST_SEGMENTS, Borrower, GoneError, Lender
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is shared only on Linux")
@@ -101,11 +103,17 @@ def test_a_handle_opens_no_other_file(tmp_path):
     del lender
 
 
-def test_arrays_go_in_the_message_if_the_system_grants_no_segment(monkeypatch):
-    def refuse(name):
-        raise OSError("too many open files")
+def test_a_python_without_memfd_create_shares_memory_too(monkeypatch):
+    monkeypatch.delattr(os, "memfd_create", raising=False)
+    handles = lent(lender := Lender(), 7)
+    assert (field_of(handles) == 7).all()
+    assert not os.get_inheritable(int(handles[0]["file"].rpartition("/")[2]))
+    del lender
 
-    monkeypatch.setattr(shared.os, "memfd_create", refuse)
+
+@pytest.mark.parametrize("functions", [{}, {"memfd_create": lambda name, flags: -1}], ids=["too old", "refusing"])
+def test_arrays_go_in_the_message_if_the_system_grants_no_segment(monkeypatch, functions):
+    monkeypatch.setattr(ctypes, "CDLL", lambda *_, **__: SimpleNamespace(**functions))
     rest, handles = Lender().lend(Packet({}, {"field": np.ones(LEAST_BYTES, np.int8)}), "next")
     assert not handles
     assert rest.arrays["field"].all()
