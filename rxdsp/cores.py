@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -26,11 +27,19 @@ def check_needed() -> None:
         raise NeedlessError
 
 
+@cache
+def usable_count() -> int:
+    """The cores that this process may use: the host's, within its CPU affinity and its container's CPU quota."""
+    from loky import cpu_count
+
+    return int(cpu_count())
+
+
 def thread_count() -> int:
-    """The cores that this process may use, or OMP_NUM_THREADS: a stage's process, or a Dask worker, is given one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(min(cores, MOST_THREADS, int(limit) if limit.isdecimal() else cores), 1)
+    """The usable cores, or OMP_NUM_THREADS if that is less: a stage's process, or a Dask worker, is given one."""
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    limit = min(int(given), MOST_THREADS) if given.isdecimal() else MOST_THREADS
+    return min(limit, usable_count()) if limit > 1 else 1
 
 
 def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

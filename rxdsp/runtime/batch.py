@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import sys
 import threading
 from collections import deque
@@ -17,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from rxdsp.capture import Shot
 from rxdsp.config import Config
+from rxdsp.cores import usable_count
 from rxdsp.errors import ConfigError, RxdspError, missing_extra
 from rxdsp.incidents.overlay import with_incidents
 from rxdsp.profile import Profile
@@ -54,7 +54,7 @@ def _local_cluster(stack: ExitStack, workers: int | None, silence_s: float) -> A
         "distributed.worker.profile.enabled": False,
     }
     stack.enter_context(dask.config.set(settings))
-    count = workers or min(os.cpu_count() or 1, DEFAULT_WORKERS_AT_MOST)
+    count = workers or min(usable_count(), DEFAULT_WORKERS_AT_MOST)
     # Its own log would show a traceback for a lost worker.
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.CRITICAL}
     with sparing_children_ctrl_c():
