@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import ConfigError
 from rxdsp.instruments.awg_steps import Step, pieces, send
-from rxdsp.instruments.visa import Connection, InstrumentError, SettingError
+from rxdsp.instruments.visa import Connection, InstrumentError, SettingError, scpi_errors
 from rxdsp.link import Array
 
 _POLL_S = 0.05
+# What Keysight's IQTools allows a start.
+_START_TRIES, _START_S = 4, 50.0
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,10 @@ class _System:
 def play(link: Connection, codes: Array, rate_hz: float, settings: AwgSettings) -> float:
     """Gives the rate that the AWG reads back."""
     system = _survey(link, settings)
-    send(link, [*_clocking(system, rate_hz), *_lanes(system, codes, settings), *settings.setup, *_starting(system)])
+    send(link, [*_clocking(system, rate_hz), *_lanes(system, codes, settings), *settings.setup])
+    _start(link, system)
     if system.software >= (1, 2, 52):  # earlier software cannot be asked
-        _wait_until_running(link, system.modules[0], settings.timeout_s)
+        _wait_until_running(link, system.modules[0], max(settings.timeout_s, _START_S))
     send(link, [':OUTPut:GLOBal "M1.System",1'])
     link.query("*OPC?")
     return link.number(f'{system.rate_header}? "{system.clock}"')
@@ -60,6 +63,8 @@ def _survey(link: Connection, settings: AwgSettings) -> _System:
     if missing := [module for module in modules if f"{module}." not in known]:
         raise SettingError(f"The M8070B program has no module {missing[0]}. Choose awg.outputs among {known:.400}.")
     software, *_ = (_software(link, module) for module in modules)
+    for module in modules:
+        _check_interleaving(link, module, settings.interleaved)
     has_clock_module = "M1.RefClkOut" in known
     owner = "M1" if has_clock_module else modules[0]
     clock = settings.clock or f"{owner}.{'ClkGen' if f'{owner}.ClkGen' in known else 'ClkIn'}"
@@ -81,8 +86,22 @@ def _software(link: Connection, module: str) -> tuple[int, ...]:
     return tuple(map(int, version.groups()))
 
 
+def _check_interleaving(link: Connection, module: str, configured: bool) -> None:
+    """The mode sets the range of rates and what each output is, and the waveform was made for the configured one."""
+    is_interleaved = bool(link.number(f':SYST:INST:ILVMode? "{module}.System"'))
+    if is_interleaved != configured:
+        raise SettingError(
+            f"Module {module} is {'' if is_interleaved else 'not '}in interleaved mode. Set awg.interleaved = "
+            f"{str(is_interleaved).lower()}, or change the module's mode in the M8070B program."
+        )
+
+
+def _stopping(system: _System) -> Iterator[Step]:
+    return (f':ABORt "{module}"' for module in system.modules)
+
+
 def _clocking(system: _System, rate_hz: float) -> Iterator[Step]:
-    yield from (f':ABORt "{module}"' for module in system.modules)
+    yield from _stopping(system)
     yield f'{system.rate_header} "{system.clock}",{rate_hz:.15g}'
     if system.has_clock_module:
         yield ':OUTPut:STATe "M1.RefClkOut16G",1'
@@ -100,13 +119,33 @@ def _lanes(system: _System, codes: Array, settings: AwgSettings) -> Iterator[Ste
         yield f':OUTPut "{output}",1'
 
 
-def _starting(system: _System) -> Iterator[Step]:
+def _starting(system: _System) -> Iterator[str]:
     primary, *others = system.modules
     if system.software < (1, 1):
         yield from (f':INITiate:IMMediate "{module}"' for module in others)
     elif system.software < (1, 2, 61) and others:
         yield from (f':INITiate:IMMediate:ARM "{module}"' for module in system.modules)
     yield f':INITiate:IMMediate "{primary}"'
+
+
+def _start_errors(link: Connection, system: _System) -> str:
+    """Try to start the modules once. Gives the first command's errors, or nothing if none has any."""
+    for command in _starting(system):
+        link.write(command)
+        if errors := scpi_errors(link, ":SYSTem:ERRor?"):
+            return f"{command!r}: {'; '.join(errors)}"
+    return ""
+
+
+def _start(link: Connection, system: _System) -> None:
+    """A sound system may fail to start, as when a secondary module stays behind. All are then stopped and restarted."""
+    for _ in range(_START_TRIES):
+        if not (errors := _start_errors(link, system)):
+            return
+        send(link, _stopping(system))
+        if "MCLK PLL" in errors:
+            raise SettingError(f"The AWG does not lock to its sample clock ({errors}). Check that cable and its level.")
+    raise SettingError(f"The AWG did not start in {_START_TRIES} tries ({errors}). Check its clock and sync cables.")
 
 
 def _wait_until_running(link: Connection, module: str, timeout_s: float) -> None:

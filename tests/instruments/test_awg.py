@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rxdsp.config.bench import AwgSettings
-from rxdsp.errors import ConfigError
+from rxdsp.errors import ConfigError, RxdspError
 from rxdsp.instruments.awg import make_pattern
 from rxdsp.instruments.emulator.bench import EmulatedBench
 from rxdsp.instruments.emulator.m8199a import M8199A
@@ -82,9 +82,9 @@ def test_the_emulated_m8195a_takes_a_layout_only_as_a_whole():
         assert link.query(":SYST:ERR?").startswith("0,")
 
 
-def play_m8199a(awg, **settings):
+def play_m8199a(awg, baud_gbd=140, **settings):
     with closing(Server(awg, 0)) as server:
-        config = config_of(signal={"baud_gbd": 140}, awg={"symbols": 1024} | INTERLEAVED | settings)
+        config = config_of(signal={"baud_gbd": baud_gbd}, awg={"symbols": 1024} | INTERLEAVED | settings)
         return play(SimpleNamespace(servers={"awg": server}), config)
 
 
@@ -111,6 +111,33 @@ def test_an_m8199a_that_is_not_as_configured_is_left_playing(product, settings, 
     with pytest.raises(ConfigError, match=said):
         play_m8199a(awg, **settings)
     assert_plays(awg, pattern)
+
+
+@pytest.mark.parametrize("interleaved, baud_gbd", [(True, 140), (False, 100)])
+def test_an_m8199a_in_the_other_mode_is_named_and_left_playing(interleaved, baud_gbd):
+    awg, outputs = M8199A(interleaved), INTERLEAVED["outputs"]
+    pattern = play_m8199a(awg, baud_gbd, interleaved=interleaved, outputs=outputs)
+    with pytest.raises(ConfigError, match=f"Set awg.interleaved = {str(interleaved).lower()}"):
+        play_m8199a(awg, 100, interleaved=not interleaved, outputs=outputs)
+    assert_plays(awg, pattern)
+
+
+@pytest.mark.parametrize("software", [(1, 0, 9), (1, 2, 52), (1, 5, 0)], ids=str)
+def test_an_m8199a_that_fails_to_start_is_stopped_and_started_again(software):
+    awg = M8199A(True, software=software)
+    awg.start_errors = ["Hardware error: M3 did not start"] * 3
+    pattern = play_m8199a(awg)
+    assert not awg.start_errors
+    assert_plays(awg, pattern)
+
+
+@pytest.mark.parametrize("error, tries, said", [("MCLK PLL unlocked", 1, "sample clock"), ("No sync", 4, "4 tries")])
+def test_an_m8199a_that_cannot_start_says_why(error, tries, said):
+    awg = M8199A(True)
+    awg.start_errors = [error] * 9
+    with pytest.raises(RxdspError, match=f"{said}.*{error}"):
+        play_m8199a(awg)
+    assert len(awg.start_errors) == 9 - tries and awg.playing is None
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=200)

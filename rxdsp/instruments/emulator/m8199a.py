@@ -9,7 +9,10 @@ _MODULES = ("M2", "M3")
 
 
 class M8199A(EmulatedAwg):
-    """M2 is the primary module and M3 the secondary. `clock` is M1.ClkGen on a clock module, or else one of M2's."""
+    """M2 is the primary module and M3 the secondary. `clock` is M1.ClkGen on a clock module, or else one of M2's.
+
+    Each of `start_errors` fails one start, after which M3 stays behind until it has been stopped.
+    """
 
     identity = "Keysight Technologies,M8070B,EMULATED,0"
 
@@ -24,7 +27,8 @@ class M8199A(EmulatedAwg):
         self._on: set[str] = set()
         self._armed: set[str] = set()
         self._running: set[str] = set()
-        self._follows, self._polls_left = False, 0
+        self._follows, self._polls_left, self._is_stuck = False, 0, False
+        self.start_errors: list[str] = []
 
     def _known(self, name: str, *names: str) -> str:
         if name not in (names or self._names):
@@ -43,6 +47,11 @@ class M8199A(EmulatedAwg):
         self._known(module, *_MODULES)
         return json.dumps({"ProductNumber": self.product, "SoftwareVersion": ".".join(map(str, (*self._software, 0)))})
 
+    @command("SYSTem:INSTrument:ILVMode?")
+    def is_interleaved(self, name: str) -> int:
+        self._known(name, "M2.System", "M3.System")
+        return int(self._scale == 2)
+
     @command("SYSTem:COUPling:FOLLower")
     def follow(self, name: str, state: str) -> None:
         self._known(name, "M3.System")
@@ -57,6 +66,7 @@ class M8199A(EmulatedAwg):
     def abort(self, module: str) -> None:
         self._running.discard(self._known(module, *_MODULES))
         self._armed.discard(module)
+        self._is_stuck &= module != "M3"
         self.playing = None
 
     def _rate(self, offered: bool, name: str, rate_hz: str | None) -> float | None:
@@ -107,6 +117,9 @@ class M8199A(EmulatedAwg):
             raise ScpiError(-221, "Settings conflict: only the primary module can be started")
         if self._has_clock_module and "M1.RefClkOut16G" not in self._on:
             raise ScpiError(-240, "Hardware error: no reference clock")
+        if self.start_errors or self._is_stuck:
+            self._is_stuck = True
+            raise ScpiError(-240, self.start_errors.pop(0) if self.start_errors else "Hardware error: M3 is behind")
         self._running.add(module)
         coupled = self._follows or not self._must_be_told_to_follow()
         if together and coupled and (self._software >= (1, 2, 61) or self._armed == set(_MODULES)):
