@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.errors import RxdspError
+from rxdsp.link import C_NM_THZ
 from rxdsp.result import ProfileData
 
 Row = dict[str, Any]
@@ -17,6 +18,7 @@ _JOINTS = ("amplifier", "junction", "loss")
 _PUMP_OFFSET_HZ, _RAMAN_PER_W_M, _KELVIN = 13e12, 4e-4, 283
 # GNPy attenuates a span up to its library's `padding`, which is 10 or 11 dB in those that it ships.
 _PADDED_BELOW_DB = 11.0
+_N2_M2_PER_W = 2.6e-20  # GNPy's nonlinear index, which a network file cannot change
 
 
 def _gain_db(before: Row, after: Row) -> float:
@@ -50,7 +52,14 @@ def _dispersion_ps_nm_km(span: Row, given: list[Row]) -> float:
     return float((last - first) / (span["end_km"] - span["start_km"]))
 
 
-def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: str) -> Row:
+def _nonlinearity(gamma_per_w_km: float, carrier_thz: float) -> Row:
+    """GNPy propagates with gamma = 2 pi n2 / (wavelength A_eff), and takes A_eff from its library unless given one."""
+    gamma_per_w_m, wavelength_m = 1e-3 * gamma_per_w_km, 1e-9 * C_NM_THZ / carrier_thz
+    area_m2 = 2 * np.pi * _N2_M2_PER_W / (wavelength_m * gamma_per_w_m)
+    return {"gamma": round(gamma_per_w_m, 8), "effective_area": round(area_m2, 14)}
+
+
+def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: str, carrier_thz: float) -> Row:
     """Its coefficient is what the steps leave of the measured total, so that GNPy arrives at that total."""
     start_km, length_km = span["start_km"], span["end_km"] - span["start_km"]
     losses = [
@@ -71,13 +80,14 @@ def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: 
         "con_in": 0,
         "con_out": 0,
         "dispersion": round(_dispersion_ps_nm_km(span, given) * 1e-6, 8),
+        "ref_frequency": float(round(1e12 * carrier_thz)),  # of the dispersion and gamma; by default 1550 nm
     }
-    params |= {"gamma": round(span["gamma_per_w_km"] * 1e-3, 8)} if "gamma_per_w_km" in span else {}
+    params |= _nonlinearity(span["gamma_per_w_km"], carrier_thz) if "gamma_per_w_km" in span else {}
     params |= {"lumped_losses": losses} if losses else {}
     return {"uid": f"span {number}", "type": "Fiber", "type_variety": variety, "params": params}
 
 
-def _pumped(fibre: Row, gain_db: float, carrier_hz: float) -> Row:
+def _pumped(fibre: Row, gain_db: float) -> Row:
     """The `fibre` with its own loss back, and a backward pump of the power P that gives the gain g P L_eff.
 
     GNPy lets the pump fade by the fibre's one coefficient, and by its lumped losses.
@@ -88,7 +98,7 @@ def _pumped(fibre: Row, gain_db: float, carrier_hz: float) -> Row:
     faded_db = db_per_km * (length_km - z_km)
     faded_db += sum(loss["loss"] * (z_km < loss["position"]) for loss in params.get("lumped_losses", []))
     power_w = gain_db * np.log(10) / 10 / (_RAMAN_PER_W_M * 1e3 * length_km * np.mean(10 ** (-faded_db / 10)))
-    pump_hz = float(round(carrier_hz + _PUMP_OFFSET_HZ))
+    pump_hz = params["ref_frequency"] + _PUMP_OFFSET_HZ
     coefficient = {
         "reference_frequency": pump_hz,
         "frequency_offset": [0, _PUMP_OFFSET_HZ, _PUMP_OFFSET_HZ + 2e12, _PUMP_OFFSET_HZ + 5e12],
@@ -121,11 +131,9 @@ def network(profile: ProfileData, fibre: str, amplifier: str, pumps: bool = True
         raise RxdspError("This run has no fitted spans. Run with [[link.spans]] and a least-squares ppe.method.")
     elements, unamplified_db = [{"uid": "transmitter", "type": "Transceiver"}], 0.0
     for number, (span, steps) in enumerate(zip(spans, _steps_by_span(profile), strict=True), 1):
-        elements.append(_fibre(number, span, steps, given, fibre))
+        elements.append(_fibre(number, span, steps, given, fibre, profile.settings["signal"]["carrier_thz"]))
         if pumps and span.get("raman_gain_db"):
-            elements[-1] = _pumped(
-                elements[-1], span["raman_gain_db"], 1e12 * profile.settings["signal"]["carrier_thz"]
-            )
+            elements[-1] = _pumped(elements[-1], span["raman_gain_db"])
         unamplified_db += span["total_loss_db"]
         gain_db = _gain_db(span, spans[number]) if number < len(spans) else None
         if gain_db is not None and gain_db < _LEAST_GAIN_DB:  # two fibres spliced together
