@@ -154,6 +154,55 @@ def test_a_trace_is_not_compared_past_its_end(tmp_path, profile, floor_db, noise
     assert float(result["warnings"][0].split()[3]) == pytest.approx(24, abs=0.3)
 
 
+def clipped_trace(end_km, step_km, floor_db, bias, blur, seed, noise_db=-24):
+    """90 km of range. The noise is averaged over `blur` points, and `bias` is its mean in standard deviations."""
+    z_km = np.arange(0, 90, step_km)
+    noise = np.convolve(np.random.default_rng(seed).normal(size=z_km.size), np.ones(blur), "same") / np.sqrt(blur)
+    power = (z_km < end_km) * 10 ** ((-1 - loss_db(1, z_km)) / 5) + (noise + bias) * 10 ** (noise_db / 5)
+    return z_km, np.maximum(5 * np.log10(np.maximum(power, 1e-300)), floor_db)
+
+
+@settings(SEEDED, max_examples=150)
+@given(
+    end_km=st.sampled_from([3, 24, 45.4, 70]),
+    step_km=st.sampled_from([0.02, 0.05]),
+    floor_db=st.sampled_from([-22.5, -26, -30, -43, -65.535, -999]),
+    bias=st.sampled_from([-2, -0.5, 0, 0.5, 1]),
+    blur=st.sampled_from([1, 1, 4, 12]),
+    seed=st.integers(0, 999),
+    form=st.sampled_from(["level", "loss", "NaN", "sor"]),
+)
+def test_the_end_is_found_ahead_of_clipped_noise(tmp_path, end_km, step_km, floor_db, bias, blur, seed, form):
+    z_km, level_db = clipped_trace(end_km, step_km, floor_db, bias, blur, seed)
+    if form == "sor":
+        (tmp_path / "a.sor").write_bytes(sor(np.maximum(level_db, -65.535), 1e3 * step_km))
+        (trace,) = load_traces([tmp_path / "a.sor"])
+    else:
+        written = {"level": level_db, "loss": -level_db, "NaN": np.where(level_db > floor_db, level_db, np.nan)}[form]
+        (trace,) = table(tmp_path, "km,dB", z_km, written)
+    assert trace.end_km == pytest.approx(end_km, abs=0.3)
+
+
+def test_a_fibre_that_fades_into_clipped_noise_counts_while_it_is_smooth(tmp_path):
+    """Its backscatter is 15 times the noise at 38 km, and 3 times at 55 km."""
+    (trace,) = table(tmp_path, "km,dB", *clipped_trace(90, 0.05, -43, 0, 1, 0, noise_db=-16))
+    assert 38 < trace.end_km < 55
+
+
+def test_the_detectors_recovery_after_the_end_is_no_fibre(tmp_path):
+    z_km, level_db = clipped_trace(24, 0.02, -43, 0, 1, 0)
+    recovery_db = np.where(z_km >= 24, -7 - 5 * (z_km - 24), -99)
+    (trace,) = table(tmp_path, "km,dB", z_km, np.maximum(level_db, recovery_db))
+    assert trace.end_km == pytest.approx(24, abs=0.3)
+
+
+def test_noise_ahead_of_padding_is_no_fibre_and_a_gap_is_no_end(tmp_path):
+    noisy_db = np.where(Z_KM < 20, LEVEL_DB, np.random.default_rng(0).normal(-30, 2, Z_KM.size))
+    assert table(tmp_path, "", Z_KM, np.where(Z_KM < 25, noisy_db, -99))[0].end_km == pytest.approx(20, abs=0.3)
+    for gap in (abs(Z_KM - 28) < 0.2, Z_KM > 29.97):
+        assert table(tmp_path, "", Z_KM, np.where(gap, -99, LEVEL_DB))[0].end_km is None
+
+
 def test_a_large_loss_or_a_noisy_trace_is_no_end(tmp_path):
     for level_db in (LEVEL_DB - 8 * (Z_KM > 26), LEVEL_DB + np.random.default_rng(0).normal(0, 0.2, Z_KM.size)):
         assert table(tmp_path, "", Z_KM, level_db)[0].end_km is None

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from rxdsp.config import load_config
 from rxdsp.errors import CaptureError
 from rxdsp.formats.captures import groups
+from rxdsp.formats.otdr.fibre_end import with_end
 from rxdsp.formats.otdr.sor import read_sor
 from rxdsp.formats.reference import load_reference
 from rxdsp.formats.waveforms import Wanted
@@ -56,6 +58,12 @@ def test_trace_rises_where_its_own_table_puts_the_end_reflection(entry):
     before_db = np.median(trace.level_db[near & (trace.z_km < trace.end_km - 0.05)])
     edge_km = trace.z_km[near][np.argmax(trace.level_db[near] > before_db + 1)]
     assert abs(edge_km - trace.end_km) < 0.003 + 3 * (trace.z_km[1] - trace.z_km[0])
+
+
+@pytest.mark.parametrize("entry", entries(traces=True))
+def test_the_end_that_a_trace_shows_is_not_ahead_of_the_one_that_it_states(entry):
+    trace = read_sor(FILES / entry["file"])
+    assert with_end(replace(trace, end_km=None)).end_km > trace.end_km - 0.1
 
 
 def test_envelope_file_is_no_capture():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rxdsp.formats.otdr.fibre_end import ROUGH_DB, at_floor
 from rxdsp.formats.otdr.sor import Trace
 from rxdsp.formats.text.cells import number
 from rxdsp.formats.text.table import NumberTable, open_table
@@ -148,6 +149,15 @@ def _doubt_of_length(table: NumberTable, rows: int) -> str | None:
     return f"It may be cut short: it has {rows:,} of the {points:,} points that it states. If so, export it again."
 
 
+def _falling(values_db: Array) -> Array:
+    """Levels as they are, and losses negated. They are told apart by the trace's first eighth, against what follows."""
+    values_db = np.where(np.isfinite(values_db), values_db, np.nan)
+    first_db, later_db = values_db[: len(values_db) // 8 + 1], values_db[len(values_db) // 8 : len(values_db) // 2 + 1]
+    # A median ignores reflections, but also a fibre that is short beside the noise after it.
+    average = np.nanmedian if 0 < np.mean(abs(np.diff(later_db))) < ROUGH_DB / 2 else np.nanmean
+    return -values_db if average(first_db) < average(later_db) else values_db
+
+
 def read_csv(path: Path, wavelength_nm: float, place: int | None) -> Trace:
     table = open_table(path)
     titles, notes = _titles(table), [" ".join(row).lower() for row in table.header]
@@ -163,20 +173,16 @@ def read_csv(path: Path, wavelength_nm: float, place: int | None) -> Trace:
         raise FormatError(
             f"it is an event table of {len(level.values)} rows, not a trace. Export the trace, or give the .sor file"
         )
-    if (
-        re.search(r"\b[munµ]?w\b|linear|counts", level.words)
-        or np.ptp(level.values[np.isfinite(level.values)]) > _MAX_RANGE_DB
-    ):
+    order = np.argsort(distance.values, kind="stable")
+    level_db = _falling(level.values[order])
+    if re.search(r"\b[munµ]?w\b|linear|counts", level.words) or np.ptp(level_db[~at_floor(level_db)]) > _MAX_RANGE_DB:
         raise FormatError(f"{level.name} is not in dB. Export the level in dB, or choose its column with --column")
     unit, stated = _unit_of(distance, notes)
-    order = np.argsort(distance.values, kind="stable")
-    z_km, level_db = distance.values[order] * _UNITS_KM[unit][1], level.values[order]
-    level_db = np.where(np.isfinite(level_db), level_db, np.nan)
-    falls = np.nanmedian(level_db[: len(z_km) // 8 + 1]) >= np.nanmedian(level_db[len(z_km) // 8 : len(z_km) // 2 + 1])
+    z_km = distance.values[order] * _UNITS_KM[unit][1]
     in_header = (_wavelength_nm(note) for note in notes if re.search(r"wavelength|lambda", note))
     reading = (
         f"distance in {unit}{'' if stated else ' (no unit is stated)'} from {distance.name}, level from {level.name}"
     )
     taken_nm = level.wavelength_nm or next(filter(None, in_header), None)
     doubt = " ".join(filter(None, [doubt, _doubt_of_length(table, len(z_km))])) or None
-    return Trace(path.name, z_km, level_db if falls else -level_db, taken_nm, reading=reading, doubt=doubt)
+    return Trace(path.name, z_km, level_db, taken_nm, reading=reading, doubt=doubt)
