@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rxdsp.formats.containers.matlab_rules import check_objects, numbered
 from rxdsp.formats.containers.variables import Container, Variable
 from rxdsp.formats.names import natural_key
 from rxdsp.formats.selection import select
@@ -16,6 +17,9 @@ from rxdsp.formats.waveforms import ENVELOPE, FormatError, ScopeChannel, Wanted,
 from rxdsp.link import Array
 
 _PEAK_DETECT = 2
+_NO_MATLAB_ARRAY = ("MATLAB_empty", "MATLAB_sparse", "MATLAB_object_decode")
+# The steps from the root to a dataset: a name in a group, or the flat index of a reference in a dataset.
+Route = tuple[str | int, ...]
 
 
 def _open(path: Path) -> Any:
@@ -27,23 +31,25 @@ def _open(path: Path) -> Any:
         raise
 
 
-def _load(path: Path, name: str, index: Any) -> Array:
+def _load(path: Path, route: Route, index: Any) -> Array:
     with _open(path) as file:
-        dataset = file[name]
+        dataset = file
+        for step in route:
+            dataset = dataset[step] if isinstance(step, str) else file[dataset[()].ravel()[step]]
         if dataset.external or dataset.is_virtual:
-            raise FormatError(f"{name} only points to other files. Save the samples in the file itself")
+            raise FormatError(f"{dataset.name} only points to other files. Save the samples in the file itself")
         return np.asarray(dataset[index])
 
 
-def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
-    stored, dtype, shape = dataset.name, dataset.dtype, dataset.shape
+def _dataset(path: Path, name: str, route: Route, dataset: Any) -> Iterator[Variable]:
+    dtype, shape = dataset.dtype, dataset.shape
     matlab_class = dataset.attrs.get("MATLAB_class")
-    if shape is None or "MATLAB_empty" in dataset.attrs or matlab_class == b"char":
+    if shape is None or matlab_class == b"char":
         return
     turned = matlab_class is not None  # MATLAB stores its axes in reverse
 
     def load(index: Any) -> Array:
-        values = _load(path, stored, index[::-1] if turned and isinstance(index, tuple) else index)
+        values = _load(path, route, index[::-1] if turned and isinstance(index, tuple) else index)
         return values.T if turned else values
 
     def joined(index: Any) -> Array:
@@ -60,11 +66,6 @@ def _dataset(path: Path, name: str, dataset: Any) -> Iterator[Variable]:
         yield from (column(key) for key in dtype.names if dtype[key].kind in "iufc")
     elif dtype.kind in "biufc":
         yield Variable(name, shape, "b" if matlab_class == b"logical" else dtype.kind, load)
-    elif matlab_class == b"cell" and dataset.size <= 64:
-        for number, reference in enumerate(dataset[()].ravel(), 1):
-            item = dataset.file[reference]
-            if isinstance(item, h5py.Dataset) and item.dtype.kind != "O":
-                yield from _dataset(path, f"{name}/{number}", item)
 
 
 def _attributes(name: str, node: Any) -> Iterator[Variable]:
@@ -77,15 +78,47 @@ def _attributes(name: str, node: Any) -> Iterator[Variable]:
             yield Variable.of(f"{name}/{key}".lstrip("/"), value)
 
 
+def _holds_references(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
+
+
+def _referred(name: str, route: Route, references: Any, field: str = "") -> Iterator[tuple[str, Route, Any]]:
+    """MATLAB stores its axes in reverse, so the flat order is its own."""
+    for at, (place, reference) in enumerate(numbered(name, references[()].ravel())):
+        yield place + field, (*route, at), references.file[reference]
+
+
+def _members(name: str, route: Route, node: Any) -> Iterator[tuple[str, Route, Any]]:
+    """The name, route and node of each thing in a group, a cell or a struct array.
+
+    A cell is a dataset of references. A struct array is a group with one such dataset, of no class, for each field.
+    """
+    matlab_class = node.attrs.get("MATLAB_class")
+    if _holds_references(node) and matlab_class == b"cell":
+        yield from _referred(name, route, node)
+    for key in sorted(node) if isinstance(node, h5py.Group) else ():
+        if (not name and key.startswith("#")) or not isinstance(node.get(key, getlink=True), h5py.HardLink):
+            continue
+        member = node[key]
+        if matlab_class == b"struct" and _holds_references(member) and "MATLAB_class" not in member.attrs:
+            yield from _referred(name, (*route, key), member, f"/{key}")
+        else:
+            yield f"{name}/{key}".lstrip("/"), (*route, key), member
+
+
 def _variables(path: Path, file: Any) -> list[Variable]:
-    variables = list(_attributes("", file))
+    variables, seen = list[Variable](), set[Any]()
 
-    def visit(name: str, node: Any) -> None:
-        if not name.startswith("#"):
-            variables.extend(_attributes(name, node))
-            variables.extend(_dataset(path, name, node) if isinstance(node, h5py.Dataset) else ())
+    def visit(name: str, route: Route, node: Any) -> None:
+        if node in seen or any(mark in node.attrs for mark in _NO_MATLAB_ARRAY):
+            return
+        seen.add(node)
+        variables.extend(_attributes(name, node))
+        variables.extend(_dataset(path, name, route, node) if isinstance(node, h5py.Dataset) else ())
+        for member in _members(name, route, node):
+            visit(*member)
 
-    file.visititems(visit)
+    visit("", (), file)
     return variables
 
 
@@ -98,6 +131,7 @@ def read(path: Path, wanted: Wanted) -> Waveforms | Container:
         spectra = [name for name, group in structs.items() if _is_spectrum(_field(group, "XUnits"))]
         envelope = any("PEAK" in _field(structs[name], "WaveformType").upper() for name in structs.keys() - spectra)
         variables = [v for v in _variables(path, file) if v.name.partition("/")[0] not in spectra]
+        check_objects(variables, has_objects="#subsystem#" in file)
     return Container(kind, variables, ENVELOPE if envelope else None)
 
 
@@ -136,7 +170,7 @@ def _keysight(path: Path, file: Any, wanted: Wanted) -> Waveforms:
         raise FormatError("it holds no analogue waveform. Save it again with the channels switched on")
 
     def channel(name: str, segment: int) -> ScopeChannel:
-        codes, scale = _load(path, datasets[name][segment], ...).ravel(), scaling[name]
+        codes, scale = _load(path, (datasets[name][segment],), ...).ravel(), scaling[name]
         interval_s = stated_interval_s(scale.get("XInc"))
         if codes.dtype.kind == "f":
             return ScopeChannel(name, codes, interval_s)

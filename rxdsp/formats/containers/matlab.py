@@ -5,70 +5,90 @@ import struct
 import zlib
 from collections.abc import Iterator
 from functools import cache
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import io
 
+from rxdsp.formats.containers.matlab_rules import check_objects, numbered
 from rxdsp.formats.containers.variables import Container, Variable
 from rxdsp.formats.waveforms import FormatError, Wanted, read_bytes, require_bytes
 from rxdsp.link import Array
 
-_NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# From MathWorks' MAT-File Format, Level 5. Other classes are text, sparse matrices, function handles and objects.
+_CELL, _STRUCT, _NUMERIC = 1, 2, range(6, 16)
 _COMPRESSED, _COMPLEX_FLAG = 15, 0x800
+_HEADER_BYTES, _HEAD_BYTES = 128, 4096
+_NO_OBJECTS = (bytes(8), b" " * 8)  # as the header's offset of the subsystem data, which holds the objects
 _BYTES_PER_POINT = 40  # four lanes and a time axis, as doubles
 
 
 class _Element(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    matlab_class: str
     unpacked_bytes: int
     is_complex: bool
 
 
-def _elements(path: Path) -> Iterator[_Element]:
-    """What SciPy's listing leaves out, from each variable's tag and flags (MAT-File Format, Level 5)."""
-    order = "<" if read_bytes(path, 126, 2) == b"IM" else ">"
-    start, size = 128, path.stat().st_size
+def _elements(path: Path, header: bytes) -> Iterator[_Element]:
+    """The arrays, cells and structs. SciPy lists each alone, since it cannot list a file that has an object."""
+    order = "<" if header.endswith(b"IM") else ">"
+    start, size = _HEADER_BYTES, path.stat().st_size
     while start < size:
         kind, length = struct.unpack(order + "II", read_bytes(path, start, 8))
         require_bytes(path, start + 8 + length)
-        head = read_bytes(path, start, 8 + min(length, 1024))
+        head = read_bytes(path, start, 8 + min(length, _HEAD_BYTES))
         if kind == _COMPRESSED:
-            head = zlib.decompressobj().decompress(head[8:], 24)
+            head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
         _, unpacked, _, _, flags = struct.unpack_from(order + "5I", head)
-        yield _Element(unpacked, bool(flags & _COMPLEX_FLAG))
+        if flags & 0xFF in (_CELL, _STRUCT, *_NUMERIC):
+            name, shape, matlab_class = io.whosmat(BytesIO(header + head))[0]
+            yield _Element(name, shape, matlab_class, unpacked, bool(flags & _COMPLEX_FLAG))
         start += 8 + length
 
 
 def _flatten(name: str, value: Any) -> Iterator[Variable]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _flatten(f"{name}/{key}", item)
-    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        for number, item in enumerate(value if isinstance(value, list) else value.flat, 1):
-            yield from _flatten(f"{name}/{number}", item)
-    elif np.asarray(value).dtype.kind in "iufc":
-        yield Variable.of(name, np.asarray(value))
+    """The arrays in a value as `loadmat` gives it. Objects come as subclasses of ndarray, and are left out."""
+    if type(value) is not np.ndarray:
+        return
+    if value.dtype.kind in "iufc":
+        yield Variable.of(name, value.squeeze())
+    elif value.dtype.hasobject:
+        for place, item in numbered(name, value.ravel(order="F")):
+            members = {f"{place}/{key}": item[key] for key in value.dtype.names or ()} or {place: item}
+            for member in members.items():
+                yield from _flatten(*member)
 
 
-def _lazy(path: Path, name: str, shape: tuple[int, ...], kind: str, wanted: Wanted) -> Variable:
+def _load(path: Path, name: str) -> Array:
+    return np.asarray(io.loadmat(path, variable_names=[name], appendmat=False)[name])
+
+
+def _lazy(path: Path, element: _Element, wanted: Wanted) -> Variable:
     @cache
     def values() -> Array:
-        wanted.check_whole(shape)
-        return np.asarray(io.loadmat(path, variable_names=[name], appendmat=False)[name])
+        wanted.check_whole(element.shape)
+        return _load(path, element.name)
 
-    return Variable(name, shape, kind, lambda index: np.asarray(values()[index]))
+    stored = element.matlab_class
+    kind = "c" if element.is_complex else "i" if "int" in stored else "b" if stored == "logical" else "f"
+    return Variable(element.name, element.shape, kind, lambda index: np.asarray(values()[index]))
 
 
 def read(path: Path, wanted: Wanted) -> Container:
-    elements, variables = list(_elements(path)), []
-    for element, (name, shape, kind) in zip(elements, io.whosmat(path, appendmat=False), strict=False):
-        if kind in _NUMERIC and not name.startswith("__"):
-            letter = "c" if element.is_complex else "i" if "int" in kind else "b" if kind == "logical" else "f"
-            variables.append(_lazy(path, name, shape, letter, wanted))
-        elif kind in ("struct", "cell"):
-            if max(element.unpacked_bytes, 8 * math.prod(shape)) > max(_BYTES_PER_POINT * wanted.max_points, 1 << 20):
-                raise FormatError(f"{name} claims more than the size limit. If that is right, raise capture.max_points")
-            content = io.loadmat(path, variable_names=[name], simplify_cells=True, appendmat=False)
-            variables += _flatten(name, content[name])
+    header, variables = read_bytes(path, 0, _HEADER_BYTES), list[Variable]()
+    for element in list(_elements(path, header)):
+        if element.matlab_class in ("struct", "cell"):
+            claimed_bytes = max(element.unpacked_bytes, 8 * math.prod(element.shape))
+            if claimed_bytes > max(_BYTES_PER_POINT * wanted.max_points, 1 << 20):
+                raise FormatError(
+                    f"{element.name} claims more than the size limit. If that is right, raise capture.max_points"
+                )
+            variables += _flatten(element.name, _load(path, element.name))
+        elif not element.name.startswith("__"):
+            variables.append(_lazy(path, element, wanted))
+    check_objects(variables, has_objects=header[116:124] not in _NO_OBJECTS)
     return Container("MATLAB v5", variables)
