@@ -181,6 +181,67 @@ def test_a_note_with_a_number_in_brackets_is_still_a_note(tmp_path):
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
 
 
+@settings(derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck))
+@given(
+    between=st.sampled_from(
+        ["# channel 2", "  # shot 2", "#", "% CH2", "CH2", "\n\n# second\n# block", "#N/A,1,1,1,1"]
+    ),
+    rows=st.sampled_from([20, 300, 4000]),
+    label=st.sampled_from(["", "V,"]),
+    style=st.sampled_from(["commas", "semicolons", "tabs"]),
+)
+def test_blocks_with_text_between_them_are_never_joined(tmp_path, between, rows, label, style):
+    block = "".join(f"{label}{row}\n" for row in rows_of(*volts(codes_of(rows))[0]))
+    between = label * ("N/A" in between) + between
+    (tmp_path / "a.csv").write_text(STYLES[style](f"# first\n{block}{between}\n{block}# end\n"))
+    with pytest.raises(CaptureError, match=rf"line ({rows + 2}|{rows + 4}) is not a row"):
+        volts_in(tmp_path)
+    (tmp_path / "a.csv").write_text(STYLES[style](f"# first\n{block}# end\n"))
+    assert np.array_equal(volts_in(tmp_path), volts(codes_of(rows)))
+
+
+def test_printed_arrays_with_text_between_them_are_never_joined(tmp_path):
+    printed = str(CODES[0].T.tolist())
+    (tmp_path / "a.txt").write_text(f"{printed}\nsecond shot\n{printed}\n")
+    with pytest.raises(CaptureError, match="second shot"):
+        volts_in(tmp_path)
+
+
+def octave_text(kind, **matrices):
+    """As Octave's `save` writes it, but for the first line, which a user can switch off."""
+    return "".join(
+        f"# name: {name}\n# type: {kind}\n# rows: {len(rows)}\n# columns: {len(rows[0])}\n"
+        + "".join(
+            "".join(f" ({x.real},{x.imag})" if "complex" in kind else f" {x}" for x in row) + "\n" for row in rows
+        )
+        + "\n\n"
+        for name, rows in matrices.items()
+    )
+
+
+@pytest.mark.parametrize("read", [READERS[name][2] for name in ("capture", "reference")], ids=["capture", "reference"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        octave_text("matrix", **{f"ch{at}": lane[:, None] for at, lane in enumerate(codes_of(20_000)[0])}),
+        "# Created by Octave 9.2.0\n" + octave_text("matrix", x=CODES[0, :2], y=CODES[0, 2:]),
+        octave_text("complex matrix", sent=CODES[0, :2].T + 1j),
+        "# name: rx\n# type: matrix\n# ndims: 3\n 100 4 3\n" + "".join(f" {x}\n" for x in CODES.ravel()),
+        "Octave-1-L\0\3\0\0\0ch1",
+    ],
+    ids=["columns", "rows", "complex", "three axes", "binary"],
+)
+def test_octaves_own_formats_are_named(tmp_path, read, text):
+    (tmp_path / "a.mat").write_text(text)
+    with pytest.raises(RxdspError, match=r"this is Octave.*; save it with -v7"):
+        read(tmp_path / "a.mat")
+
+
+def test_one_real_matrix_from_octave_is_a_table(tmp_path):
+    (tmp_path / "a.mat").write_text("# Created by Octave 9.2.0\n" + octave_text("matrix", rx=volts(CODES)[0].T))
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+
+
 def test_a_cut_last_row_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(rows_of(*volts(CODES)[0]))[:-30])
     with pytest.raises(CaptureError, match="cut short"):

@@ -19,6 +19,7 @@ _IMAGINARY = re.compile(
     r"(?<=[\d.]) *([-+]) *([-+]?)((?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+|f-?\d+)?) ?\*?(?i:im|[ij])\b"
 )
 _WRAPPER = re.compile(r"(?:np\.)?complex\d*(?=\()")
+_ARRAY_WORDS = re.compile(r"array\(|Complex\w*(?:\{\w+\})?|(?:dtype|shape)=[^)]*")
 _LIST = re.compile(
     r"\s*(?:array\(|Complex\w*(?:\{\w+\})?)?\[[\s\[]*(?:np\.\w+)?\(?[-+.\d][^\]]{80}|\s*(?:array\()?\[\["
 )
@@ -94,5 +95,10 @@ def plainly(text: str) -> str:
     text = re.sub(r"(?<=\d)f(?=-?\d)", "e", _IMAGINARY.sub(joined, _WRAPPER.sub("", text.translate(CLEAN))))
     if not _LIST.match(text):
         return text
-    rows = (row for inner in re.findall(r"\[([^\[\]]*)\]", text) for row in inner.split(";"))
-    return "".join(" ".join(row.replace(",", " ").split()) + "\n" for row in rows)
+    lines = []
+    for at, part in enumerate(re.split(r"\[([^\[\]]*)\]", text)):
+        if at % 2:
+            lines += [" ".join(row.replace(",", " ").split()) for row in part.split(";")]
+        elif words := re.findall(r"[^\W\d]\w*", _ARRAY_WORDS.sub("", part)):  # They part one array from the next.
+            lines.append(" ".join(["#", *words]))
+    return "".join(f"{line}\n" for line in lines)

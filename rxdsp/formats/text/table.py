@@ -11,6 +11,7 @@ from typing import IO, Any
 import chardet
 import numpy as np
 
+from rxdsp.formats.text import octave
 from rxdsp.formats.text.cells import (
     BRACKETS,
     CLEAN,
@@ -106,7 +107,10 @@ class NumberTable:
             return sum(1 for line in itertools.islice(stream, len(self.header), None) if line.strip(" \t\n,;"))
 
     def _quickly(self, lines: list[str]) -> Array | None:
-        if np.iscomplexobj(self.head) and NOTATIONS[BRACKETS].search("".join(lines)):
+        whole = "".join(lines)
+        if "#" in whole and any(map(_is_comment, lines)):
+            return None  # NumPy would join the rows around it
+        if np.iscomplexobj(self.head) and NOTATIONS[BRACKETS].search(whole):
             return None  # NumPy would read (0.25) as the complex number 0.25
         if self.delimiter != "," and "," in lines[0] + lines[-1]:
             lines = [line.replace(",", ".") for line in lines]
@@ -121,9 +125,9 @@ class NumberTable:
         """`gap` is the first line that was no row of numbers, which is an error only if rows follow it."""
         rows = []
         for place, line in enumerate(lines, before + 1):
-            cells = self.cells(split(line.translate(CLEAN), self.delimiter))
+            cells = self.cells(row := split(line.translate(CLEAN), self.delimiter))
             values = [number(cell) for cell in cells]
-            if None not in values:
+            if None not in values and not _is_comment(line):
                 if gap:
                     raise self.text.broken(gap[0], len(cells), gap[1])
                 rows.append(values)
@@ -135,9 +139,13 @@ class NumberTable:
             if _has_holes(cells) and not line.startswith("#"):
                 place, line = gap or (place, line)
                 raise self.text.broken(place, len(cells), line)
-            if any(cells) and not line.startswith("#"):
+            if any(row):
                 gap = gap or (place, line)
         return np.array(rows, self.head.dtype).reshape(-1, len(self.columns)), gap
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
 
 
 def _has_holes(cells: list[str]) -> bool:
@@ -149,7 +157,8 @@ def _has_holes(cells: list[str]) -> bool:
 
 
 def open_table(path: Path) -> NumberTable:
-    encoding = chardet.detect(read_head(path, _HEAD_CHARACTERS[0]), include_encodings=_ENCODINGS)["encoding"]
+    octave.refuse_binary(raw := read_head(path, _HEAD_CHARACTERS[0]))
+    encoding = chardet.detect(raw, include_encodings=_ENCODINGS)["encoding"]
     if encoding is None:
         raise FormatError(FOREIGN)
     text = _in_columns(_Text(path, encoding))
@@ -165,6 +174,8 @@ def open_table(path: Path) -> NumberTable:
 def _in_columns(text: _Text) -> _Text:
     """Plain columns are read as a stream. Only printed arrays and long rows are read whole, and rewritten."""
     head = text.read(_HEAD_CHARACTERS[0]).translate(CLEAN)
+    with text.open() as lines:
+        octave.refuse_text(head, lines)
     printed = is_printed(head)
     if not printed and max(len(re.findall(r"\d+", line[:4096])) for line in head.split("\n")[:200]) <= _MAX_ROWS:
         return text
