@@ -105,13 +105,15 @@ def assemble(
 class Group:
     """The files of one capture, or of one sequence of captures, each opened or with the reason why not.
 
-    `beside` has files of the captures before and after, by whose length a cut one is known.
+    `beside` has files of the captures before and after, by whose length a cut one is known. `by_quadrature` says that
+    the first file has the real part of each polarisation, and the second the imaginary part.
     """
 
     paths: Sequence[Path]
     opened: Sequence[Waveforms | CaptureError]
     wanted: Wanted
     beside: Sequence[Path] = ()
+    by_quadrature: bool = False
 
     @property
     def name(self) -> str:
@@ -158,6 +160,8 @@ class Group:
             held = [
                 (path, channel) for path, file in zip(self.paths, files, strict=True) for channel in file.read(segment)
             ]
+            if self.by_quadrature and len(held) == 4:
+                held = [held[place] for place in (0, 2, 1, 3)]
             if self.wanted.names and 1 < len(held) == len(files):
                 held = [held[place] for place in positions(self._labels(), self.wanted)]
             _check_lengths(held)
@@ -223,6 +227,8 @@ def _is_part(token: Token, opened: Waveforms | CaptureError) -> bool:
         return token.kind != "digit"
     if token.kind == "digit":
         return len(opened.names) == 1 and channel_number(opened.names[0]) == token.order
+    if token.kind == "quadrature":  # of one polarisation or of both, and so not complex itself
+        return len(opened.names) <= 2 and not opened.names[0].endswith(".real")
     return len(opened.names) == (2 if token.kind == "polarisation" else 1)
 
 
@@ -254,5 +260,6 @@ def _group_of(path: Path, families: dict[tuple[str, str], dict[int, Path]], take
         if rank > best_rank and _is_part(token, first) and not taken & {p for _, p in members}:
             opened = [first if member == path else _try_open(member, wanted) for _, member in members]
             if all(_is_part(token._replace(order=m[0]), one) for m, one in zip(members, opened, strict=True)):
-                best, best_rank = Group([member for _, member in members], opened, wanted), rank
+                best = Group([member for _, member in members], opened, wanted, (), token.kind == "quadrature")
+                best_rank = rank
     return best

@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from rxdsp.capture import Capture
 from rxdsp.config.bench import RecordSettings
@@ -72,6 +73,27 @@ def test_polarisations_are_grouped_and_whole_captures_are_not(tmp_path):
     ):
         np.save(tmp_path / name, values)
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
+
+
+PARTS = [("real", "imag"), ("Re", "Im"), ("I", "Q")]
+SAVERS = {"txt": np.savetxt, "npy": np.save, "mat": lambda path, rows: savemat(path, {path.stem: rows})}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_files_of_real_and_imaginary_parts_are_one_capture(tmp_path, seed):
+    rng, suffix = np.random.default_rng(seed), list(SAVERS)[seed % 3]
+    name, parts = rng.choice(["rx{shot}_{part}", "{part}_run{shot}", "x_{part}_{shot}"]), PARTS[seed // 4]
+    codes, turn = CODES[:, : (4, 4, 4, 2)[seed % 4]], rng.choice([np.asarray, np.transpose])
+    for shot, place in np.ndindex(3, 2):
+        path = tmp_path / f"{name.format(shot=shot + 9, part=parts[place])}.{suffix}"
+        SAVERS[suffix](path, turn(codes[shot, place::2]))
+    assert np.array_equal(volts_in(tmp_path), codes)
+
+
+def test_complex_files_are_no_real_and_imaginary_parts(tmp_path):
+    for name, codes in zip(["run_i", "run_q"], CODES, strict=False):
+        np.save(tmp_path / name, writers.fields(codes)[0])
+    assert np.array_equal(volts_in(tmp_path), volts(CODES[:2, :2]))
 
 
 def test_a_missing_channel_costs_only_its_own_capture(tmp_path):
@@ -184,6 +206,13 @@ def test_a_watched_folder_waits_for_the_last_byte_of_the_last_channel(tmp_path, 
         path.write_bytes(content)
     assert np.array_equal([shot.load().samples for shot in watched()], CODES)
     assert watched() == []
+
+
+def test_a_watched_folder_waits_for_the_imaginary_part(tmp_path, watched):
+    np.save(tmp_path / "rx_real.npy", CODES[0, 0::2])
+    assert watched() == []
+    np.save(tmp_path / "rx_imag.npy", CODES[0, 1::2])
+    assert np.array_equal([shot.load().samples for shot in watched()], CODES[:1])
 
 
 def test_a_watched_folder_takes_an_overwritten_file_and_gives_up_on_a_cut_one(tmp_path, watched):
