@@ -13,7 +13,7 @@ import numpy as np
 from rxdsp.capture import Capture, Shot
 from rxdsp.errors import CaptureError, may_pass
 from rxdsp.formats.containers.variables import Container, Variable, find_interval_s
-from rxdsp.formats.containers.zarr_store import captures_in, is_zarr
+from rxdsp.formats.containers.zarr_store import captures_in, doubt_of_blanks, is_zarr
 from rxdsp.formats.cut_text import doubt_of_length, neighbours
 from rxdsp.formats.names import Token, channel_number, may_be_wavelengths, natural_key, tokens
 from rxdsp.formats.readers import as_waveforms, open_file, open_waveforms
@@ -129,7 +129,10 @@ class Group:
 
     @property
     def is_split(self) -> bool:
-        """Whether the names say that other files may hold more of the capture."""
+        """Whether the names say that other files, or other arrays of a Zarr group, may hold more of the capture."""
+        lanes = self.opened[0].names if isinstance(self.opened[0], Waveforms) and is_zarr(self.paths[0]) else ()
+        if any(tokens(lane.removesuffix(".real").removesuffix(".imag")) for lane in lanes):
+            return True
         return len(self.paths) > 1 or any(_is_part(token, self.opened[0]) for token in _readings(self.paths[0]))
 
     def time_unix_s(self, segment: int) -> float | None:
@@ -173,6 +176,8 @@ class Group:
                 )
             capture = assemble(channels, source, self.time_unix_s(segment), files[0].details)
             doubt = doubt_of_length(self.paths, self.beside, self.wanted) if files[0].count_rows else None
+            if is_zarr(self.paths[0]):
+                doubt = doubt_of_blanks(source, channels)
             return replace(capture, first_source=files[0].first_source, doubt=doubt)
 
     def _labels(self) -> list[str]:

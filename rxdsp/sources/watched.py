@@ -10,6 +10,7 @@ from rxdsp.capture import Capture, Shot
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.captures import Group, groups, list_folder
+from rxdsp.formats.containers.zarr_store import has_all_chunks
 from rxdsp.formats.waveforms import Wanted
 from rxdsp.sources.skipped import references_in
 
@@ -28,6 +29,7 @@ class WatchedFolder:
     """Takes the files that are there, then each new or overwritten one, once it is whole.
 
     A file is whole when it has not changed for `settle_s`, reads without error or doubt and has its other channels.
+    A Zarr group counts as one file, and must also have all its chunks.
     One that stays unfinished for `patience_s` is given as it is, with its doubt or its reason. The folder is polled,
     because change notifications do not work on the network shares that scopes save to.
     """
@@ -91,6 +93,12 @@ class WatchedFolder:
         if group.is_split and group.lanes < (len(self._settings.channels) or 4):
             return None
         try:
+            if stores := [path for path in group.paths if path.is_dir()]:
+                if not all(map(has_all_chunks, stores)):
+                    return None
+                # A shard counts as there from its first chunk on, and may hold many captures.
+                if group.segments > 1 and group.shot(group.segments - 1).load().doubt:
+                    return None
             capture = group.shot(0).load()
             unchanged = all(_stamp(path) == self._seen[path].stamp for path in group.paths)
             return capture if unchanged and not capture.doubt else None
@@ -99,6 +107,10 @@ class WatchedFolder:
 
 
 def _stamp(path: Path) -> tuple[int, int]:
+    """The size in bytes and the last change in ns. A Zarr group's own folder shows no change to the chunks below it."""
+    if path.is_dir():
+        statuses = [inside.stat() for inside in path.rglob("*")]
+        return sum(one.st_size for one in statuses), max((one.st_mtime_ns for one in statuses), default=0)
     data = path.with_suffix(".sigmf-data")
     status = (data if path.suffix == ".sigmf-meta" and data.exists() else path).stat()
     return status.st_size, status.st_mtime_ns

@@ -76,7 +76,7 @@ def test_polarisations_are_grouped_and_whole_captures_are_not(tmp_path):
 
 
 PARTS = [("real", "imag"), ("Re", "Im"), ("I", "Q")]
-SAVERS = {"txt": np.savetxt, "npy": np.save, "mat": lambda path, rows: savemat(path, {path.stem: rows})}
+SAVERS = {"txt": np.savetxt, "npy": np.save, "mat": lambda path, rows: savemat(path, {"part": rows})}
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -180,18 +180,6 @@ def test_replay_keeps_the_recorded_pace_if_asked(tmp_path, pace, waits_s):
     for shot in open_source(config_of(tmp_path, pace=pace), [tmp_path]).shots(stop):
         shot.load()
     assert waited_s == pytest.approx(waits_s, abs=60)
-
-
-@pytest.fixture
-def watched(tmp_path):
-    """Looks at the folder twice, a settling time apart, on a clock of its own."""
-    source, clock_s = open_source(config_of(tmp_path, watch_folder="."), []), [0.0]
-
-    def look(after_s=2.0):
-        clock_s[0] += after_s
-        return [*source.poll(clock_s[0]), *source.poll(clock_s[0] + 1)]
-
-    return look
 
 
 def test_a_watched_folder_waits_for_the_last_byte_of_the_last_channel(tmp_path, watched):
