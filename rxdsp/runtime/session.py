@@ -3,8 +3,8 @@
 import json
 import signal
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from rxdsp.config import Config
@@ -31,7 +31,7 @@ class Signals:
     """SIGTERM asks for the captures in flight to be finished, and Ctrl-C for an end now. A second Ctrl-C insists."""
 
     def __init__(self, stack: ExitStack) -> None:
-        self.terminated = self.interrupted = False
+        self.terminated = self.interrupted = self._is_starting = False
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
@@ -43,6 +43,23 @@ class Signals:
             raise KeyboardInterrupt
         else:
             self.interrupted = True
+        self._end_if_starting()
+
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """For work that changes nothing and may be long, as choosing a long link's cells is. A signal ends it."""
+        self._is_starting = True
+        try:
+            self._end_if_starting()
+            yield
+        finally:
+            self._is_starting = False
+
+    def _end_if_starting(self) -> None:
+        if self._is_starting and self.interrupted:
+            raise KeyboardInterrupt
+        if self._is_starting and self.terminated:
+            raise SystemExit("Stopped while starting. Nothing was changed.")
 
 
 class Session:

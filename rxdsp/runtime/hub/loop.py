@@ -67,7 +67,7 @@ class Hub:
         self._alarms, self._silence = 0, Silence(config)
 
     def run(self, stack: ExitStack, signals: Signals, stop: threading.Event) -> Profile:
-        self._begin(stack)
+        self._begin(stack, signals)
         poller = sockets.poller_of(self._mailbox.fileno(), *self._sockets.sockets)
         try:
             while self._profile is None:
@@ -88,11 +88,12 @@ class Hub:
         self._conclude("stopped" if self._stopped else "finished")
         return self._profile
 
-    def _begin(self, stack: ExitStack) -> None:
+    def _begin(self, stack: ExitStack, signals: Signals) -> None:
         session, record = self._session, self._session.record
         if warm_up := getattr(self._source, "warm_up", None):  # The other processes are still loading.
             warm_up()
-        session.open_average(self._average)
+        with signals.starting():
+            session.open_average(self._average)
         self._pool.start(stack, session.config)
         session.begin(self._unrepeatable)
         self._counts, self._taken = record.counts, record.counts.settled
