@@ -5,6 +5,9 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
+# Far beyond any real link. Transoceanic cables have up to a few hundred spans.
+MAX_SPANS, MAX_LINK_KM, MAX_ENTRIES = 1000, 100_000, 5000
+
 
 class Section(BaseModel):
     """A frozen table of settings that refuses unknown keys."""

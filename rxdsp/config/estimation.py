@@ -6,6 +6,8 @@ from pydantic import Field, field_validator
 
 from rxdsp.config.base import ConfigPath, Section
 
+MAX_CELLS = 2500
+
 
 class ReceiverSettings(Section):
     """Whatever is left out is measured on each capture. Lists go by scope channel; `quadrature_deg` is X, Y."""

@@ -10,10 +10,12 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from rxdsp.config import hints
+from rxdsp.config.base import MAX_SPANS
 from rxdsp.config.schema import Config
 from rxdsp.errors import ConfigError
 
 MAX_PROBLEMS = 4
+MAX_CHARACTERS = 1_000_000  # five times what the longest link takes
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
@@ -21,6 +23,8 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     path = Path(path)
     try:
         tables = tomllib.loads(text := _read_utf8(path))
+    except RecursionError:
+        raise ConfigError(f"{path} nests its lists or tables too deeply. Check that it is the right file.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = (text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]).strip()[:100]
@@ -34,9 +38,14 @@ def _read_utf8(path: Path) -> str:
     """The file's text, with Unix line ends. Other encodings are refused: a wrong guess would garble place names."""
     try:
         with path.open(encoding="utf-8-sig", errors="surrogateescape") as stream:
-            text = stream.read()
+            text = stream.read(MAX_CHARACTERS + 1)
     except OSError as error:
         raise ConfigError(f"Cannot read the config {path}: {error.strerror}. `rxdsp init` writes one.") from None
+    if len(text) > MAX_CHARACTERS:
+        raise ConfigError(
+            f"{path} is over {MAX_CHARACTERS / 1e6:g} MB, the most for a config: a link has at most {MAX_SPANS:,} "
+            "spans. Check that it is the right file, and what wrote it."
+        )
     remedy = 'Save it as UTF-8: in Notepad, choose that under "Encoding" in "Save as".'
     if "\0" in text:
         raise ConfigError(f"{path} is not UTF-8: it holds zero bytes, as UTF-16 and UTF-32 do. {remedy}")
@@ -93,11 +102,12 @@ def known_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[
 def _summary(problems: Iterable[Mapping[str, Any]], tables: Mapping[str, Any]) -> str:
     """Unknown keys first, since they explain the missing ones. A mistake in every span is told once."""
     lines: dict[str, str] = {}
+    span_counts = _span_counts(tables)
     for problem in sorted(problems, key=lambda problem: problem["type"] != "extra_forbidden"):
         path, advice = problem["loc"], _advice(problem)
         lines.setdefault(
             str([part for part in path if isinstance(part, str)]) + advice,
-            f"{named(path, _span_counts(tables))}: {advice}",
+            f"{named(path, span_counts)}: {advice}",
         )
     shown, more = list(lines.values())[:MAX_PROBLEMS], len(lines) - MAX_PROBLEMS
     return "\n".join(shown + [f"And {more} more."] * (more > 0))
@@ -132,6 +142,10 @@ def _advice(problem: Mapping[str, Any]) -> str:
         return "missing, and it has no default. Add it to the config."
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
+    if problem["type"] == "too_long":
+        return (
+            f"it has {len(problem['input']):,} entries, and the most is {problem['ctx']['max_length']:,}. Remove some."
+        )
     if problem["type"] == "tuple_type" and isinstance(problem["input"], dict):
         return f"this is a list of tables. Head each one [[{'.'.join(names)}]], with double brackets."
     return f"{problem['msg']}; got {problem['input']!r:.80}"

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from rxdsp.config.base import OneOrMore, Section, beside_config
+from rxdsp.config.base import MAX_LINK_KM, MAX_SPANS, OneOrMore, Section, beside_config
 from rxdsp.fibre_types import G652, type_of
 from rxdsp.link import beta2_ps2, beta3_ps3
 
@@ -95,7 +95,7 @@ class Span(Section):
     dispersion_ps_nm_km: float | None = Field(None, ge=-400, le=400)
     gamma_per_w_km: float | None = None
     slope_ps_nm2_km: float | None = Field(None, ge=-5, le=5)
-    count: int = Field(1, ge=1, le=1000, exclude=True)
+    count: int = Field(1, ge=1, exclude=True)
 
     @field_validator("length_km")
     @classmethod
@@ -135,6 +135,8 @@ class Link(Section):
     @field_validator("spans")
     @classmethod
     def _one_by_one(cls, spans: tuple[Span, ...]) -> tuple[Span, ...]:
+        if (count := sum(span.count for span in spans)) > MAX_SPANS:
+            raise ValueError(f"there are {count:,} spans, and the most is {MAX_SPANS:,}. Check the list and each count")
         return tuple(span.model_copy(update={"count": 1}) for span in spans for _ in range(span.count))
 
     @model_validator(mode="after")
@@ -142,6 +144,11 @@ class Link(Section):
         longest = max((span.length_km for span in self.spans), default=0)
         if len(self.spans) > 1 and longest >= 1000:
             raise ValueError(f"a length_km of {longest:g} looks like metres; give it in km ({longest / 1000:g})")
+        if self.length_km > MAX_LINK_KM:
+            raise ValueError(
+                f"the spans add up to {self.length_km:,.0f} km, and the most is {MAX_LINK_KM:,}. "
+                "Check each length_km and count"
+            )
         return self
 
     @model_validator(mode="after")

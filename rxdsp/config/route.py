@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rxdsp.config.base import OneOrMore, Section
+from rxdsp.config.base import MAX_ENTRIES, OneOrMore, Section
 
 
 def _slack(value: float) -> float:
@@ -35,7 +35,7 @@ class Route(Section):
     name: Name = ""
     sites: Names = ()
     spans: Names = ()
-    landmarks: tuple[Landmark, ...] = ()
+    landmarks: tuple[Landmark, ...] = Field((), max_length=MAX_ENTRIES)
     slack: Annotated[tuple[Annotated[float, AfterValidator(_slack)], ...], OneOrMore] = ()
 
     def ground_km(self, lengths_km: list[float]) -> list[float]:
@@ -53,8 +53,9 @@ class Route(Section):
         ):
             if given and len(given) not in allowed:
                 raise ValueError(f"route.{key} has {len(given)} entries for {count} spans. {remedy}.")
+        fibre_km, ground_km = sum(lengths_km), sum(self.ground_km(lengths_km))
         for mark in self.landmarks:
             if mark.route_km is not None and not self.slack:
                 raise ValueError(f"the route_km of {mark.name!r} needs route.slack. Give it, or give z_km.")
-            if (mark.z_km or 0) > sum(lengths_km) or (mark.route_km or 0) > sum(self.ground_km(lengths_km)):
+            if (mark.z_km or 0) > fibre_km or (mark.route_km or 0) > ground_km:
                 raise ValueError(f"the landmark {mark.name!r} is beyond the link. Give its km from the transmitter.")

@@ -6,12 +6,15 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from rxdsp.config.base import Section
 from rxdsp.config.bench import AwgSettings, CaptureSettings, RecordSettings, ScopeSettings
-from rxdsp.config.estimation import PpeSettings, ReceiverSettings, WatchSettings
+from rxdsp.config.estimation import MAX_CELLS, PpeSettings, ReceiverSettings, WatchSettings
 from rxdsp.config.optics import Link, Signal
 from rxdsp.config.publishing import Alerts, Dashboard, Publish
 from rxdsp.config.route import Route
 from rxdsp.config.runtime import SCOPE_CHAIN, SYMBOL_CHAIN, Runtime
 from rxdsp.config.simulation import Simulation
+
+# A step that makes fewer cells than this is left to the estimator, whose refusal names the finest that works.
+_ABSURD_CELLS = 100_000
 
 
 class Config(Section):
@@ -49,6 +52,16 @@ class Config(Section):
                 "the receiver removed as dispersion_removed_ps_nm"
             )
         return capture
+
+    @field_validator("ppe")
+    @classmethod
+    def _countable_cells(cls, ppe: PpeSettings, info: ValidationInfo) -> PpeSettings:
+        if ppe.step_km and (link := info.data.get("link")) and link.length_km > _ABSURD_CELLS * ppe.step_km:
+            raise ValueError(
+                f"step_km = {ppe.step_km:g} makes over {_ABSURD_CELLS:,} cells, and the most is {MAX_CELLS:,}. "
+                "Give it in km, or remove it to get the finest step that works"
+            )
+        return ppe
 
     @property
     def chain(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from rxdsp.config.base import OneOrMore, Section
+from rxdsp.config.base import MAX_ENTRIES, OneOrMore, Section
 
 LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
 LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
@@ -158,13 +158,13 @@ class Simulation(Section):
     lead_ps_nm: float = 0
     pmd_ps_sqrt_km: float = Field(0, ge=0, le=10)
     raman_gain_db: Annotated[tuple[RamanDb, ...], OneOrMore] = (0.0,)
-    losses: tuple[Loss, ...] = ()
-    ageing: tuple[Ageing, ...] = ()
-    launch_changes: tuple[LaunchChange, ...] = ()
-    cuts: tuple[Cut, ...] = ()
-    pdl: tuple[PdlElement, ...] = ()
-    filters: tuple[RoadmFilter, ...] = ()
-    echoes: tuple[Reflection, ...] = ()
+    losses: tuple[Loss, ...] = Field((), max_length=MAX_ENTRIES)
+    ageing: tuple[Ageing, ...] = Field((), max_length=MAX_ENTRIES)
+    launch_changes: tuple[LaunchChange, ...] = Field((), max_length=MAX_ENTRIES)
+    cuts: tuple[Cut, ...] = Field((), max_length=MAX_ENTRIES)
+    pdl: tuple[PdlElement, ...] = Field((), max_length=MAX_ENTRIES)
+    filters: tuple[RoadmFilter, ...] = Field((), max_length=MAX_ENTRIES)
+    echoes: tuple[Reflection, ...] = Field((), max_length=MAX_ENTRIES)
     wdm: Wdm | None = None
     step_km: float | None = Field(None, ge=1e-3)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rxdsp.config.estimation import PpeSettings
+from rxdsp.config.estimation import MAX_CELLS, PpeSettings
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array
 from rxdsp.ppe.link.fibre import Fibre
@@ -16,7 +16,6 @@ from rxdsp.ppe.link.theory import Theory
 # The paper sees profiles collapse at 10^4.3. Well before that, small errors of the model outgrow the noise.
 MAX_CONDITION = 500.0
 EASY_CONDITION = 30.0
-MAX_CELLS = 2500
 MIN_CELLS = 2
 
 
@@ -54,21 +53,29 @@ def resolution_km(fibre: Fibre, baud_hz: float) -> float:
     return float(0.156 / (np.maximum(abs(fibre.beta2_per_km), 1e-9).min() * (baud_hz * 1e-12) ** 2))
 
 
+def _is_above_limit(layout: Layout, spectrum: Spectrum, step_km: float) -> bool:
+    divided = np.array(layout.cells_per_span) > 1
+    return bool(np.all(step_km >= spectrum.limit_km(layout.fibre)[divided]))
+
+
 def _works(layout: Layout, spectrum: Spectrum, step_km: float, condition: float) -> bool:
     """Whether the step is above each divided span's limit, and leaves cond(G) at most `condition`."""
-    divided = np.array(layout.cells_per_span) > 1
-    above_limit = np.all(step_km >= spectrum.limit_km(layout.fibre)[divided])
-    return bool(above_limit and layout.size >= MIN_CELLS and spectrum.condition(layout) <= condition)
+    above_limit = _is_above_limit(layout, spectrum, step_km)
+    return above_limit and layout.size >= MIN_CELLS and spectrum.condition(layout) <= condition
 
 
 def finest_step_km(fibre: Fibre, spectrum: Spectrum) -> float | None:
     """The finest single step that is accepted, to two digits. None if there is none."""
     step_km = max(float(spectrum.limit_km(fibre).min()), fibre.ends_km[-1] / MAX_CELLS)
+    refused: set[tuple[int, ...]] = set()  # Many steps give the same cells, and judging those of a long link is slow.
     while step_km < fibre.ends_km[-1]:
         unit = 10.0 ** (math.floor(math.log10(step_km)) - 1)
         step_km = round(math.ceil(step_km / unit - 1e-9) * unit, 6)
-        if _works(Layout.with_step(fibre, step_km), spectrum, step_km, MAX_CONDITION):
-            return step_km
+        layout = Layout.with_step(fibre, step_km)
+        if layout.cells_per_span not in refused and _is_above_limit(layout, spectrum, step_km):
+            if _works(layout, spectrum, step_km, MAX_CONDITION):
+                return step_km
+            refused.add(layout.cells_per_span)
         step_km *= 1.05
     return None
 
