@@ -2,7 +2,7 @@
 
 import pytest
 
-from rxdsp.config import load_config, parse_config
+from rxdsp.config import hints, load_config, parse_config
 from rxdsp.errors import ConfigError
 from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.stability import Spectrum, finest_step_km
@@ -59,6 +59,14 @@ def test_a_huge_file_is_refused(tmp_path, text, said):
     (tmp_path / "link.toml").write_text(text)
     with pytest.raises(ConfigError, match=said):
         load_config(tmp_path / "link.toml")
+
+
+def test_thousands_of_mistakes_take_no_more_advice_than_is_shown(monkeypatch):
+    asked = []
+    monkeypatch.setattr(hints, "for_unknown_key", lambda names, *_: asked.append(names) or "")
+    with pytest.raises(ConfigError, match="And 1998 more"):
+        config_of(*[{"lenght_km": 80}] * 2000, **{f"key_{number}": 1 for number in range(2000)})
+    assert len(asked) == 4
 
 
 def test_the_search_for_a_step_judges_no_cells_twice(monkeypatch):

@@ -101,16 +101,13 @@ def known_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[
 
 def _summary(problems: Iterable[Mapping[str, Any]], tables: Mapping[str, Any]) -> str:
     """Unknown keys first, since they explain the missing ones. A mistake in every span is told once."""
-    lines: dict[str, str] = {}
-    span_counts = _span_counts(tables)
+    distinct: dict[tuple[str, ...], Mapping[str, Any]] = {}
     for problem in sorted(problems, key=lambda problem: problem["type"] != "extra_forbidden"):
-        path, advice = problem["loc"], _advice(problem)
-        lines.setdefault(
-            str([part for part in path if isinstance(part, str)]) + advice,
-            f"{named(path, span_counts)}: {advice}",
-        )
-    shown, more = list(lines.values())[:MAX_PROBLEMS], len(lines) - MAX_PROBLEMS
-    return "\n".join(shown + [f"And {more} more."] * (more > 0))
+        distinct.setdefault((*(part for part in problem["loc"] if isinstance(part, str)), problem["msg"]), problem)
+    # Advice takes a search among all keys, so only those that are shown get it.
+    shown, more = list(distinct.values())[:MAX_PROBLEMS], len(distinct) - MAX_PROBLEMS
+    lines = [f"{named(problem['loc'], _span_counts(tables))}: {_advice(problem)}" for problem in shown]
+    return "\n".join(lines + [f"And {more} more."] * (more > 0))
 
 
 def _span_counts(tables: Mapping[str, Any]) -> list[int]:
