@@ -60,10 +60,11 @@ def test_trace_rises_where_its_own_table_puts_the_end_reflection(entry):
     assert abs(edge_km - trace.end_km) < 0.003 + 3 * (trace.z_km[1] - trace.z_km[0])
 
 
-@pytest.mark.parametrize("entry", entries(traces=True))
-def test_the_end_that_a_trace_shows_is_not_ahead_of_the_one_that_it_states(entry):
-    trace = read_sor(FILES / entry["file"])
-    assert with_end(replace(trace, end_km=None)).end_km > trace.end_km - 0.1
+@pytest.mark.parametrize("name", ["1310_0001.sor", "demo_ab.sor"])
+def test_clipped_noise_is_cut_off_and_no_fibre_with_it(name):
+    trace = read_sor(FILES / "otdr_sor" / name)
+    clipped_km = trace.z_km[np.isnan(trace.level_db) & (trace.z_km > trace.end_km)][0]
+    assert trace.end_km < with_end(replace(trace, end_km=None)).end_km < clipped_km
 
 
 def test_envelope_file_is_no_capture():
