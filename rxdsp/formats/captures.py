@@ -13,7 +13,7 @@ import numpy as np
 from rxdsp.capture import Capture, Shot
 from rxdsp.errors import CaptureError, may_pass
 from rxdsp.formats.containers.variables import Container, Variable, find_interval_s
-from rxdsp.formats.containers.zarr_store import captures_in, is_zarr
+from rxdsp.formats.containers.zarr_store import captures_in, doubt_of_blanks, is_zarr
 from rxdsp.formats.cut_text import doubt_of_length, neighbours
 from rxdsp.formats.names import Token, channel_number, may_be_wavelengths, natural_key, tokens
 from rxdsp.formats.readers import as_waveforms, open_file, open_waveforms
@@ -105,13 +105,15 @@ def assemble(
 class Group:
     """The files of one capture, or of one sequence of captures, each opened or with the reason why not.
 
-    `beside` has files of the captures before and after, by whose length a cut one is known.
+    `beside` has files of the captures before and after, by whose length a cut one is known. `by_quadrature` says that
+    the first file has the real part of each polarisation, and the second the imaginary part.
     """
 
     paths: Sequence[Path]
     opened: Sequence[Waveforms | CaptureError]
     wanted: Wanted
     beside: Sequence[Path] = ()
+    by_quadrature: bool = False
 
     @property
     def name(self) -> str:
@@ -127,7 +129,10 @@ class Group:
 
     @property
     def is_split(self) -> bool:
-        """Whether the names say that other files may hold more of the capture."""
+        """Whether the names say that other files, or other arrays of a Zarr group, may hold more of the capture."""
+        lanes = self.opened[0].names if isinstance(self.opened[0], Waveforms) and is_zarr(self.paths[0]) else ()
+        if any(tokens(lane.removesuffix(".real").removesuffix(".imag")) for lane in lanes):
+            return True
         return len(self.paths) > 1 or any(_is_part(token, self.opened[0]) for token in _readings(self.paths[0]))
 
     def time_unix_s(self, segment: int) -> float | None:
@@ -158,6 +163,8 @@ class Group:
             held = [
                 (path, channel) for path, file in zip(self.paths, files, strict=True) for channel in file.read(segment)
             ]
+            if self.by_quadrature and len(held) == 4:
+                held = [held[place] for place in (0, 2, 1, 3)]
             if self.wanted.names and 1 < len(held) == len(files):
                 held = [held[place] for place in positions(self._labels(), self.wanted)]
             _check_lengths(held)
@@ -169,6 +176,8 @@ class Group:
                 )
             capture = assemble(channels, source, self.time_unix_s(segment), files[0].details)
             doubt = doubt_of_length(self.paths, self.beside, self.wanted) if files[0].count_rows else None
+            if is_zarr(self.paths[0]):
+                doubt = doubt_of_blanks(source, channels)
             return replace(capture, first_source=files[0].first_source, doubt=doubt)
 
     def _labels(self) -> list[str]:
@@ -223,6 +232,8 @@ def _is_part(token: Token, opened: Waveforms | CaptureError) -> bool:
         return token.kind != "digit"
     if token.kind == "digit":
         return len(opened.names) == 1 and channel_number(opened.names[0]) == token.order
+    if token.kind == "quadrature":  # of one polarisation or of both, and so not complex itself
+        return len(opened.names) <= 2 and not opened.names[0].endswith(".real")
     return len(opened.names) == (2 if token.kind == "polarisation" else 1)
 
 
@@ -254,5 +265,6 @@ def _group_of(path: Path, families: dict[tuple[str, str], dict[int, Path]], take
         if rank > best_rank and _is_part(token, first) and not taken & {p for _, p in members}:
             opened = [first if member == path else _try_open(member, wanted) for _, member in members]
             if all(_is_part(token._replace(order=m[0]), one) for m, one in zip(members, opened, strict=True)):
-                best, best_rank = Group([member for _, member in members], opened, wanted), rank
+                best = Group([member for _, member in members], opened, wanted, (), token.kind == "quadrature")
+                best_rank = rank
     return best

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from rxdsp.config import load_config
 from rxdsp.errors import CaptureError
 from rxdsp.formats.captures import groups
+from rxdsp.formats.otdr.fibre_end import with_end
 from rxdsp.formats.otdr.sor import read_sor
 from rxdsp.formats.reference import load_reference
 from rxdsp.formats.waveforms import Wanted
@@ -56,6 +58,13 @@ def test_trace_rises_where_its_own_table_puts_the_end_reflection(entry):
     before_db = np.median(trace.level_db[near & (trace.z_km < trace.end_km - 0.05)])
     edge_km = trace.z_km[near][np.argmax(trace.level_db[near] > before_db + 1)]
     assert abs(edge_km - trace.end_km) < 0.003 + 3 * (trace.z_km[1] - trace.z_km[0])
+
+
+@pytest.mark.parametrize("name", ["1310_0001.sor", "demo_ab.sor"])
+def test_clipped_noise_is_cut_off_and_no_fibre_with_it(name):
+    trace = read_sor(FILES / "otdr_sor" / name)
+    clipped_km = trace.z_km[np.isnan(trace.level_db) & (trace.z_km > trace.end_km)][0]
+    assert trace.end_km < with_end(replace(trace, end_km=None)).end_km < clipped_km
 
 
 def test_envelope_file_is_no_capture():

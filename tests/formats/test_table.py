@@ -7,13 +7,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rxdsp.config import load_config
 from rxdsp.config.bench import AwgSettings
 from rxdsp.errors import CaptureError, RxdspError
 from rxdsp.formats.otdr.compare import load_traces
 from rxdsp.formats.reference import read_saved
 from rxdsp.instruments.waveform import pre_emphasis
-from tests.formats.writers import RATE_HZ, SIGNAL, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines
+from tests.formats.writers import RATE_HZ, WRITERS, codes_of, rows_of, shots_in, volts, volts_in, write_lines
 
 CODES = codes_of(300)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
@@ -182,15 +181,91 @@ def test_a_note_with_a_number_in_brackets_is_still_a_note(tmp_path):
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
 
 
+@settings(derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck))
+@given(
+    between=st.sampled_from(
+        ["# channel 2", "  # shot 2", "#", "% CH2", "CH2", "\n\n# second\n# block", "#N/A,1,1,1,1"]
+    ),
+    rows=st.sampled_from([20, 300, 4000]),
+    label=st.sampled_from(["", "V,"]),
+    style=st.sampled_from(["commas", "semicolons", "tabs"]),
+)
+def test_blocks_with_text_between_them_are_never_joined(tmp_path, between, rows, label, style):
+    block = "".join(f"{label}{row}\n" for row in rows_of(*volts(codes_of(rows))[0]))
+    between = label * ("N/A" in between) + between
+    (tmp_path / "a.csv").write_text(STYLES[style](f"# first\n{block}{between}\n{block}# end\n"))
+    with pytest.raises(CaptureError, match=rf"line ({rows + 2}|{rows + 4}) is not a row"):
+        volts_in(tmp_path)
+    (tmp_path / "a.csv").write_text(STYLES[style](f"# first\n{block}# end\n"))
+    assert np.array_equal(volts_in(tmp_path), volts(codes_of(rows)))
+
+
+def test_printed_arrays_with_text_between_them_are_never_joined(tmp_path):
+    printed = str(CODES[0].T.tolist())
+    (tmp_path / "a.txt").write_text(f"{printed}\nsecond shot\n{printed}\n")
+    with pytest.raises(CaptureError, match="second shot"):
+        volts_in(tmp_path)
+
+
+def octave_text(kind, **matrices):
+    """As Octave's `save` writes it, but for the first line, which a user can switch off."""
+    return "".join(
+        f"# name: {name}\n# type: {kind}\n# rows: {len(rows)}\n# columns: {len(rows[0])}\n"
+        + "".join(
+            "".join(f" ({x.real},{x.imag})" if "complex" in kind else f" {x}" for x in row) + "\n" for row in rows
+        )
+        + "\n\n"
+        for name, rows in matrices.items()
+    )
+
+
+@pytest.mark.parametrize("read", [READERS[name][2] for name in ("capture", "reference")], ids=["capture", "reference"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        octave_text("matrix", **{f"ch{at}": lane[:, None] for at, lane in enumerate(codes_of(20_000)[0])}),
+        "# Created by Octave 9.2.0\n" + octave_text("matrix", x=CODES[0, :2], y=CODES[0, 2:]),
+        octave_text("complex matrix", sent=CODES[0, :2].T + 1j),
+        "# name: rx\n# type: matrix\n# ndims: 3\n 100 4 3\n" + "".join(f" {x}\n" for x in CODES.ravel()),
+        "Octave-1-L\0\3\0\0\0ch1",
+    ],
+    ids=["columns", "rows", "complex", "three axes", "binary"],
+)
+def test_octaves_own_formats_are_named(tmp_path, read, text):
+    (tmp_path / "a.mat").write_text(text)
+    with pytest.raises(RxdspError, match=r"this is Octave.*; save it with -v7"):
+        read(tmp_path / "a.mat")
+
+
+def test_one_real_matrix_from_octave_is_a_table(tmp_path):
+    (tmp_path / "a.mat").write_text("# Created by Octave 9.2.0\n" + octave_text("matrix", rx=volts(CODES)[0].T))
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))
+
+
 def test_a_cut_last_row_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("\n".join(rows_of(*volts(CODES)[0]))[:-30])
     with pytest.raises(CaptureError, match="cut short"):
         volts_in(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", [*ENCODINGS, "utf-32"])
-def test_a_config_reads_the_same(tmp_path, encoding):
-    text = "# Liaison d'été\n[signal]\n" + "".join(f"{key} = {value!r}\n" for key, value in SIGNAL.items())
-    (tmp_path / "clean.toml").write_text(text, "utf-8")
-    (tmp_path / "saved.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert load_config(tmp_path / "saved.toml") == load_config(tmp_path / "clean.toml")
+@settings(derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck))
+@given(
+    encoding=st.sampled_from([*ENCODINGS, "utf-32"]),
+    title=st.sampled_from(["MZM bias at 25 °C", "BM 7", "Köln", ""]),
+    points=st.sampled_from([12, 300, 2000]),
+    minus=st.sampled_from(["-", "\N{EN DASH}"]),
+    padding=st.integers(0, 7),
+)
+def test_signs_and_units_survive_any_encoding_wherever_the_head_ends(tmp_path, encoding, title, points, minus, padding):
+    lanes = volts(codes_of(points))
+    rows = (f"{at / 2}," + ",".join(map("{:.16f}".format, row)) for at, row in enumerate(lanes[0].T))
+    text = "\n".join([title + " " * padding, "Time (µs),A,B,C,D", *rows]).replace("-", minus)
+    (tmp_path / "a.csv").write_text(text + "\n", encoding)
+    assert np.array_equal(volts_in(tmp_path), lanes)
+    assert shots_in(tmp_path)[0].load().sample_rate_hz == 2e6
+
+
+@pytest.mark.parametrize("title, encoding", [("Łódź", "cp1250"), ("Опыт", "cp1251"), ("波形", "shift_jis")])
+def test_a_title_in_another_code_page_changes_no_number(tmp_path, title, encoding):
+    (tmp_path / "a.csv").write_text("\n".join([title, *rows_of(*volts(CODES)[0]), ""]), encoding)
+    assert np.array_equal(volts_in(tmp_path), volts(CODES))

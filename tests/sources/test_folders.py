@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from rxdsp.capture import Capture
 from rxdsp.config.bench import RecordSettings
@@ -74,6 +75,27 @@ def test_polarisations_are_grouped_and_whole_captures_are_not(tmp_path):
     assert np.array_equal(volts_in(tmp_path), volts(CODES))
 
 
+PARTS = [("real", "imag"), ("Re", "Im"), ("I", "Q")]
+SAVERS = {"txt": np.savetxt, "npy": np.save, "mat": lambda path, rows: savemat(path, {"part": rows})}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_files_of_real_and_imaginary_parts_are_one_capture(tmp_path, seed):
+    rng, suffix = np.random.default_rng(seed), list(SAVERS)[seed % 3]
+    name, parts = rng.choice(["rx{shot}_{part}", "{part}_run{shot}", "x_{part}_{shot}"]), PARTS[seed // 4]
+    codes, turn = CODES[:, : (4, 4, 4, 2)[seed % 4]], rng.choice([np.asarray, np.transpose])
+    for shot, place in np.ndindex(3, 2):
+        path = tmp_path / f"{name.format(shot=shot + 9, part=parts[place])}.{suffix}"
+        SAVERS[suffix](path, turn(codes[shot, place::2]))
+    assert np.array_equal(volts_in(tmp_path), codes)
+
+
+def test_complex_files_are_no_real_and_imaginary_parts(tmp_path):
+    for name, codes in zip(["run_i", "run_q"], CODES, strict=False):
+        np.save(tmp_path / name, writers.fields(codes)[0])
+    assert np.array_equal(volts_in(tmp_path), volts(CODES[:2, :2]))
+
+
 def test_a_missing_channel_costs_only_its_own_capture(tmp_path):
     writers.tek_isf(tmp_path, CODES)
     (tmp_path / "tek0000CH2.isf").unlink()
@@ -125,6 +147,16 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         volts_in(tmp_path)
 
 
+def test_sigmf_metadata_in_a_code_page_is_refused_and_not_called_damaged(tmp_path):
+    path = Recorder(RecordSettings(folder=tmp_path)).write(Capture(CODES[0], 256e9, "scope"), 1)
+    text = path.read_text().replace('"scope"', '"Łódź"')
+    path.write_text(text, "utf-8-sig")
+    assert shots_in(tmp_path)[0].load().first_source == "Łódź"
+    path.write_text(text, "cp1250")
+    with pytest.raises(CaptureError, match="Save that file as UTF-8"):
+        volts_in(tmp_path)
+
+
 def test_a_failed_write_leaves_nothing_and_a_second_run_overwrites_nothing(tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
@@ -150,18 +182,6 @@ def test_replay_keeps_the_recorded_pace_if_asked(tmp_path, pace, waits_s):
     assert waited_s == pytest.approx(waits_s, abs=60)
 
 
-@pytest.fixture
-def watched(tmp_path):
-    """Looks at the folder twice, a settling time apart, on a clock of its own."""
-    source, clock_s = open_source(config_of(tmp_path, watch_folder="."), []), [0.0]
-
-    def look(after_s=2.0):
-        clock_s[0] += after_s
-        return [*source.poll(clock_s[0]), *source.poll(clock_s[0] + 1)]
-
-    return look
-
-
 def test_a_watched_folder_waits_for_the_last_byte_of_the_last_channel(tmp_path, watched):
     writers.lecroy_trc(tmp_path, CODES)
     files = {path: path.read_bytes() for path in sorted(tmp_path.iterdir())}
@@ -174,6 +194,13 @@ def test_a_watched_folder_waits_for_the_last_byte_of_the_last_channel(tmp_path, 
         path.write_bytes(content)
     assert np.array_equal([shot.load().samples for shot in watched()], CODES)
     assert watched() == []
+
+
+def test_a_watched_folder_waits_for_the_imaginary_part(tmp_path, watched):
+    np.save(tmp_path / "rx_real.npy", CODES[0, 0::2])
+    assert watched() == []
+    np.save(tmp_path / "rx_imag.npy", CODES[0, 1::2])
+    assert np.array_equal([shot.load().samples for shot in watched()], CODES[:1])
 
 
 def test_a_watched_folder_takes_an_overwritten_file_and_gives_up_on_a_cut_one(tmp_path, watched):
