@@ -102,6 +102,7 @@ class SeriesPlace(NamedTuple):
     producer: str
     series: str
     sequence: int
+    has_ended: bool = False
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,10 @@ def run(
         session = Session(stack, config, out, resume, overwrite)
         if source is None:
             pushed = config.runtime.accept_captures and not paths
-            source = ProducerSource(session.record.index.holds) if pushed else open_source(config, paths, session.log)
+            source = (
+                ProducerSource(session.record.index.holds, session.log)
+                if pushed
+                else open_source(config, paths, session.log)
+            )
         signals = Signals(stack)
         return Hub(stack, session, source, in_process).run(stack, signals, stop or threading.Event())

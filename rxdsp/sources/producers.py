@@ -7,7 +7,9 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
+
+from structlog.typing import FilteringBoundLogger
 
 from rxdsp.capture import Capture, NumberedShot, SeriesPlace, Shot, as_lanes, digest_of
 from rxdsp.errors import CaptureError
@@ -39,6 +41,12 @@ def _shot(message: wire.WireMessage, series: str) -> NumberedShot:
     return NumberedShot(source, load, place, None if lanes is None else digest_of(lanes))
 
 
+class Connection(Protocol):
+    """Two are equal if they are the same connection."""
+
+    def send(self, frames: list[Any]) -> bool: ...
+
+
 class ProducerSource:
     """A source fed by the hub's socket. It holds one capture; a producer keeps the rest until there is room.
 
@@ -47,14 +55,14 @@ class ProducerSource:
 
     live, total = True, None
 
-    def __init__(self, has_had: Callable[[str], bool]) -> None:
-        self.duplicates, self._has_had = 0, has_had
+    def __init__(self, has_had: Callable[[str], bool], log: FilteringBoundLogger) -> None:
+        self.duplicates, self._has_had, self._log = 0, has_had, log
         self._waiting: queue.Queue[Shot] = queue.Queue(maxsize=1)
         self._recent: deque[str | None] = deque(maxlen=RECENT_CAPTURES)
         self._last: dict[str, SeriesPlace] = {}
         self._saved: Mapping[str, SeriesPlace] = {}
-        self._present: dict[str, Callable[[list[Any]], bool]] = {}
-        self._ended: set[str] = set()
+        self._present: dict[str, Connection] = {}
+        self.ended: set[str] = set()
         self._all_ended = threading.Event()
 
     def shots(self, stop: threading.Event) -> Iterator[Shot]:
@@ -62,27 +70,40 @@ class ProducerSource:
             with suppress(queue.Empty):
                 yield self._waiting.get(timeout=0.1)
 
-    def on_message(self, message: wire.WireMessage, send: Callable[[list[Any]], bool], taking: bool) -> None:
+    def on_message(self, message: wire.WireMessage, connection: Connection, taking: bool) -> None:
         name, series = message["producer"], str(message.header.get("series") or "")
         is_one_too_many = name not in self._last and len(self._last) >= MOST_PRODUCERS
         if max(len(name), len(series)) > LONGEST_NAME or is_one_too_many:
             raise wire.WireError(f"a run takes {MOST_PRODUCERS} producers, with names of {LONGEST_NAME} characters")
-        self._present[name] = send
+        is_new_connection, self._present[name] = self._present.get(name) != connection, connection
         last = self._last.setdefault(name, self._saved.get(name) or SeriesPlace(name, series, 0))
         if series and series != last.series:
             self._begin_series(SeriesPlace(name, series, 0))
+        elif not series and is_new_connection and message.kind == "query" and last.sequence:
+            self._on_return(last)
         taking = taking and not self._all_ended.is_set()
         if message.kind == "capture":
             self._on_capture(message, has_room=taking and self._waiting.empty())
         elif message.kind == "end" and message["sequence"] <= self._last[name].sequence:
-            self._ended.add(name)
-            if self._ended >= self._present.keys():
+            self.ended.add(name)
+            if self.ended >= self._present.keys():
                 self._all_ended.set()
         self._send_receipt(name, taking and self._waiting.empty())
 
+    def _on_return(self, last: SeriesPlace) -> None:
+        """A producer that names no series asks where to go on. Only if it had ended is it sure to be starting again."""
+        if last.has_ended or last.producer in self.ended:
+            self._begin_series(SeriesPlace(last.producer, uuid.uuid4().hex, 0))
+            return
+        message = (
+            f"The producer {last.producer} is back, and is asked for its capture {last.sequence + 1}. If it counts "
+            f"from 1 again, it will skip {last.sequence}: have it send `series`, or take a new name."
+        )
+        self._log.warning("producer_returned", producer=last.producer, message=message)
+
     def _begin_series(self, before_first: SeriesPlace) -> None:
         self._last[before_first.producer] = before_first
-        self._ended.discard(before_first.producer)
+        self.ended.discard(before_first.producer)
 
     def _on_capture(self, message: wire.WireMessage, has_room: bool) -> None:
         """New samples under an old number show that a producer which names no series has started again."""
@@ -110,4 +131,4 @@ class ProducerSource:
     def _send_receipt(self, name: str, room: bool) -> None:
         last, saved = self._last[name], self._saved.get(name)
         durable = saved.sequence if saved and saved.series == last.series else 0
-        self._present[name](wire.encode("receipt", None, next=last.sequence + 1, durable=durable, room=room))
+        self._present[name].send(wire.encode("receipt", None, next=last.sequence + 1, durable=durable, room=room))

@@ -115,6 +115,25 @@ def test_a_producer_that_counts_from_1_again_under_its_old_name_loses_no_capture
     rig.used_exactly(range(1, 6))
 
 
+def test_a_producer_that_had_ended_is_asked_for_everything_by_a_resumed_run_and_one_that_had_not_is_named(rig):
+    query = wire.encode("query", producer="test")
+    for values, ends in (([1, 2], True), ([3], True), ([4], False)):
+        run = rig.run(*TAKING, "--resume", "checkpoint_s=0", captures=())
+        address = rig.status(lambda status, run=run: status["pid"] == run.pid)["addresses"]["listen"]
+        with asking(address) as ask:
+            assert ask(query)["next"] == 1
+            for sequence, value in enumerate(values, 1):
+                until(lambda n=sequence, value=value: ask(capture(n, toy_capture(value)))["durable"] == n)
+            if ends:
+                ask(wire.encode("end", producer="test", sequence=len(values)))
+                run.ends(0)
+    with asking(address) as ask:
+        assert ask(query)["next"] == 2
+        ask(wire.encode("end", producer="test", sequence=1))
+    assert run.ends(0).err.count("it will skip 1") == 1
+    rig.used_exactly([1, 2, 3, 4])
+
+
 def test_the_stand_alone_producer_under_its_old_name_delivers_what_is_new_and_nothing_twice(rig):
     rig.save(range(1, 5))
     run = rig.run(*TAKING, "checkpoint_s=0", captures=())

@@ -146,7 +146,7 @@ class Hub:
         if message.kind not in ("query", "capture", "end"):
             self._pool.on_message(path, message)
         elif self._producers and path.public:
-            self._producers.on_message(message, path.send, taking=not self._stopped)
+            self._producers.on_message(message, path, taking=not self._stopped)
         else:
             raise wire.WireError("this run has another source; start it with runtime.accept_captures = true")
 
@@ -204,6 +204,8 @@ class Hub:
         for number in jobs if self._unrepeatable else ():
             self._settle(number, Rejection("The run was stopped.", dropped=True))
         jobs.clear()
+        if self._producers and (ended := set(self._producers.ended)):
+            self._accumulation.change(lambda record: record.note_ended(ended), lambda error: None)
         self._accumulation.finish(hurried=self._stopped)
 
     def _conclude(self, state: str, error: str | None = None) -> None:

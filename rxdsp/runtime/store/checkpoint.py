@@ -91,7 +91,10 @@ def _read(path: Path, kinds: tuple[str, ...], remedy: str) -> tuple[dict[str, An
 
 
 def write_run(folder: Path, run: StoredRun) -> None:
-    producers = {name: {"series": last.series, "sequence": last.sequence} for name, last in run.producers.items()}
+    producers = {
+        name: {"series": last.series, "sequence": last.sequence, "has_ended": last.has_ended}
+        for name, last in run.producers.items()
+    }
     counts = {"used": run.counts.used, "rejected": run.counts.rejected, "dropped": run.counts.dropped}
     fields = {"tables": run.tables, "counts": counts, "producers": producers}
     with atomic_file(folder / CHECKPOINT) as stream:

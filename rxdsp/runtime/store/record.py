@@ -163,6 +163,10 @@ class RunRecord:
         self.ledger.outages.on_silence(cause)
         self._follow_faults()
 
+    def note_ended(self, producers: Collection[str]) -> None:
+        for name in self.producers.keys() & producers:
+            self.producers[name], self._changed = self.producers[name]._replace(has_ended=True), True
+
     def acknowledge(self, incident: str, comment: str) -> None:
         with writing(self.folder):
             self.ledger.acknowledge(incident, comment)
