@@ -9,6 +9,7 @@ from rxdsp.config.base import OneOrMore, Section
 LaunchDbm = Annotated[float, Field(ge=-60, le=30)]
 LossDbPerKm = Annotated[float, Field(ge=0, le=5)]
 RamanDb = Annotated[float, Field(ge=0, le=40)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class LinkFault(Section):
@@ -154,6 +155,7 @@ class Simulation(Section):
 
     launch_dbm: Annotated[tuple[LaunchDbm, ...], OneOrMore] = (10.0,)
     loss_db_per_km: Annotated[tuple[LossDbPerKm, ...], OneOrMore] = (0.2,)
+    passed_share: Annotated[tuple[Share, ...], OneOrMore] = (0.0,)
     dispersion_scale: float = Field(1, ge=0, le=10)
     lead_ps_nm: float = 0
     pmd_ps_sqrt_km: float = Field(0, ge=0, le=10)

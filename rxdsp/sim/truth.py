@@ -1,9 +1,10 @@
 """The simulated link as it really is, for propagating through and for scoring against."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Truth:
-    """The link during one capture. Every amplifier restores its span's launch power."""
+    """The link during one capture."""
 
     stretches: tuple[Stretch, ...]
     losses: tuple[tuple[float, float], ...]  # (z_km, loss_db), by distance
@@ -128,17 +129,28 @@ def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float
     return [z_km for places_km in tables.values() for z_km in places_km] + plates_km(settings, config.link.length_km)
 
 
-def _levels(settings: Simulation, faults: Sequence[LinkFault], spans: int) -> list[list[float]]:
-    """Each span's launch, attenuation and pump, with the faults that act on a whole span."""
-    keys = "launch_dbm", "loss_db_per_km", "raman_gain_db"
-    launches_dbm, slopes, pumps_db = (list(_by_span(settings, key, spans)) for key in keys)
+def _levels(settings: Simulation, faults: Sequence[LinkFault], lengths_km: Sequence[float]) -> list[list[float]]:
+    """Each span's launch, attenuation and pump, with the faults.
+
+    A launch falls by its amplifier's `passed_share` of all that the faults take from that amplifier's input, in dB.
+    """
+    keys, spans = ("launch_dbm", "loss_db_per_km", "raman_gain_db", "passed_share"), len(lengths_km)
+    launches_dbm, slopes, pumps_db, shares = (list(_by_span(settings, key, spans)) for key in keys)
+    ends_km, lost_db = list(accumulate(lengths_km))[:-1], [0.0] * spans
     for fault in faults:
         if isinstance(fault, Ageing | LaunchChange) and fault.span > spans:
             raise ConfigError(f"The simulated link has no span {fault.span}. Give one from 1 to {spans}.")
         if isinstance(fault, Ageing):
             slopes[fault.span - 1] += fault.db_per_km
+            lost_db[fault.span - 1] += fault.db_per_km * lengths_km[fault.span - 1]
         elif isinstance(fault, LaunchChange):
             launches_dbm[fault.span - 1] += fault.change_db
+            lost_db[fault.span - 1] -= fault.change_db
+        elif isinstance(fault, Loss):
+            lost_db[bisect_right(ends_km, fault.z_km)] += fault.loss_db
+    for span in range(1, spans):
+        launches_dbm[span] -= shares[span] * lost_db[span - 1]
+        lost_db[span] += shares[span] * lost_db[span - 1]
     return [launches_dbm, slopes, pumps_db]
 
 
@@ -147,7 +159,7 @@ def true_link(config: Config, faults: Sequence[LinkFault]) -> Truth:
     settings, spans, carrier_thz = config.simulation or Simulation(), config.link.spans, config.signal.carrier_thz
     if any(span.dispersion_ps_nm_km is None or span.gamma_per_w_km is None for span in spans):
         raise ConfigError("A simulated span needs its dispersion_ps_nm_km and gamma_per_w_km. Give both for each.")
-    by_span = _levels(settings, faults, len(spans))
+    by_span = _levels(settings, faults, config.link.lengths_km)
     lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in faults if isinstance(loss, Loss)))
     places_km, stretches, start_km = _places_km(config, settings, lumps), [], 0.0
     for index, (span, launch_dbm, slope, pump_db) in enumerate(zip(spans, *by_span, strict=True)):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rxdsp.config import parse_config
-from rxdsp.config.simulation import Loss
+from rxdsp.config.simulation import Ageing, LaunchChange, Loss
 from rxdsp.errors import ConfigError
 from rxdsp.link import beta2_ps2, dispersion_phase_rad
 from rxdsp.modulation import rrc_response, shape_pulses
@@ -172,3 +172,13 @@ def test_codes_clip_at_the_range():
 def test_a_bad_simulation_is_refused_with_its_cause(settings, message):
     with pytest.raises(ConfigError, match=message):
         Bench(make_config(spans=1, **settings)).capture()
+
+
+@pytest.mark.parametrize(
+    ("shares", "launches_dbm"),
+    [(0, [11, 10, 9.5]), (1, [11, 9, 6.5]), ([0, 0.5, 1], [11, 9.5, 7]), ([1, 1, 0], [11, 9, 9.5])],
+)
+def test_an_amplifier_passes_on_its_share_of_what_the_faults_do_to_its_input(shares, launches_dbm):
+    faults = LaunchChange(span=1, change_db=1), Loss(z_km=20, loss_db=2), Ageing(span=2, db_per_km=0.05)
+    truth = Bench(make_config(3, passed_share=shares)).truth(faults=(*faults, LaunchChange(span=3, change_db=-0.5)))
+    assert truth.power_dbm([0, 40, 80]) == pytest.approx(launches_dbm)
