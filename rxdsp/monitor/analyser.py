@@ -46,7 +46,7 @@ class Analyser:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.surveyor, self._lock = setup, Surveyor(setup), threading.Lock()
         self._estimators: dict[tuple[type[Sums], bool], Estimator[Any]] = {}
-        self._baselines: list[tuple[Sums, Layout, Array]] = []
+        self._baselines: list[tuple[Sums, tuple[Layout, bool], Array]] = []
 
     def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
         """The one for this kind of sums."""
@@ -151,18 +151,24 @@ class Analyser:
         assert state.frame is not None and sums is not None
         profile = described(self._with_grid(state, reading.fit), self.setup, estimator, state, sums, reading, parts)
         if state.baseline is not None:
-            baseline_dbm = self.baseline_dbm(estimator, state.baseline, reading.fit.layout)
+            baseline_dbm = self.baseline_dbm(estimator, state.baseline, reading.fit)
             profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
         return _within_link(profile, self.layout(state.frame).fibre.ends_km[-1])
 
-    def baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, layout: Layout) -> Array:
-        """The baseline's power on the profile's own cells. Those of the live profile and of the next are kept."""
-        for sums, cells, power_dbm in self._baselines:
-            if sums is baseline and cells == layout:
+    def baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, like: ProfileFit) -> Array:
+        """The baseline's power on the cells of `like`. Those of the live profile and of the next are kept.
+
+        It is of first order if `like` is, so that the error of first order drops out of their difference. A fit that
+        went through the split-step is free of that error, even while it has not settled as `refined`.
+        """
+        layout, is_first_order = kind = like.layout, like.model is None
+        for sums, solved, power_dbm in self._baselines:
+            if sums is baseline and solved == kind:
                 return power_dbm
-        fit = estimator.best(baseline, layout)  # Filters that only the baseline shows may lengthen its cells.
+        fit = (estimator.quick if is_first_order else estimator.best)(baseline, layout)
+        # Filters that only the baseline shows may lengthen its cells.
         power_dbm = describe.dbm(np.interp(layout.z_km, fit.layout.z_km, fit.power_mw))
-        self._baselines = [*self._baselines[-1:], (baseline, layout, power_dbm)]
+        self._baselines = [*self._baselines[-1:], (baseline, kind, power_dbm)]
         return power_dbm
 
 

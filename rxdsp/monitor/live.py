@@ -104,7 +104,7 @@ class LiveAnalyser:
         if fit.refined and occasion != basis.occasion:
             basis = replace(basis, parts=gauged_parts(estimator, state, reading), occasion=occasion)
         if state.baseline is not None:  # Or the next fresh profile would have to wait for it.
-            self._analyser.baseline_dbm(estimator, state.baseline, fit.layout)
+            self._analyser.baseline_dbm(estimator, state.baseline, fit)
         return basis
 
 
