@@ -6,7 +6,7 @@ from typing import Any
 
 from rxdsp.link import Array
 from rxdsp.monitor.analyser import Analyser
-from rxdsp.monitor.change import Changes, locate
+from rxdsp.monitor.change import Changes, Known, locate
 from rxdsp.monitor.evidence import excess
 from rxdsp.monitor.remarks.fibres import in_real_fibre
 from rxdsp.monitor.state import Frame, State
@@ -63,7 +63,7 @@ class Comparer:
         self._analyser = analyser
         self._last: _Reference | None = None
 
-    def changes(self, state: State, reference: Sums, sums: Sums) -> Changes:
+    def changes(self, state: State, reference: Sums, sums: Sums, known: Known) -> Changes:
         """The error of first order drops out of the difference only while the change is small.
 
         Refinement costs several split-steps, so a healthy link is spared it, and so is a fit that noise limits.
@@ -73,7 +73,7 @@ class Comparer:
         before, estimator = self._reference(frame, reference), self._analyser.estimator(frame, sums)
 
         def located(then: FittedLink, now: ProfileFit) -> Changes:
-            return locate(then, now, excess(state.scatters), partial(self._link_km, frame, then))
+            return locate(then, now, excess(state.scatters), partial(self._link_km, frame, then), known)
 
         rough = located(before.quick, quick := estimator.quick(sums, self._layout(frame, sums)))
         is_changed = rough.found or any(place.is_active for place in state.places)

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from rxdsp.monitor.change import Change, Changes, Kind
+from rxdsp.monitor.amplifier import Amplifier, OperatingPoint
+from rxdsp.monitor.change import MOVED_SIGMAS, Change, Changes, Kind, Known
 
-MOVED_SIGMAS, SAME_SIGMAS = 4.0, 3.0
+SAME_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,9 @@ class ChangedPlace:
 
     One that is "cleared" is no fault: it is too small for one, or gone since the reference. A fault is as large as
     its loss is above `healthy_db`, and keeps its `key` while it lasts. Only a lumped loss cannot fall below 0.
+
+    `settled_db` is its loss before the link's latest change, if it was known by then. The start of each span has a
+    place that remembers its `amplifier`, at fault or not.
     """
 
     z_km: float
@@ -32,19 +36,60 @@ class ChangedPlace:
     key: str = ""
     healthy_db: float = 0.0
     is_close: bool = False
+    settled_db: float | None = None
+    amplifier: Amplifier | None = None
 
     @property
     def is_active(self) -> bool:
         return self.state != "cleared"
 
     @property
+    def is_blank(self) -> bool:
+        """Whether it is as it was when the watch began, and as in the reference."""
+        return not self.is_active and self.loss_db == self.base_db == self.reference_db
+
+    @property
     def expected(self) -> Change:
         """What the next look would show if nothing moved."""
         return Change(self.kind, self.z_km, self.z_sigma_km, self.loss_db - self.reference_db, self.loss_sigma_db)
 
+    def as_settled(self) -> "ChangedPlace":
+        """The place once the link as it is now has been followed by a change."""
+        amplifier = self.amplifier and replace(self.amplifier, settled=self._point(self.amplifier))
+        return replace(self, settled_db=self.loss_db, amplifier=amplifier)
+
     def as_reference(self) -> "ChangedPlace":
         """The place once the link as it is now has become the reference."""
-        return replace(self, reference_db=self.loss_db, reference_sigma_db=self.loss_sigma_db)
+        if self.amplifier is None:
+            return replace(self, reference_db=self.loss_db, reference_sigma_db=self.loss_sigma_db)
+        point = self._point(self.amplifier)
+        amplifier = replace(self.amplifier, reference=point)
+        return replace(self, reference_db=self.loss_db, reference_sigma_db=point.own_sigma_db, amplifier=amplifier)
+
+    def _point(self, amplifier: Amplifier) -> OperatingPoint:
+        """An amplifier that is at rest is taken to be exactly so, or its noise would dull every later look."""
+        sigma_db = math.hypot(amplifier.now.own_sigma_db, self.reference_sigma_db) if self.loss_db else 0.0
+        return replace(amplifier.now, own_db=self.loss_db, own_sigma_db=sigma_db)
+
+
+def known(places: list[ChangedPlace], min_change_db: float, may_wait: bool) -> Known:
+    """What the next look goes on from, against the reference."""
+    losses = (
+        replace(place.expected, loss_db=place.settled_db - place.reference_db)
+        for place in places
+        if place.kind != "amplifier" and place.settled_db not in (None, place.reference_db) and not place.is_close
+    )
+    amplifiers = ((one.z_km, one.amplifier or _recalled(one, places)) for one in places if one.kind == "amplifier")
+    return Known(tuple(losses), tuple(amplifiers), min_change_db, may_wait)
+
+
+def _recalled(place: ChangedPlace, places: list[ChangedPlace]) -> Amplifier:
+    """For a place that was stored without its amplifier. Its size is sure only if no fault ahead of it came first."""
+    ahead = (other for other in places if other.is_active and other.z_km < place.z_km)
+    is_first = all((other.capture or 0) > (place.capture or 0) for other in ahead)
+    reference = OperatingPoint(own_db=place.reference_db, own_sigma_db=place.reference_sigma_db)
+    own = OperatingPoint(own_db=place.loss_db, own_sigma_db=place.loss_sigma_db)
+    return Amplifier(reference, own if is_first else reference)
 
 
 def follow(
@@ -54,7 +99,7 @@ def follow(
 
     While it `may_wait`, a change that fits two explanations alike is left for more captures to decide.
     """
-    fresh = list(changes.found)
+    fresh, places = list(changes.found), [place for place in places if not place.is_blank]
     matches = [_taken(fresh, place, [c for c in fresh if _is_at(c, place, changes)]) for place in places]
     updated = [
         _measured(place, match, min_change_db)
@@ -67,12 +112,21 @@ def follow(
         if not is_faint_gain and not (change.is_close and may_wait):
             updated.append(_first_seen(change, min_change_db))
     judged = [(_judged_loss if place.kind == "loss" else _judged_span)(place, min_change_db) for place in updated]
+    judged = [_with_amplifier(place, changes) for place in judged]
     news = [new for old, new in zip(updated, judged, strict=True) if new.told_db != old.told_db]
-    return [p for p in judged if p.is_active or not p.loss_db == p.base_db == p.reference_db], news
+    kept = [place for place in judged if not place.is_blank]
+    spans = {changes.span_of(place.z_km) for place in kept if place.amplifier}
+    blank = (_unchanged(launch) for span, launch in enumerate(changes.launches) if span not in spans)
+    return kept + [_with_amplifier(place, changes) for place in blank], news
+
+
+def _with_amplifier(place: ChangedPlace, changes: Changes) -> ChangedPlace:
+    is_launch = place.kind == "amplifier"
+    return replace(place, amplifier=changes.amplifiers[changes.span_of(place.z_km)]) if is_launch else place
 
 
 def _is_near(change: Change, place: ChangedPlace, changes: Changes) -> bool:
-    return abs(change.z_km - place.z_km) < changes.reach_km + 3 * (change.z_sigma_km + place.z_sigma_km)
+    return change.is_near(place.z_km, place.z_sigma_km, changes.reach_km)
 
 
 def _is_in_span(change: Change, place: ChangedPlace, changes: Changes) -> bool:
@@ -90,22 +144,32 @@ def _taken(fresh: list[Change], place: ChangedPlace, among: list[Change]) -> Cha
     return nearest
 
 
-def _first_seen(change: Change, min_change_db: float) -> ChangedPlace:
+def _unchanged(change: Change) -> ChangedPlace:
+    """Its place, as that was before it."""
     base_db = max(change.before_db, -change.loss_db, 0.0) if change.kind == "loss" else 0.0
-    place = ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db, kind=change.kind)
-    return _measured(place, change, min_change_db)
+    return ChangedPlace(change.z_km, change.z_sigma_km, base_db, 0.0, base_db, base_db, base_db, kind=change.kind)
+
+
+def _first_seen(change: Change, min_change_db: float) -> ChangedPlace:
+    return _measured(_unchanged(change), change, min_change_db)
 
 
 def _unmatched(place: ChangedPlace, fresh: list[Change], changes: Changes, min_change_db: float) -> ChangedPlace:
-    """A fault that has gone as one of another kind came beside it is the same fault, explained anew."""
-    probe = changes.probed(expected := place.expected)
-    if place.is_active and expected.loss_db > 0 and (probe is None or probe.loss_db < expected.loss_db / 2):
-        beside = (c for c in fresh if _is_in_span(c, place, changes) or _is_near(c, place, changes))
+    """A fault that has gone as one of another kind came beside it is the same fault, explained anew.
+
+    So is one that is no longer found, if the link has not changed since it came. Beside an amplifier lies the span
+    ahead of it too, since a faint loss that is passed on shows in the launch first.
+    """
+    probe, is_amplifier = changes.probed(expected := place.expected), place.kind == "amplifier"
+    is_gone = probe is None or probe.loss_db < expected.loss_db / 2 or (place.settled_db is None and not is_amplifier)
+    if place.is_active and expected.loss_db > 0 and is_gone:
+        spans = (span := changes.span_of(place.z_km)), span - is_amplifier
+        beside = (c for c in fresh if changes.span_of(c.z_km) in spans or _is_near(c, place, changes))
         rivals = [change for change in beside if change.kind != place.kind and change.loss_db >= min_change_db]
         if place.reference_db == place.base_db and (rival := _taken(fresh, place, rivals)):
             anew = replace(_first_seen(rival, min_change_db), key=place.key)
             return replace(place, is_close=True) if rival.is_close else anew
-    if probe and place.kind == "amplifier":
+    if probe and is_amplifier:
         return _measured(place, probe, min_change_db) if place.is_active or _is_clear(probe) else _at_rest(place)
     return _probed(place, probe, min_change_db)
 
@@ -127,7 +191,7 @@ def _measured(place: ChangedPlace, change: Change, min_change_db: float) -> Chan
     if undone or (place.is_active and left_db < min_change_db / 2):
         loss_db = place.base_db
     place = replace(place, z_km=change.z_km, z_sigma_km=change.z_sigma_km, is_close=change.is_close)
-    return replace(place, loss_db=loss_db, loss_sigma_db=sigma_db)
+    return replace(place, loss_db=loss_db, loss_sigma_db=math.hypot(sigma_db, change.doubt_db))
 
 
 def _probed(place: ChangedPlace, probe: Change | None, min_change_db: float) -> ChangedPlace:

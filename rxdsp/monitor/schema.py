@@ -84,7 +84,25 @@ class StoredTotals(StoredModel):
     hidden_share: float
 
 
+class StoredOperatingPoint(StoredModel):
+    input_db: float
+    input_sigma_db: float
+    passed_db: float
+    own_db: float
+    own_sigma_db: float
+    share: float | None
+    share_sigma: float
+
+
+class StoredAmplifier(StoredModel):
+    reference: StoredOperatingPoint
+    settled: StoredOperatingPoint
+    now: StoredOperatingPoint
+
+
 class StoredPlace(StoredModel):
+    """With no `amplifier` in any place, the watch learns them from its evidence."""
+
     z_km: float
     z_sigma_km: float
     loss_db: float
@@ -100,6 +118,8 @@ class StoredPlace(StoredModel):
     key: str
     healthy_db: float
     is_close: bool
+    settled_db: float | None = None
+    amplifier: StoredAmplifier | None = None
 
 
 class StoredState(StoredModel):

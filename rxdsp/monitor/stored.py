@@ -8,10 +8,11 @@ from rxdsp.config.estimation import WatchSettings
 from rxdsp.config.optics import Signal
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.monitor import schema
+from rxdsp.monitor.amplifier import Amplifier, OperatingPoint
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.monitor.schema import Identity, StoredFrame, StoredState
+from rxdsp.monitor.schema import Identity, StoredFrame, StoredPlace, StoredState
 from rxdsp.monitor.state import Frame, State
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
@@ -80,6 +81,13 @@ def _frame(stored: StoredFrame) -> Frame:
     )
 
 
+def _place(stored: StoredPlace) -> ChangedPlace:
+    fields = stored.model_dump()
+    if points := fields["amplifier"]:
+        fields["amplifier"] = Amplifier(**{name: OperatingPoint(**point) for name, point in points.items()})
+    return ChangedPlace(**fields)
+
+
 def unpack(packet: Packet, watch: WatchSettings) -> tuple[State, Identity]:
     stored, arrays = schema.read(packet.meta), packet.arrays
     named = {name: sums_named(name, Totals(**totals.model_dump()), arrays) for name, totals in stored.tallies.items()}
@@ -89,7 +97,7 @@ def unpack(packet: Packet, watch: WatchSettings) -> tuple[State, Identity]:
         baseline=named[stored.baseline] if stored.baseline else None,
         evidence=tuple(Segment(named[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),
         reference=named[stored.reference] if stored.reference else None,
-        places=[ChangedPlace(**place.model_dump()) for place in stored.places],
+        places=list(map(_place, stored.places)),
         **{key: getattr(stored, key) for key in UNCHANGED},
     )
     return state, stored.identity

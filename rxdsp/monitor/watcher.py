@@ -7,9 +7,10 @@ import numpy as np
 from rxdsp.errors import may_pass
 from rxdsp.link import Array
 from rxdsp.monitor.analyser import Analyser
+from rxdsp.monitor.change import Known
 from rxdsp.monitor.comparison import Comparer
 from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, scatter, thinned
-from rxdsp.monitor.places import ChangedPlace, follow
+from rxdsp.monitor.places import ChangedPlace, follow, known
 from rxdsp.monitor.state import State
 from rxdsp.ppe.sums.base import Sums, total
 
@@ -104,7 +105,7 @@ class Watcher:
             return onset
         if not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
             return None
-        changes = self._comparer.changes(state, _total(onset.before), _total(onset.after))
+        changes = self._comparer.changes(state, _total(onset.before), _total(onset.after), Known())
         return onset if any(abs(change.loss_db) >= least_db for change in changes.found) else None
 
     def _onset_at(self, state: State, news: list[ChangedPlace]) -> Onset | None:
@@ -125,6 +126,9 @@ class Watcher:
         elif before.weight >= BETTER_REFERENCE * state.reference.weight:
             state, news = self._compared(state, onset.before)
             state = replace(state, reference=before, places=[place.as_reference() for place in state.places])
+        elif state.places and not any(place.amplifier for place in state.places):  # They were stored without.
+            state, news = self._compared(state, onset.before)
+        state = replace(state, places=[place.as_settled() for place in state.places])
         if self._watch.restart_on_change:
             state = replace(state, average=state.average.only([segment.sums for segment in onset.after]))
         return replace(state, evidence=onset.after, changed_after=state.used - _count(onset.after)), news
@@ -132,9 +136,11 @@ class Watcher:
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
         """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""
         assert state.reference is not None
-        changes = self._comparer.changes(state, state.reference, _total(evidence))
-        may_wait = _count(evidence) < PATIENCE_CAPTURES
-        places, news = follow(state.places, changes, self._watch.min_change_db, may_wait)
+        least_db, may_wait = self._watch.min_change_db, _count(evidence) < PATIENCE_CAPTURES
+        changes = self._comparer.changes(
+            state, state.reference, _total(evidence), known(state.places, least_db, may_wait)
+        )
+        places, news = follow(state.places, changes, least_db, may_wait)
         stamped = {place: _stamped(place, state) for place in news}
         return replace(state, places=[stamped.get(place, place) for place in places]), list(stamped.values())
 
