@@ -48,10 +48,12 @@ def sweep(size: int, most: int, holds: str, seed: int) -> bool:
             kinds.update({wrong[0] for wrong in watched.wrongs})
             if watched.wrongs:
                 print("WRONG", [list(map(figures, faults)) for faults in story], *watched.wrongs, sep="\n    ")
+    errors_db, sigmas_db = np.abs(errors).T
     print(
         f"{size} faults, amplifiers: {holds}, seed {seed}: {sum(verdicts)} of {len(verdicts)} stories right",
-        f"{dict(kinds)}; sizes off by {np.sqrt(np.mean(np.square(errors))):.2f} sigmas RMS,",
-        f"{np.max(np.abs(errors)):.1f} at most",
+        f"{dict(kinds)}; sizes off by {np.sqrt(np.mean((errors_db / sigmas_db) ** 2)):.2f} sigmas RMS,",
+        f"and at most {max(errors_db / sigmas_db):.1f} sigmas or {max(errors_db):.2f} dB;",
+        f"the widest sigma is {max(sigmas_db):.2f} dB",
         flush=True,
     )
     return all(verdicts)

@@ -56,7 +56,7 @@ def one_by_one(appearing, clearing=()):
 
 @dataclass(frozen=True)
 class Watched:
-    """After `used` captures. `owners` has the fault of each incident's id, and `errors` each size's in sigmas."""
+    """After `used` captures. `owners` has the fault of each incident's id, and `errors` each size's, with its sigma."""
 
     averager: Averager
     book: IncidentBook
@@ -101,8 +101,8 @@ class WatchedLink:
             others.pop(incident.id, None)
             if owners.setdefault(incident.id, fault) != fault or list(owners.values()).count(fault) > 1:
                 wrongs.append(("other id", figures(fault)))
-            errors.append((incident.size_db - figures(fault)[2]) / incident.size_sigma_db)
-            if abs(errors[-1]) > WITHIN_SIGMAS:
+            errors.append((error_db := incident.size_db - figures(fault)[2], incident.size_sigma_db))
+            if abs(error_db) > WITHIN_SIGMAS * incident.size_sigma_db:
                 wrongs.append(("missized", figures(fault), incident.text))
         wrongs += [("extra", one.text) for one in others.values()]
         return Watched(

@@ -6,6 +6,7 @@ from itertools import permutations, product
 
 import pytest
 
+from rxdsp.monitor.amplifier import Amplifier, Falls
 from rxdsp.monitor.averager import Averager
 from rxdsp.packet import Packet
 from tests.monitor.stories import WatchedLink, ageing, launch, loss, one_by_one
@@ -53,12 +54,12 @@ def test_an_amplifier_is_remembered_across_a_checkpoint_and_a_new_reference(link
     assert watched.wrongs == ()
 
 
-def test_a_slow_drift_is_not_put_down_to_an_old_loss(link):
-    one, bend = link("power"), loss(1, 2.5)
-    watched = one.after(one.told(()), (bend,), captures=4)
-    for step in range(1, 9):
-        watched = replace(one.after(watched, (bend, launch(2, -step / 25)), captures=1), wrongs=(), owners=())
-    assert one.after(watched, (bend, launch(2, -1))).wrongs == ()
+def test_a_slow_drift_is_not_put_down_to_a_loss_that_came_long_before():
+    """A drift may be seen against the reference before it is a step that restarts the evidence."""
+    amplifier = Amplifier()
+    for launch_db in (0, 0.1, 0.2, 0.3):
+        amplifier = amplifier.seen(Falls(2.5, launch_db, 0.03, 0.01, 0.03), least_db=0.2, may_wait=False)
+    assert (amplifier.now.share, amplifier.now.own_db) == (0, pytest.approx(0.3))
 
 
 def test_a_faint_loss_that_is_passed_on_is_one_incident_and_stays_so_when_another_fault_comes(tmp_path):
@@ -92,7 +93,7 @@ def test_two_that_clear_in_one_capture_both_clear(link, holds):
 @pytest.mark.parametrize(
     ("holds", "before", "after"),
     [
-        ("power", ((BEND,),), ((BEND, FALL), (BEND,))),
+        ("power", ((loss(1, 2.5),),), ((loss(1, 2.5), FALL), (loss(1, 2.5),))),
         ("power", ((FALL,), (FALL, loss(1, 2.5))), ((FALL, loss(1, 2.5)), (FALL,))),
         ("gain", ((BEND,), (BEND, FALL)), ((BEND, FALL), (BEND,))),
     ],
