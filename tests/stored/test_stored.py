@@ -179,6 +179,19 @@ def test_a_history_opens_whole_and_its_incident_and_unsent_post_go_on(tmp_path):
     assert (hook.taken[-1]["id"], hook.taken[-1]["state"]) == (stored.incidents[0]["id"], "cleared")
 
 
+def test_a_checkpoint_of_version_2_knows_its_captures_its_baseline_and_what_its_amplifier_did(tmp_path):
+    """The amplifier held its power behind a loss of 2 dB. After capture 8 its launch falls by as much."""
+    folder = shutil.copytree(Path(__file__).parent / "checkpoint-2", tmp_path / "stored")
+    shutil.copy(Path(__file__).parent / "release-0.1/pattern.npy", folder)
+    (stored,), (baseline,) = rxdsp.Profile.load(folder / "run").incidents, (folder / "run/baselines").iterdir()
+    Averager(rxdsp.load_config(folder / "link.toml")).use_baseline(read_baseline(baseline))
+    rxdsp_in(folder, "run", "link.toml", "--out", "run", "--in-process", "--resume", "--set", "simulation.captures=12")
+    resumed = rxdsp.Profile.load(folder / "run")
+    found = {one["kind"]: one for one in resumed.incidents}
+    assert (resumed.captures_used, resumed.captures_rejected, found["loss"]["id"]) == (12, 0, stored["id"])
+    assert {kind: one["size_db"] for kind, one in found.items()} == pytest.approx({"loss": 2, "amplifier": -2}, abs=0.3)
+
+
 @pytest.mark.parametrize("later", [{"state_version": schema.VERSION + 1}, {"a_later_field": []}])
 def test_what_a_later_release_stored_is_refused_with_the_remedy(later):
     meta = schema.read(read_run(Path(__file__).parent / "release-0.1/folded").state.meta).model_dump(by_alias=True)
