@@ -1,7 +1,6 @@
 """One simulated capture against its reference, saved in the ways that labs keep one."""
 
 import re
-import shutil
 import threading
 from dataclasses import replace
 from pathlib import Path
@@ -162,7 +161,7 @@ def test_one_reference_per_capture_is_paired_by_name(tmp_path):
     for number in (2, 9, 10):
         bench = Bench(config_in(tmp_path, "simulation.samples=100000", f"simulation.seed={number}"))
         save(tmp_path, {f"tx_{number:02}.npy": bench.pattern, f"rx_11dBm_{number}.npy": bench.capture(0).samples})
-    shutil.copy(tmp_path / "rx_11dBm_2.npy", tmp_path / "rx_11dBm_3.npy")
+    save(tmp_path, {"rx_11dBm_3.npy": bench.capture(1).samples})
     profile = rxdsp.estimate(config, tmp_path)
     assert (profile.captures_used, profile.captures_rejected) == (3, 1)
     assert re.search(r"rx_11dBm_3.npy .* is paired with this capture", profile.warnings.pop())

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from rxdsp.transport.subscriber import Subscriber
 from tests.runtime.doubles import GATE
 from tests.runtime.rig import ROOT, TWO_PROCESSES, free_port, options
 
@@ -58,8 +59,12 @@ def test_a_stage_that_is_dismissed_in_the_middle_of_a_transform_ends_well(rig):
 def test_a_run_that_fails_lets_the_stages_thread_close_its_own_sockets(rig):
     """ZeroMQ aborts the process now and then if one thread closes a socket that another is using."""
     rig.save([1, 2], {2: GATE})
-    rig.out.mkdir()
-    (rig.out / "history").write_text("A file in the way of a folder.")
-    run = rig.run("--in-process", prefix=["env", "PYTHONWARNINGS=always::ResourceWarning"]).ends(2)
-    assert "Cannot write" in run.err
+    run = rig.run("--in-process", "checkpoint_s=1000", prefix=["env", "PYTHONWARNINGS=always::ResourceWarning"])
+    rig.at_gate()
+    (rig.out / "checkpoint.rxdsp").unlink()
+    (rig.out / "checkpoint.rxdsp").mkdir()
+    with Subscriber(rig.status()["addresses"]["publish"], ["health"]) as stream:
+        until(lambda: stream.receive(1))
+        stream.send("restart-average")  # It is saved at once.
+        assert "Cannot write" in run.ends(2).err
     assert "unclosed socket" not in run.err

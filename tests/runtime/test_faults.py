@@ -108,7 +108,7 @@ def test_a_killed_run_leaves_no_stage_and_resumes_from_its_checkpoint(rig):
 @pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_can_be_resumed(rig):
     private = ["unshare", "--user", "--map-root-user", "--mount"]
-    mount = "mkdir -p out && mount -t tmpfs -o size=96k none out"
+    mount = "mkdir -p out && mount -t tmpfs -o size=144k none out"
     if not shutil.which("unshare") or subprocess.run([*private, "sh", "-c", mount], cwd=rig.folder).returncode:
         pytest.skip("this user cannot mount a small file system")
     rig.save(range(1, 201), points=100)
