@@ -8,7 +8,7 @@ import pytest
 
 from rxdsp.transport.subscriber import Subscriber
 from tests.runtime.doubles import GATE
-from tests.runtime.rig import ROOT, TWO_PROCESSES, free_port, options
+from tests.runtime.rig import ROOT, TWO_PROCESSES, free_port, options, until
 
 # The toy command line, with a gate that never opens and waits inside SciPy's C++ as a real stage would.
 BUSY_IN_THE_FFT = f"""
