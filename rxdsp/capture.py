@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 LATEST_UNIX_S = 1e11  # the year 5138
@@ -31,10 +32,10 @@ def as_lanes(rows: NDArray[Any]) -> NDArray[Any]:
 def digest_of(samples: NDArray[Any]) -> str:
     """Names a capture by its content: a hash of its first and last samples, and then one of them all."""
     ends = samples[..., :2048].tobytes() + samples[..., -2048:].tobytes()
-    whole = hashlib.sha256()
+    whole = xxhash.xxh3_64()  # SHA-256 would take the hub forty times as long.
     for lane in samples:
         whole.update(np.ascontiguousarray(lane).data)
-    return hashlib.blake2b(ends, digest_size=ENDS_DIGEST_CHARACTERS // 2).hexdigest() + whole.hexdigest()[:16]
+    return hashlib.blake2b(ends, digest_size=ENDS_DIGEST_CHARACTERS // 2).hexdigest() + whole.hexdigest()
 
 
 def repeat_reason(first: object) -> str:
