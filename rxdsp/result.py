@@ -74,6 +74,7 @@ class ProfileData:
     edges_km: Array = field(default_factory=_empty, repr=False)
     events: list[dict[str, Any]] = field(default_factory=list)
     spans: list[dict[str, Any]] = field(default_factory=list)
+    tied_km: list[list[list[float]]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     captures_used: int = 0
     captures_rejected: int = 0

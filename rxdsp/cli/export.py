@@ -37,11 +37,11 @@ def command(
 
 
 def _write_network(profile: "Profile", path: Path, fibre: str, amplifier: str, pumps: bool) -> None:
-    from rxdsp.formats.gnpy import network
+    from rxdsp.formats.gnpy import network, pump_gains_db
 
     write(path, json.dumps(network(profile, fibre, amplifier, pumps), indent=1))
     print(f"Not measured, and so assumed: fibre {fibre}, amplifiers {amplifier}, no connector loss.")
-    if pumps and any(span.get("raman_gain_db") for span in profile.spans):
+    if pumps and any(map(pump_gains_db, profile.spans)):
         print("Each pump is one line that gives the measured gain. GNPy needs --sim-params for it; or use --no-pumps.")
     if left := [kind for kind in ("pdl", "filter", "echo") if any(event["kind"] == kind for event in profile.events)]:
         print(f"Left out, since a GNPy network has no place for them: {', '.join(left)} events.")

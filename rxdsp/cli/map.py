@@ -33,7 +33,7 @@ def command(
     low_nm, high_nm = joined.wavelength_nm[[0, -1]]
     typer.echo(f"{len(runs)} channels. Each tilt is the gain at {high_nm:.1f} nm less that at {low_nm:.1f} nm.")
     for _, name, row in sorted(rows, key=lambda each: each[0]):
-        ripple = f", and a channel {row['ripple_db']:.2f} dB off that line" if row["ripple_db"] else ""
+        ripple = f", and a channel {row['ripple_db']:.2f} dB off that line" if row["ripple_db"] > 0 else ""
         typer.echo(f"  {name}: {measured(row['tilt_db'], row['tilt_sigma_db'])} dB{ripple}")
     for warning in joined.warnings:
         typer.echo(f"Warning: {warning}")

@@ -159,7 +159,9 @@ class Simulation(Section):
     dispersion_scale: float = Field(1, ge=0, le=10)
     lead_ps_nm: float = 0
     pmd_ps_sqrt_km: float = Field(0, ge=0, le=10)
+    pmd_drifts: bool = False
     raman_gain_db: Annotated[tuple[RamanDb, ...], OneOrMore] = (0.0,)
+    forward_raman_gain_db: Annotated[tuple[RamanDb, ...], OneOrMore] = (0.0,)
     losses: tuple[Loss, ...] = Field((), max_length=MAX_ENTRIES)
     ageing: tuple[Ageing, ...] = Field((), max_length=MAX_ENTRIES)
     launch_changes: tuple[LaunchChange, ...] = Field((), max_length=MAX_ENTRIES)

@@ -19,7 +19,9 @@ def compared(shown: Profile, other: Profile) -> dict[str, Any] | None:
     # Interpolation would blur each amplifier, so the nearest cell is moved along the other's model instead.
     near = np.argmin(abs(shown.z_km[:, None] - other.z_km), axis=1)
     starts_km = [span["start_km"] for span in other.spans]
-    slopes = np.array([0.0, *(span["loss_db_per_km"] for span in other.spans)])[np.searchsorted(starts_km, other.z_km)]
+    slopes = np.array([0.0, *(span["loss_db_per_km"] or 0.0 for span in other.spans)])[
+        np.searchsorted(starts_km, other.z_km)
+    ]
     other_dbm = other.power_dbm[near] - slopes[near] * (shown.z_km - other.z_km[near])
     with np.errstate(all="ignore"):
         shares = np.hypot(own_sigma_mw(shown) / shown.power_mw, (own_sigma_mw(other) / other.power_mw)[near])

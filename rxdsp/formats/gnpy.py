@@ -69,9 +69,7 @@ def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: 
         }
         for step in steps
     ]
-    spread_db = (span.get("total_loss_db") or 0) - sum(loss["loss"] for loss in losses)
-    if not spread_db > 0:
-        raise RxdspError(f"The loss of span {number} has not been measured yet. Average more captures.")
+    spread_db = span["total_loss_db"] - sum(loss["loss"] for loss in losses)
     params = {
         "length": round(length_km, 3),
         "length_units": "km",
@@ -87,29 +85,41 @@ def _fibre(number: int, span: Row, steps: list[Row], given: list[Row], variety: 
     return {"uid": f"span {number}", "type": "Fiber", "type_variety": variety, "params": params}
 
 
-def _pumped(fibre: Row, gain_db: float) -> Row:
-    """The `fibre` with its own loss back, and a backward pump of the power P that gives the gain g P L_eff.
+def _pumped(fibre: Row, gains_db: dict[str, float]) -> Row:
+    """The `fibre` with its own loss back, and a pump in each of GNPy's directions, of the power P that gives g P L_eff.
 
-    GNPy lets the pump fade by the fibre's one coefficient, and by its lumped losses.
+    GNPy lets a pump fade by the fibre's one coefficient, and by its lumped losses.
     """
     params = fibre["params"]
-    length_km, db_per_km = params["length"], params["loss_coef"] + gain_db / params["length"]
+    length_km, db_per_km = params["length"], params["loss_coef"] + sum(gains_db.values()) / params["length"]
     z_km = np.linspace(0, length_km, 1001)
-    faded_db = db_per_km * (length_km - z_km)
-    faded_db += sum(loss["loss"] * (z_km < loss["position"]) for loss in params.get("lumped_losses", []))
-    power_w = gain_db * np.log(10) / 10 / (_RAMAN_PER_W_M * 1e3 * length_km * np.mean(10 ** (-faded_db / 10)))
+    lost_db = db_per_km * z_km + sum(
+        loss["loss"] * (z_km > loss["position"]) for loss in params.get("lumped_losses", [])
+    )
+
+    def power_w(direction: str) -> float:
+        faded_db = lost_db if direction == "coprop" else lost_db[-1] - lost_db
+        effective_m = 1e3 * length_km * np.mean(10 ** (-faded_db / 10))
+        return round(float(gains_db[direction] * np.log(10) / 10 / (_RAMAN_PER_W_M * effective_m)), 4)
+
     pump_hz = params["ref_frequency"] + _PUMP_OFFSET_HZ
     coefficient = {
         "reference_frequency": pump_hz,
         "frequency_offset": [0, _PUMP_OFFSET_HZ, _PUMP_OFFSET_HZ + 2e12, _PUMP_OFFSET_HZ + 5e12],
         "g0": [0, _RAMAN_PER_W_M, _RAMAN_PER_W_M, 0],
     }
-    pump = {"power": round(float(power_w), 4), "frequency": pump_hz, "propagation_direction": "counterprop"}
+    pumps = [{"power": power_w(way), "frequency": pump_hz, "propagation_direction": way} for way in gains_db]
     return fibre | {
         "type": "RamanFiber",
         "params": params | {"loss_coef": round(db_per_km, 4), "raman_coefficient": coefficient},
-        "operational": {"temperature": _KELVIN, "raman_pumps": [pump]},
+        "operational": {"temperature": _KELVIN, "raman_pumps": pumps},
     }
+
+
+def pump_gains_db(span: Row) -> dict[str, float]:
+    """The on-off gain of each of the span's pumps, by GNPy's name for its direction."""
+    keys = {"counterprop": "raman_gain_db", "coprop": "forward_raman_gain_db"}
+    return {direction: span[key] for direction, key in keys.items() if span.get(key)}
 
 
 def _fused(uid: str, loss_db: float) -> Row:
@@ -129,11 +139,19 @@ def network(profile: ProfileData, fibre: str, amplifier: str, pumps: bool = True
     given, spans = profile.settings.get("link", {}).get("spans", ()), profile.spans
     if not spans or not given:
         raise RxdspError("This run has no fitted spans. Run with [[link.spans]] and a least-squares ppe.method.")
+    for number, span in enumerate(spans, 1):
+        if span["launch_dbm"] is None or span["total_loss_db"] is None:
+            raise RxdspError(
+                f"The loss of span {number} has not been measured yet, or its launch. Average more captures."
+            )
     elements, unamplified_db = [{"uid": "transmitter", "type": "Transceiver"}], 0.0
     for number, (span, steps) in enumerate(zip(spans, _steps_by_span(profile), strict=True), 1):
         elements.append(_fibre(number, span, steps, given, fibre, profile.settings["signal"]["carrier_thz"]))
-        if pumps and span.get("raman_gain_db"):
-            elements[-1] = _pumped(elements[-1], span["raman_gain_db"])
+        if (gains_db := pump_gains_db(span)) and pumps:
+            elements[-1] = _pumped(elements[-1], gains_db)
+        if not elements[-1]["params"]["loss_coef"] > 0:
+            remedy = "Export it with its pumps" if gains_db and not pumps else "Average more captures"
+            raise RxdspError(f"The loss of span {number} has not been measured yet, or is not positive. {remedy}.")
         unamplified_db += span["total_loss_db"]
         gain_db = _gain_db(span, spans[number]) if number < len(spans) else None
         if gain_db is not None and gain_db < _LEAST_GAIN_DB:  # two fibres spliced together

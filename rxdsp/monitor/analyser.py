@@ -57,7 +57,7 @@ class Analyser:
                     setup.axis(frame.band, frame.beta2).phase_per_mw(1)[0] if config.link.lacks_dispersion else None
                 )
                 self._estimators[key] = ESTIMATORS[type(sums)](
-                    setup.reference, frame.launch, spectrum, config.ppe, summed, frame.has_foreign_dsp
+                    setup.reference, frame.launch, spectrum, setup.solve_settings, summed, frame.has_foreign_dsp
                 )
             return self._estimators[key]
 
@@ -91,7 +91,7 @@ class Analyser:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
         reading = read(fit)
-        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)):
+        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)) and not fit.misreads_link_end:
             fit = estimator.quick(sums, layout)
         if not (refined := estimator.refined(sums, fit)):
             return reading if fit is reading.fit else read(fit)
@@ -173,7 +173,8 @@ class Analyser:
 
 def gauged_parts(estimator: Estimator[Any], state: State, reading: FittedLink) -> Parts:
     """The events that are parts of the link. Gauging them costs several split-steps."""
-    singles = [segment.sums for segment in state.evidence if segment.sums.captures == 1]
+    unchanged = min(state.used - state.changed_after, state.average.size)
+    singles = state.singles[-unchanged:] if unchanged else ()
     parts = estimator.gauged(state.shown, reading.fit, singles) if reading.fit.refined else []
     return [part_event(reading, part) for part in parts]
 

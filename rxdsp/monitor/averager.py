@@ -95,6 +95,8 @@ class Averager:
             raise CaptureError("The capture's sums are not finite numbers. Please report this, with the capture.")
         self._analyser.surveyor.check(capture.frame, state.frame)
         state = self._following_dispersion(replace(state, frame=frame, average=state.average.plus(sums)))
+        kept = self._analyser.estimator(frame, sums).SINGLE_CAPTURES
+        state = replace(state, singles=(*state.singles, sums)[-kept:] if kept else ())
         watched = self._watcher.watch(self._surveyed(state), sums)
         restart = restart_reason(watched) if watched.average.count < state.average.count else ""
         self._state = self._without_old_doubts(replace(watched, restart_reason=restart or state.restart_reason))

@@ -9,6 +9,7 @@ from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import MAX_CONDITION, choose_layout, condition_number, finest_step_km
+from rxdsp.ppe.link.ties import is_tied
 from rxdsp.ppe.sums.base import Sums
 
 # The measured cond(G) also counts the scope's roll-off, so it may pass the planned one somewhat.
@@ -16,8 +17,9 @@ ALWAYS_ACCEPTED_CONDITION, MAX_OVER_PLANNED = 200.0, 4.0
 
 
 def condition(fit: ProfileFit) -> float:
-    """cond(G), with the bands weighted as they were measured."""
-    return condition_number(fit.solution.information[: fit.layout.size, : fit.layout.size])
+    """cond(G) of the cells that are not tied, with the bands weighted as they were measured."""
+    cells = np.flatnonzero(~is_tied(fit.layout.fibre, fit.layout.edges_km))
+    return condition_number(fit.solution.information[np.ix_(cells, cells)]) if cells.size else np.inf
 
 
 def first_fit(estimator: Estimator[Any], sums: Sums, layout: Layout) -> ProfileFit:

@@ -116,5 +116,5 @@ def _origin(state: State) -> int:
 def _first_reading(estimator: Estimator[Any], state: State, sums: Sums, fit: ProfileFit) -> FittedLink:
     """To first order, with cell edges on the amplifiers."""
     reading = read_fit(estimator, fit, excess := evidence.excess(state.scatters))
-    layout = placing.regridded(reading) if estimator.TAKES_ANY_CELLS else None
+    layout = placing.regridded(reading) if estimator.TAKES_ANY_CELLS and not fit.misreads_link_end else None
     return read_fit(estimator, estimator.quick(sums, layout), excess) if layout else reading

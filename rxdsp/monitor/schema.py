@@ -82,6 +82,10 @@ class StoredTotals(StoredModel):
     walk: float
     refined: float
     hidden_share: float
+    dgd_squared: float = 0.0
+    tilt_squared: float = 0.0
+    imbalance: float = 0.0
+    imbalance_squared: float = 0.0
 
 
 class StoredOperatingPoint(StoredModel):
@@ -123,7 +127,7 @@ class StoredPlace(StoredModel):
 
 
 class StoredState(StoredModel):
-    """state.py explains the fields. `average`, `baseline`, `evidence` and `reference` hold names of sums.
+    """state.py explains the fields. `average`, `baseline`, `evidence`, `singles` and `reference` hold names of sums.
 
     `tallies` has the totals of each name. Its arrays are "<name>_<array>": "perturbation" and "counts" if folded, and
     else those of `BlockSums.arrays`. Beside them stand "pattern", "waveform" where symbols do not describe what was
@@ -138,6 +142,7 @@ class StoredState(StoredModel):
     count: int
     baseline: str | None
     evidence: list[str]
+    singles: list[str] = []
     reference: str | None
     scatters: list[float]
     places: list[StoredPlace]

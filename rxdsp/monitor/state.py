@@ -43,13 +43,14 @@ class State:
     `average` is what the profile shows, and `evidence` what the watch judges by. `reference` is what it compares
     with. `scatters` say how much the last captures differed, and `watch_failure` why the last look at them failed.
     `changed_after` is the last capture that may be of an earlier link, and `doubted` the last with each doubt.
-    `restart_reason` says why the average last began anew.
+    `restart_reason` says why the average last began anew. `singles` are the sums of the last few captures, one by one.
     """
 
     average: Average
     frame: Frame | None = None
     baseline: Sums | None = None
     evidence: Evidence = ()
+    singles: tuple[Sums, ...] = ()
     reference: Sums | None = None
     scatters: list[float] = field(default_factory=list)
     places: list[ChangedPlace] = field(default_factory=list)
@@ -78,5 +79,6 @@ class State:
             average=replace(self.average, parts=tuple(map(changed, self.average.parts))),
             baseline=self.baseline and changed(self.baseline),
             evidence=tuple(Segment(changed(segment.sums)) for segment in self.evidence),
+            singles=tuple(map(changed, self.singles)),
             reference=self.reference and changed(self.reference),
         )

@@ -55,7 +55,8 @@ def identity_of(setup: Setup) -> Identity:
 
 def pack(state: State, identity: Identity, pattern: Reference | None) -> Packet:
     """`identity` names the link and the signal, so that a state is never continued with another's captures."""
-    in_use = (*state.average.parts, *(segment.sums for segment in state.evidence), state.baseline, state.reference)
+    evidence = [segment.sums for segment in state.evidence]
+    in_use = (*state.average.parts, *evidence, *state.singles, state.baseline, state.reference)
     # The same sums may serve several ends, and are stored once.
     distinct = {id(sums): sums for sums in in_use if sums}
     names = {key: f"tally{k}" for k, key in enumerate(distinct)}
@@ -65,7 +66,8 @@ def pack(state: State, identity: Identity, pattern: Reference | None) -> Packet:
         "average": [names[id(sums)] for sums in state.average.parts],
         "count": state.average.count,
         "baseline": names.get(id(state.baseline)),
-        "evidence": [names[id(segment.sums)] for segment in state.evidence],
+        "evidence": [names[id(sums)] for sums in evidence],
+        "singles": [names[id(sums)] for sums in state.singles],
         "reference": names.get(id(state.reference)),
     }
     arrays = {f"screen{k}": segment.screen for k, segment in enumerate(state.evidence) if segment.screen is not None}
@@ -105,6 +107,8 @@ def unpack(packet: Packet, watch: WatchSettings) -> tuple[State, Identity]:
         average=replace(empty_average(watch), parts=tuple(named[name] for name in stored.average), count=stored.count),
         baseline=named[stored.baseline] if stored.baseline else None,
         evidence=tuple(Segment(named[name], arrays.get(f"screen{k}")) for k, name in enumerate(stored.evidence)),
+        # A file that lists none has its single captures among the evidence.
+        singles=tuple(named[name] for name in stored.singles or stored.evidence if named[name].captures == 1),
         reference=named[stored.reference] if stored.reference else None,
         places=list(map(_place, stored.places)),
         **{key: getattr(stored, key) for key in UNCHANGED},

@@ -11,8 +11,9 @@ from rxdsp.monitor.change import Known
 from rxdsp.monitor.comparison import Comparer
 from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, scatter, thinned
 from rxdsp.monitor.places import ChangedPlace, follow, known
+from rxdsp.monitor.polarisation_drift import may_drift, pdl_swing_db
 from rxdsp.monitor.state import State
-from rxdsp.ppe.sums.base import Sums, total
+from rxdsp.ppe.sums.base import Sums, Totals, total
 
 MAX_SCATTERS = 64
 # Lower than CHANGE_SIGMAS, since it is tried less often, and the search for losses must then agree.
@@ -32,6 +33,11 @@ def is_due(count: int) -> bool:
 
 def _total(evidence: Evidence) -> Sums:
     return total(segment.sums for segment in evidence)
+
+
+def _totals(state: State) -> list[Totals]:
+    """Of all that the watch compares."""
+    return [segment.sums.totals for segment in state.evidence] + ([state.reference.totals] if state.reference else [])
 
 
 def _count(evidence: Evidence) -> int:
@@ -98,14 +104,22 @@ class Watcher:
         """The span of each of the screen's cells."""
         return self._analyser.setup.fibre.span_of(self._starts_km(state) + 1e-6)
 
+    def _least_db(self, state: State) -> float:
+        """The smallest change that counts: watch.min_change_db, or what the link's PDL can do by itself."""
+        return max(self._watch.min_change_db, pdl_swing_db(_totals(state)))
+
     def _onset(self, state: State, due: bool) -> Onset | None:
-        """A step that is faint, or small on long cells, gets a closer look: it may be a loss in a part of one."""
+        """A step that is faint, or small on long cells, gets a closer look: it may be a loss in a part of one.
+
+        So does any step where the polarisation drifts, since the screens are of first order.
+        """
         if len(state.evidence) < 2:
             return None
-        steps, least_db = Steps(state.evidence, self._spans(state)), self._watch.min_change_db
+        steps, least_db = Steps(state.evidence, self._spans(state)), self._least_db(state)
         if (onset := steps.onset(state.scatters[:-1], least_db / 2)).sigmas > CHANGE_SIGMAS:
-            return onset
-        if not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
+            if not may_drift(_totals(state)):
+                return onset
+        elif not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
             return None
         changes = self._comparer.changes(state, _total(onset.before), _total(onset.after), Known())
         return onset if any(abs(change.loss_db) >= least_db for change in changes.found) else None
@@ -138,7 +152,7 @@ class Watcher:
     def _compared(self, state: State, evidence: Evidence) -> tuple[State, list[ChangedPlace]]:
         """Bring the places up to date with `evidence` against the reference. Returns those that are news too."""
         assert state.reference is not None
-        least_db, may_wait = self._watch.min_change_db, _count(evidence) < PATIENCE_CAPTURES
+        least_db, may_wait = self._least_db(state), _count(evidence) < PATIENCE_CAPTURES
         changes = self._comparer.changes(
             state, state.reference, _total(evidence), known(state.places, least_db, may_wait)
         )

@@ -17,6 +17,19 @@ class Carrier:
 
 
 @dataclass(frozen=True)
+class Polarisation:
+    """What the receiver undid between the polarisations of one capture; all 0 where that is not known.
+
+    `tilt` is (a - b) / (a + b) for the largest and smallest power transmission, once the channels were levelled.
+    `imbalance` is the same for the powers of the scope's two pairs of channels before that.
+    """
+
+    dgd_symbols: float = 0.0
+    tilt: float = 0.0
+    imbalance: float = 0.0
+
+
+@dataclass(frozen=True)
 class Reception:
     """What the receiver did to the field. The estimator's model goes through the same.
 

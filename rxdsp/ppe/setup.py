@@ -4,15 +4,17 @@ import math
 from functools import cached_property, lru_cache
 
 from rxdsp.config import Config
+from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.dsp.reference.traffic import has_bright_header
 from rxdsp.errors import ConfigError
 from rxdsp.ppe.forward.grid import MAX_BAND
 from rxdsp.ppe.forward.traffic import traffic_grid
-from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.link.fibre import DATASHEET_SHARE, Fibre
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.narrowing import narrowed_band
 from rxdsp.ppe.link.stability import Spectrum, choose_layout
+from rxdsp.ppe.link.ties import TIED_STRENGTH, has_ties
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.ppe.sums.folded import FoldedSums
@@ -24,8 +26,6 @@ from rxdsp.ppe.survey.spans import Survey
 MIN_SYMBOLS_PER_CELL = 8
 # In ps^2 at 100 GBd: a fiftieth of the finest cell.
 BETA2_TOLERANCE = 0.4
-# The usual error of a datasheet's dispersion.
-DATASHEET_SHARE = 0.02
 
 
 class Setup:
@@ -44,15 +44,27 @@ class Setup:
         return self.surveyed_fibre(None)
 
     @property
+    def solve_settings(self) -> PpeSettings:
+        """The config's. Tied cells make G singular, so a link that has any is regularised."""
+        settings = self.config.ppe
+        if settings.regularisation != "none" or not has_ties(self.fibre):
+            return settings
+        return settings.model_copy(update={"regularisation": "tikhonov", "regularisation_strength": TIED_STRENGTH})
+
+    @property
     def beta2_tolerance(self) -> float:
         """In ps^2. G is built again when the mean dispersion moves further."""
         return BETA2_TOLERANCE * (100 / self.config.signal.baud_gbd) ** 2
 
     @property
     def axis_share(self) -> float:
-        """The relative sigma of all distances, where the total dispersion is neither measured nor stated."""
+        """The relative sigma of all distances, where they rest on the config's dispersion and not on a measured one.
+
+        That is so where the total is neither measured nor stated, and where tied spans hide each span's share of it.
+        """
         capture = self.config.capture
-        return DATASHEET_SHARE if capture.holds_symbols and capture.dispersion_removed_ps_nm is None else 0.0
+        is_unmeasured = capture.holds_symbols and capture.dispersion_removed_ps_nm is None
+        return DATASHEET_SHARE if is_unmeasured or has_ties(self.fibre) else 0.0
 
     def spectrum(self, band: float | None = None) -> Spectrum:
         """`band` is half the scope's sample rate in symbol rates; without it, as far as the config tells."""

@@ -41,6 +41,12 @@ class FrontEndFindings:
             clipped_fraction=levels.clipped_fraction,
         )
 
+    @property
+    def imbalance(self) -> float:
+        """(X - Y) / (X + Y) for the powers of the two pairs of channels. It is 0 with one pair."""
+        powers, is_x = 10 ** (np.array(self.gain_db) / 10), np.abs(self.wiring) <= 2
+        return 0.0 if is_x.all() else float(powers @ np.where(is_x, 1, -1) / powers.sum())
+
     def mirrored(self) -> "FrontEndFindings":
         """Those of the conjugate field, in which I and Q have changed places."""
         return replace(

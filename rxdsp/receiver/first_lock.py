@@ -9,6 +9,7 @@ from rxdsp.config.optics import Signal
 from rxdsp.dsp.acquisition import diagnose
 from rxdsp.dsp.acquisition.acquire import Lock
 from rxdsp.dsp.frontend import one_period
+from rxdsp.dsp.frontend.clipping import declipped
 from rxdsp.dsp.frontend.frequency import shift
 from rxdsp.dsp.frontend.resample import resample, snippet
 from rxdsp.dsp.frontend.samples import Levels, check_filled, measure_levels
@@ -86,6 +87,7 @@ def lock_channels(config: Config, capture: RawCapture) -> LockedChannels:
         reason := diagnose.other_period(samples, levels, rate_hz, signal.baud_hz, locker.periods, locker.note)
     ):
         raise SignalError(reason)
+    samples, levels = declipped(samples, levels)
     levels, pairs = channels.as_configured(config.receiver, levels, locked.lock.pairs)
     lock = replace(locked.lock, pairs=pairs)
     return LockedChannels(samples, rate_hz, levels, lock, locked.sent, start, piece.shape[1], period)

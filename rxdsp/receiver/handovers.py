@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 from rxdsp.dsp.reference.pattern import Launch
 from rxdsp.link import Array
-from rxdsp.ppe.observation import Observation, Reception
+from rxdsp.ppe.observation import Observation, Polarisation, Reception
 from rxdsp.receiver.findings import Findings, FrontEndFindings
 from rxdsp.receiver.sent import SentSignal
 
@@ -74,6 +74,7 @@ class AlignedCapture:
     """With the polarisations separated, and sample for sample with the sent waveform from its sample `start` on.
 
     `beta2_ps2` and `offset_hz` have been removed. A `period_doubt` says that the pattern is a symbol short or long.
+    `pdl_tilt` is the `tilt` of `Polarisation`.
     """
 
     field: Array
@@ -82,6 +83,7 @@ class AlignedCapture:
     offset_hz: float
     clock_ppm: float
     dgd_ps: float
+    pdl_tilt: float
     period_doubt: str | None
     sent: SentSignal
     notes: CaptureNotes
@@ -104,6 +106,7 @@ class CaptureConditions:
     beta2_ps2: float
     noise_ratio: float
     reception: Reception
+    polarisation: Polarisation
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from rxdsp.config import Config
 from rxdsp.dsp.recovery.phase import Recovered
 from rxdsp.dsp.recovery.quality import SYMBOLS
 from rxdsp.link import Array, dispersion_ps_nm, spread_s
-from rxdsp.ppe.observation import Carrier, Reception
+from rxdsp.ppe.observation import Carrier, Polarisation, Reception
 from rxdsp.receiver.findings import Findings
 from rxdsp.receiver.handovers import AlignedCapture, CaptureConditions, CapturePlots, RecoveredCapture
 from rxdsp.receiver.orientation import Orientation
@@ -28,7 +28,8 @@ def recovered_capture(
         has_foreign_dsp=place.was_undone,
         lacks_a_polarisation=len(field) == 1 and config.signal.polarisations == 2,
     )
-    conditions = CaptureConditions(notes.time_unix_s, capture.beta2_ps2, carrier.noise, reception)
+    undone = Polarisation(capture.dgd_ps * 1e-12 * config.signal.baud_hz, capture.pdl_tilt, notes.front_end.imbalance)
+    conditions = CaptureConditions(notes.time_unix_s, capture.beta2_ps2, carrier.noise, reception, undone)
     quality = _findings(config, capture, reception.carrier, field.shape[1] // 2, place.doubt, verdict)
     shown = np.ascontiguousarray(verdict.symbols[:, :SHOWN_SYMBOLS], np.complex64)
     plots = CapturePlots(notes.spectrum_ghz, notes.spectrum_db, shown)

@@ -31,7 +31,9 @@ def sums_of(setup: Setup, capture: ObservedCapture) -> tuple[Sums, dict[str, str
         raise CaptureError(f"At this capture's sample rate, {error}") from None
     refined, hidden_share = (setup.config.ppe.refine, observation.hidden_share) if observation else (False, 0.0)
     carrier, symbols = conditions.reception.carrier, capture.quality.symbols
-    totals = Totals.of_capture(symbols, conditions.noise_ratio, conditions.beta2_ps2, carrier, refined, hidden_share)
+    totals = Totals.of_capture(
+        symbols, conditions.noise_ratio, conditions.beta2_ps2, carrier, refined, hidden_share, conditions.polarisation
+    )
     if folded := capture.folded:
         return FoldedSums.of_capture(totals, folded.spectrum, folded.counts, folded.noise), {}
     assert observation is not None

@@ -1,7 +1,8 @@
 """Several channels on one link: power against distance and wavelength, and how each amplifier and span tilts it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,12 @@ class ChannelMap:
 def tilt(
     wavelength_nm: Array, values_db: Sequence[float], sigmas_db: Sequence[float], name: str = ""
 ) -> dict[str, float]:
-    """A straight line by weighted least squares: its rise over all wavelengths, and the largest clear miss."""
+    """A straight line by weighted least squares: its rise over all wavelengths, and the largest clear miss.
+
+    All are NaN if any channel's value is.
+    """
+    if not np.isfinite([values_db, sigmas_db]).all():
+        return {f"{name}{key}_db": math.nan for key in ("tilt", "tilt_sigma", "ripple")}
     weights, across = 1 / np.maximum(sigmas_db, 1e-4), (wavelength_nm - wavelength_nm[0]) / np.ptp(wavelength_nm)
     design = np.c_[across, np.ones(len(across))]
     covariance = np.linalg.inv(design.T * weights**2 @ design)
@@ -84,6 +90,11 @@ def _on_cells(profile: ProfileData, curve: Array, first: ProfileData) -> Array:
     return values
 
 
+def _with_nan(span: dict[str, Any]) -> dict[str, Any]:
+    """NaN for the figures that are null, so that all that rests on them is unknown too."""
+    return {key: math.nan if value is None else value for key, value in span.items()}
+
+
 def _less_gamma(row: dict[str, Any], key: str) -> float:
     """The sigma of a launch power without that of gamma, which all channels share."""
     return float(np.sqrt(max(row[key] ** 2 - row.get("gamma_sigma_db", 0) ** 2, 0)))
@@ -113,7 +124,7 @@ def _amplifier_rows(wavelength_nm: Array, profiles: Sequence[ProfileData]) -> li
         sigmas_db = [
             np.hypot(before["total_loss_sigma_db"], _less_gamma(after, "launch_sigma_db")) for before, after in pairs
         ]
-        if max(gains_db) > MIN_GAIN_DB:
+        if any(gain_db > MIN_GAIN_DB for gain_db in gains_db):
             rows.append(
                 {"z_km": pairs[0][1]["start_km"], "gain_db": gains_db} | tilt(wavelength_nm, gains_db, sigmas_db)
             )
@@ -128,6 +139,7 @@ def join_channels(profiles: Sequence[ProfileData], names: Sequence[str]) -> Chan
         raise RxdspError("A map needs two or more wavelengths. Run each channel with its own signal.carrier_thz.")
     order = np.argsort(wavelength_nm, kind="stable")
     profiles, names, wavelength_nm = [profiles[k] for k in order], [names[k] for k in order], wavelength_nm[order]
+    profiles = [replace(profile, spans=list(map(_with_nan, profile.spans))) for profile in profiles]
     first = profiles[0]
     power_dbm, sigma_db, model_dbm = (
         np.array([_on_cells(profile, getattr(profile, curve), first) for profile in profiles])

@@ -8,7 +8,7 @@ from rxdsp.report.tables import Row
 from rxdsp.result import ProfileData
 
 LABELS: Mapping[str, Callable[[Row], str]] = {
-    "amplifier": lambda event: f"{event['gain_db']:+.1f} dB",
+    "amplifier": lambda event: "" if event["gain_db"] is None else f"{event['gain_db']:+.1f} dB",
     "junction": lambda event: "",
     "gain": lambda event: f"{event['gain_db']:+.2f} dB",
     "loss": lambda event: f"{event['loss_db']:.2f} dB",
@@ -16,6 +16,8 @@ LABELS: Mapping[str, Callable[[Row], str]] = {
     "filter": lambda event: f"{event['width_ghz']:.0f} GHz",
     "echo": lambda event: f"Echo {event['level_db']:.0f} dB",
 }
+# The icon, the span's field, and the end at which the pump enters.
+PUMPS = ("pump", "raman_gain_db", "end_km"), ("forward-pump", "forward_raman_gain_db", "start_km")
 TYPE_NAMES = tuple(kind.name for kind in TYPES)
 # Of the link's length: an icon with its label is about this wide.
 WIDTH_SHARE = 0.085
@@ -46,9 +48,10 @@ def icons(profile: ProfileData) -> list[Icon]:
         if is_roomy and span.get("fibre_type") in TYPE_NAMES
     ]
     things = [
-        ("pump", span["end_km"], f"Raman {span['raman_gain_db']:.1f} dB" * is_roomy)
+        (kind, span[end], f"Raman {span[key]:.1f} dB" * is_roomy)
+        for kind, key, end in PUMPS
         for span in profile.spans
-        if span.get("raman_gain_db")
+        if span.get(key)
     ]
     for event in (event for event in profile.events if event["kind"] in LABELS):
         kind, label = event["kind"], LABELS[event["kind"]](event)

@@ -20,6 +20,7 @@ ICONS = {
     "gain": ("^", "#2e7d32"),
     "loss": ("v", LOSS),
     "pump": ("<", "#e07b00"),
+    "forward-pump": (">", "#e07b00"),
     "filter": ("s", "#00838f"),
     "pdl": ("D", "#7b1fa2"),
     "echo": ("o", "#8d5a2b"),

@@ -12,8 +12,10 @@ from rxdsp.result import ProfileData
 MAX_LISTED = 8
 
 
-def measured(value: float, sigma: float | None, finest_digits: int = 2) -> str:
+def measured(value: float | None, sigma: float | None, finest_digits: int = 2) -> str:
     """The value to the first digit of its uncertainty, which is rounded up."""
+    if value is None or math.isnan(value):
+        return "unknown"
     if sigma is None or not 0 < sigma < math.inf:
         return f"{value:.{finest_digits}f}"
     digits = min(max(-math.floor(math.log10(sigma)), 0), finest_digits)
@@ -106,11 +108,12 @@ def _link(profile: ProfileData) -> list[str]:
 
 
 def _fibre(span: dict[str, Any]) -> str:
-    text = (
-        f", Raman gain {measured(span['raman_gain_db'], span['raman_sigma_db'])} dB"
-        if span.get("raman_gain_db")
-        else ""
+    text = "".join(
+        f", {name} {measured(span[f'{key}_gain_db'], span[f'{key}_sigma_db'])} dB"
+        for key, name in (("forward_raman", "forward Raman gain"), ("raman", "Raman gain"))
+        if span.get(f"{key}_gain_db", 0) != 0
     )
+    text += ", may hold a loss" if span.get("may_hold_loss") else ""
     if "fibre_type" not in span:
         return text
     name = span["fibre_type"].replace("unknown", "unknown fibre")

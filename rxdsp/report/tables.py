@@ -90,13 +90,16 @@ def span_table(spans: Iterable[Row], names: Sequence[str] = ()) -> ResultTable:
             measured(span, "launch_dbm", "launch_sigma_db", 2),
             measured(span, "loss_db_per_km", "loss_sigma_db_per_km", 3),
             measured(span, "total_loss_db", "total_loss_sigma_db", 2),
-            measured(span, "raman_gain_db", "raman_sigma_db", 1) if span.get("raman_gain_db") else UNKNOWN,
+            *(
+                measured(span, f"{key}_gain_db", f"{key}_sigma_db", 1) if span.get(f"{key}_gain_db") else UNKNOWN
+                for key in ("raman", "forward_raman")
+            ),
+            "May hold a loss" if span.get("may_hold_loss") else UNKNOWN,
         ]
         for span, name in zip_longest(spans, names)
     ]
-    return _without_empty(
-        ["Span" if any(names) else "Span, km", "Launch, dBm", "dB/km", "Total loss, dB", "Raman, dB"], rows, 4
-    )
+    head = ["Launch, dBm", "dB/km", "Total loss, dB", "Raman, dB", "Forward Raman, dB", "Doubt"]
+    return _without_empty(["Span" if any(names) else "Span, km", *head], rows, 4)
 
 
 def fibre_table(spans: Iterable[Row]) -> ResultTable:

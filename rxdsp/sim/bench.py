@@ -58,7 +58,7 @@ class Bench:
     def capture(self, number: int = 0, samples: int | None = None, faults: Iterable[LinkFault] = ()) -> Capture:
         """Capture `number`, counting from 0: (channels, samples), as volts or codes. `faults` add to the config's."""
         settings, samples, truth = self.settings, samples or self.settings.samples, self.truth(number, faults)
-        turns = settings.echoes or any(element.drifts for element in settings.pdl)
+        turns = settings.echoes or settings.pmd_drifts or any(element.drifts for element in settings.pdl)
         redrawn = self.pattern is None or turns or (settings.wdm is not None and settings.wdm.redraw)
         holds_symbols, rng = self.config.capture.holds_symbols, self._rng(CAPTURE, number)
         needed = samples * (2 if holds_symbols else 1) if self.pattern is None else 0

@@ -60,7 +60,10 @@ def elements_of(
     length_km = truth.stretches[-1].end_km if truth.stretches else 0.0
     places_km = plates_km(settings, length_km)
     dgd_ps = settings.pmd_ps_sqrt_km * math.sqrt(3 * math.pi * length_km / (8 * max(len(places_km), 1)))
-    found = [Element(z_km, partial(_plate, dgd_ps, random_jones(fixed))) for z_km in places_km]
+    found = [
+        Element(z_km, partial(_plate, dgd_ps, random_jones(fresh if settings.pmd_drifts else fixed)))
+        for z_km in places_km
+    ]
     found += [
         Element(one.z_km, partial(_pdl, one, random_jones(fresh if one.drifts else fixed))) for one in settings.pdl
     ]

@@ -110,10 +110,11 @@ def plates_km(settings: Simulation, length_km: float) -> list[float]:
     return [(k + 0.5) * length_km / count for k in range(count)]
 
 
-def _pumped_db(gain_db: float, length_km: float, z_km: float) -> float:
-    """What a backward pump with that on-off gain has added `z_km` into its span. The gain follows the pump's power."""
+def _pumped_db(backward_db: float, forward_db: float, length_km: float, z_km: float) -> float:
+    """What pumps with these on-off gains have added `z_km` into their span. The gain follows a pump's power."""
     fade = PUMP_DB_PER_KM * NEPER_PER_DB
-    return gain_db * math.expm1(fade * z_km) / math.expm1(fade * length_km) if gain_db else 0.0
+    pumps = (backward_db, fade), (forward_db, -fade)
+    return sum(gain_db * math.expm1(rate * z_km) / math.expm1(rate * length_km) for gain_db, rate in pumps if gain_db)
 
 
 def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float, float]]) -> list[float]:
@@ -130,12 +131,13 @@ def _places_km(config: Config, settings: Simulation, lumps: Iterable[tuple[float
 
 
 def _levels(settings: Simulation, faults: Sequence[LinkFault], lengths_km: Sequence[float]) -> list[list[float]]:
-    """Each span's launch, attenuation and pump, with the faults.
+    """Each span's launch, attenuation, backward and forward pump, with the faults.
 
     A launch falls by its amplifier's `passed_share` of all that the faults take from that amplifier's input, in dB.
     """
-    keys, spans = ("launch_dbm", "loss_db_per_km", "raman_gain_db", "passed_share"), len(lengths_km)
-    launches_dbm, slopes, pumps_db, shares = (list(_by_span(settings, key, spans)) for key in keys)
+    keys = "launch_dbm", "loss_db_per_km", "passed_share", "raman_gain_db", "forward_raman_gain_db"
+    spans = len(lengths_km)
+    launches_dbm, slopes, shares, *pumps_db = (list(_by_span(settings, key, spans)) for key in keys)
     ends_km, lost_db = list(accumulate(lengths_km))[:-1], [0.0] * spans
     for fault in faults:
         if isinstance(fault, Ageing | LaunchChange) and fault.span > spans:
@@ -151,7 +153,7 @@ def _levels(settings: Simulation, faults: Sequence[LinkFault], lengths_km: Seque
     for span in range(1, spans):
         launches_dbm[span] -= shares[span] * lost_db[span - 1]
         lost_db[span] += shares[span] * lost_db[span - 1]
-    return [launches_dbm, slopes, pumps_db]
+    return [launches_dbm, slopes, *pumps_db]
 
 
 def true_link(config: Config, faults: Sequence[LinkFault]) -> Truth:
@@ -162,13 +164,15 @@ def true_link(config: Config, faults: Sequence[LinkFault]) -> Truth:
     by_span = _levels(settings, faults, config.link.lengths_km)
     lumps = tuple(sorted((loss.z_km, loss.loss_db) for loss in faults if isinstance(loss, Loss)))
     places_km, stretches, start_km = _places_km(config, settings, lumps), [], 0.0
-    for index, (span, launch_dbm, slope, pump_db) in enumerate(zip(spans, *by_span, strict=True)):
+    for index, (span, launch_dbm, slope, backward_db, forward_db) in enumerate(zip(spans, *by_span, strict=True)):
         end_km = start_km + span.length_km
-        pieces_km = np.arange(start_km, end_km - 0.1, PIECE_KM).tolist() if pump_db else []
+        pieces_km = np.arange(start_km, end_km - 0.1, PIECE_KM).tolist() if backward_db or forward_db else []
         cuts_km = sorted({start_km, end_km, *pieces_km, *(z_km for z_km in places_km if start_km <= z_km < end_km)})
         beta2, beta3 = span.beta2_ps2_km(carrier_thz) * settings.dispersion_scale, span.beta3_ps3_km(carrier_thz)
         for near, far in pairwise(cuts_km):
-            first_db, last_db = (_pumped_db(pump_db, span.length_km, z_km - start_km) for z_km in (near, far))
+            first_db, last_db = (
+                _pumped_db(backward_db, forward_db, span.length_km, z_km - start_km) for z_km in (near, far)
+            )
             lost_db = slope * (near - start_km) + sum(loss_db for z_km, loss_db in lumps if start_km <= z_km <= near)
             dbm, db_per_km = launch_dbm - lost_db + first_db, slope - (last_db - first_db) / (far - near)
             stretches.append(Stretch(index, near, far, dbm, db_per_km, beta2, beta3, span.gamma_at(carrier_thz)))

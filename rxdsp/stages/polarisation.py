@@ -28,6 +28,7 @@ class Polarisation(TypedStage[CentredCapture, AlignedCapture]):
             offset_hz=capture.lock.offset_hz,
             clock_ppm=aligned.clock_ppm,
             dgd_ps=aligned.dgd_ps(self.baud_hz),
+            pdl_tilt=aligned.pdl_tilt,
             period_doubt=doubt,
             sent=sent,
             notes=capture.notes,

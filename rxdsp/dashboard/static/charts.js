@@ -15,6 +15,7 @@ export const margin = () => ({ l: narrow.matches ? 46 : 72, r: narrow.matches ? 
 const ICONS = {
   span: ["circle", colour("power")], amplifier: ["triangle-right", colour("good")], junction: ["diamond-tall", colour("dim")],
   gain: ["triangle-up", colour("good")], loss: ["triangle-down", colour("bad")], pump: ["triangle-left", "#ffb347"],
+  "forward-pump": ["triangle-right", "#ffb347"],
   filter: ["square", "#4dd0e1"], pdl: ["diamond", "#ce93d8"], echo: ["circle", "#d7b48a"],
 };
 

@@ -23,7 +23,7 @@ class Levels:
     clipped_fraction: float
 
 
-def _slices(samples: Array) -> Array:
+def slices_of(samples: Array) -> Array:
     """SLICES stretches spread evenly over the capture, end to end: (channels, at most SLICES * SLICE_POINTS)."""
     starts = np.linspace(0, max(samples.shape[1] - SLICE_POINTS, 0), SLICES).astype(int)
     return np.concatenate([samples[:, start : start + SLICE_POINTS] for start in starts], axis=1)
@@ -39,7 +39,7 @@ def without_dark_polarisation(samples: Array) -> Array:
 
 def measure_levels(samples: Array) -> Levels:
     """DC, RMS and clipping of each channel, from slices spread over the capture."""
-    part = _slices(samples)
+    part = slices_of(samples)
     if samples.dtype.kind == "f":
         _check_floats(samples, part)
     elif samples.dtype.itemsize <= 4:
@@ -56,7 +56,7 @@ def measure_levels(samples: Array) -> Levels:
 
 
 def _check_floats(samples: Array, part: Array) -> None:
-    """Refuse NaN, sizes that show a wrong byte order, and over-range markers. `part` is from `_slices`."""
+    """Refuse NaN, sizes that show a wrong byte order, and over-range markers. `part` is from `slices_of`."""
     peak = max(-float(samples.min()), float(samples.max()))
     if not np.isfinite(peak):
         raise CaptureError("The capture holds NaN or infinite samples. Save it again, or cut that part out.")

@@ -45,6 +45,12 @@ class JonesModel:
     axes: Array
     delays: Array
 
+    @property
+    def pdl_tilt(self) -> float:
+        """(a - b) / (a + b) for the largest and the smallest power transmission of M."""
+        powers = np.linalg.svd(self.matrix, compute_uv=False) ** 2
+        return float((powers[0] - powers[-1]) / powers.sum())
+
     def inverse(self, f: Array) -> Array:
         """inv H(f), as (frequencies, 2, 2). Beyond the signal's band, PDL keeps its value at the edge."""
         vectors = 1j * polynomial.polyval(f, self.rotation).T

@@ -59,6 +59,7 @@ class Aligned:
     start: int
     clock_ppm: float
     dgd_samples: float
+    pdl_tilt: float
     curve_rad: float
     missing_symbols: int
 
@@ -89,6 +90,7 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
         start=start,
         clock_ppm=float(-drift * 1e6),
         dgd_samples=float(np.average([np.ptp(s.channel.delays) for s in segments], weights=lengths)),
+        pdl_tilt=float(np.average([s.channel.pdl_tilt for s in segments], weights=lengths)),
         curve_rad=float(np.average([s.channel.phase[2] for s in segments], weights=lengths)),
         missing_symbols=0 if clock.is_even else training.missing_symbols(field, waveform, clock),
     )

@@ -98,7 +98,7 @@ def _fixed(profile: ProfileData, spacing: int, points: int, length_km: float) ->
 def _steps(profile: ProfileData) -> Iterator[tuple[float, float, str]]:
     """The place, loss and comment of each event that is a step in power."""
     for event in profile.events:
-        if name := next((name for name in ("loss", "gain") if f"{name}_db" in event), None):
+        if name := next((name for name in ("loss", "gain") if event.get(f"{name}_db") is not None), None):
             size_db, sigma_db = event[f"{name}_db"], event.get(f"{name}_sigma_db") or 0
             comment = f"{event['kind']} {size_db:.2f} +- {max(sigma_db, 0.01):.2f} dB"
             yield event["z_km"], size_db if name == "loss" else -size_db, comment
@@ -115,7 +115,7 @@ def _key_events(profile: ProfileData, length_km: float) -> bytes:
     for number, (z_km, loss_db, comment) in enumerate(steps, 1):
         before, here, after = times[number - 1 : number + 2]
         slope, code = (
-            _span_before(profile, z_km)["loss_db_per_km"],
+            _span_before(profile, z_km)["loss_db_per_km"] or 0.0,
             b"0E9999LS" if number == len(steps) else b"0F9999LS",
         )
         rows.append(struct.pack("<HIhhi8s", number, here, _millis(slope), _millis(loss_db), 0, code))

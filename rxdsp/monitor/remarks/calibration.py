@@ -17,6 +17,7 @@ from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
 
 NAMES = {MeasuredResponse: "transmitter response", Passband: "filter", Echo: "echo", Pdl: "pdl", Waveplate: "pmd"}
+MIN_DRIFT_SHARE = 0.3
 
 
 def calibration(
@@ -60,7 +61,9 @@ def calibration(
 def _modelled(fit: ProfileFit) -> list[str]:
     """The kinds of part that the data called for."""
     kinds = {type(part) for part in fit.layout.fibre.parts}
-    return ["rounding"] * (fit.transmitter.rounding is not None) + [NAMES[kind] for kind in NAMES if kind in kinds]
+    names = ["rounding"] if fit.transmitter.rounding is not None else []
+    names += [NAMES[kind] for kind in NAMES if kind in kinds]
+    return [*names, "drifting pmd"] if fit.faults.get("pmd_drift_0", 0) > MIN_DRIFT_SHARE else names
 
 
 def _measured_droop_db(fit: ProfileFit, baud_hz: float) -> float:

@@ -7,6 +7,7 @@ from rxdsp.monitor.remarks.calibration import calibration
 from rxdsp.monitor.remarks.doubts import memory_doubts, setting_doubts, step_doubts
 from rxdsp.monitor.remarks.fibres import along_fibre, on_assumed_axis, with_fibres
 from rxdsp.monitor.remarks.quality import with_quality
+from rxdsp.monitor.remarks.undetermined import without_tied_cells, without_undetermined
 from rxdsp.monitor.state import State
 from rxdsp.ppe.events import describe, placing
 from rxdsp.ppe.events.doubts import profile_doubts
@@ -37,7 +38,7 @@ def described(
     profile = replace(
         profile,
         **describe.curves(reading, setup.beta2_tolerance),
-        events=by_distance(describe.events(reading.search.fitted) + parts),
+        events=by_distance(describe.events(reading) + parts),
         spans=describe.spans(reading),
         warnings=profile.warnings + fit.warnings + doubts,
         refined=fit.refined,
@@ -48,7 +49,7 @@ def described(
     if survey and not estimator.TAKES_ANY_CELLS:
         profile = along_fibre(profile, fit.layout.fibre, fibre)
     profile = on_assumed_axis(with_fibres(profile, setup, survey, reading), setup.axis_share)
-    if config.ppe.method != "augmented":
-        return profile
-    lit = max(len(state.frame.conjugate), config.signal.polarisations or 1)
-    return with_quality(profile, config, reading, estimator.matched(sums, fit), lit)
+    if config.ppe.method == "augmented":
+        lit = max(len(state.frame.conjugate), config.signal.polarisations or 1)
+        profile = with_quality(profile, config, reading, estimator.matched(sums, fit), lit)
+    return without_undetermined(without_tied_cells(profile, fit.layout))

@@ -1,5 +1,6 @@
 """A fit and its link model, in the units and tables that people read."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.linkfit import LinkFit
+from rxdsp.ppe.events.linkfit import MAX_MISFIT, LinkFit
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_STEP_DB
-from rxdsp.ppe.events.shapes import LumpedSteps
+from rxdsp.ppe.events.shapes import LumpedSteps, Pump
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.polarisation import Pdl
 
@@ -19,7 +20,8 @@ DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.
 MIN_NAMED_GAIN_DB = 1.0
 JUNCTION_SIGMAS, SHIFT_SIGMAS = 5.0, 2.5
-MAX_MISFIT = 2.0
+# From this chance of a hidden loss on, a span's row says that it may hold one.
+POSSIBLE_CHANCE = 0.1
 ERROR_FLOOR = 0.001
 
 
@@ -119,10 +121,8 @@ def curves(reading: FittedLink, beta2_tolerance: float) -> dict[str, Any]:
 
 def with_sigma(fitted: LinkFit, quantity: Callable[[LinkModel], Array]) -> tuple[Array, Array]:
     """Quantities that follow from the model, and their standard deviations by linear propagation."""
-    model, value = fitted.model, quantity(fitted.model)
-    steps = 1e-5 * np.eye(len(model.vector))
-    slopes = np.array([quantity(model.with_vector(model.vector + step)) - value for step in steps]) * 1e5
-    return value, np.sqrt(abs(np.einsum("ia,ij,ja->a", slopes, fitted.covariance, slopes)))
+    slopes = fitted.model.slopes_of(quantity)
+    return quantity(fitted.model), np.sqrt(abs(np.einsum("ia,ij,ja->a", slopes, fitted.covariance, slopes)))
 
 
 def end_levels_db(model: LinkModel) -> Array:
@@ -135,42 +135,70 @@ def gains_db(model: LinkModel) -> Array:
     return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
 
 
+def _misfit_db(reading: FittedLink) -> Array:
+    """For each span of a model that fits badly: twice the RMS by which its cells miss the model beyond their noise.
+
+    A line through a curve is furthest off at its ends, by about twice its RMS. The ends are what the figures give.
+    """
+    fitted, spans = reading.search.fitted, len(reading.search.fitted.model.levels_db)
+    if not fitted.fits_badly:
+        return np.zeros(spans)
+    expected_mw, variance = (
+        reading.smearing @ fitted.model.mean_power(reading.fine_km),
+        abs(np.diag(reading.covariance)),
+    )
+    span = fitted.model.span_of(fitted.model.link_km(reading.fit.layout.z_km))
+    excess = np.bincount(span, (reading.fit.power_mw - expected_mw) ** 2 / variance - 1, spans)
+    return np.asarray(
+        2 * DB_PER_NEPER * np.sqrt(np.maximum(excess, 0) / (np.bincount(span, expected_mw**2 / variance, spans) + 1e-9))
+    )
+
+
 def spans(reading: FittedLink) -> list[dict[str, Any]]:
-    """The rows of `spans` in profile.json."""
-    fitted = reading.search.fitted
-    model, sigmas = fitted.model, fitted.sigmas
-    loss_db, loss_sigma_db = with_sigma(fitted, lambda m: m.levels_db - end_levels_db(m))
-    ends_km = model.listed_km
+    """The rows of `spans` in profile.json. A pump that may be something else has no gain."""
+    model, sigmas, rivals, misfit_db = reading.search.fitted.model, reading.sigmas, reading.rivals, _misfit_db(reading)
+    ends_km, count = model.listed_km, len(model.levels_db)
+    loss_sigma_db = rivals.sigmas(model.slopes_of(lambda one: one.levels_db - end_levels_db(one)), np.eye(count))
+    launch_errors_db = sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6), misfit_db
     columns = {
         "start_km": ends_km[:-1],
         "end_km": ends_km[1:],
         "launch_dbm": model.levels_db,
-        "launch_sigma_db": np.hypot(sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6)),
+        "launch_sigma_db": np.linalg.norm(launch_errors_db, axis=0),
         "loss_db_per_km": model.slopes.db_per_km,
-        "loss_sigma_db_per_km": sigmas.slopes.db_per_km,
-        "total_loss_db": loss_db,
-        "total_loss_sigma_db": loss_sigma_db,
-        "raman_gain_db": model.pumps.by_span(len(loss_db)),
-        "raman_sigma_db": sigmas.pumps.by_span(len(loss_db)),
+        "loss_sigma_db_per_km": np.hypot(sigmas.slopes.db_per_km, 2 * misfit_db / np.diff(ends_km)),
+        "total_loss_db": model.levels_db - end_levels_db(model),
+        "total_loss_sigma_db": np.hypot(loss_sigma_db, 2 * misfit_db),
+        "may_hold_loss": rivals.loss_chances > POSSIBLE_CHANCE,
     }
-    return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(loss_db))]
+    rows = [{name: column[k].item() for name, column in columns.items()} for k in range(count)]
+    for span, row in enumerate(rows):
+        for prefix, pump in (("", Pump(span)), ("forward_", Pump(span, is_forward=True))):
+            gain_db, sigma_db = 0.0, 0.0
+            if pump in rivals.sure_pumps:
+                gain_db, sigma_db = model.pumps.gains_db[pump], math.hypot(sigmas.pumps.gains_db[pump], misfit_db[span])
+            is_known = pump in rivals.sure_pumps or pump not in model.pumps.pumps
+            row |= {
+                f"{prefix}raman_gain_db": gain_db if is_known else None,
+                f"{prefix}raman_sigma_db": sigma_db if is_known else None,
+            }
+    return rows
 
 
-def events(fitted: LinkFit) -> list[dict[str, Any]]:
-    """The rows of `events` in profile.json: each step, and each span end inside the link."""
-    model, sigmas = fitted.model, fitted.sigmas
-    found = [
-        _event("loss" if size_db > 0 else "gain", z_km, z_sigma_km, -size_db, sigma_db)
-        for z_km, z_sigma_km, size_db, sigma_db in zip(
-            model.steps.km, sigmas.steps.km, model.steps.db, sigmas.steps.db, strict=True
-        )
-    ]
-    gains = with_sigma(fitted, gains_db)
-    for z_km, z_sigma_km, gain_db, sigma_db in zip(model.ends_km[1:-1], sigmas.ends_km[1:-1], *gains, strict=True):
+def events(reading: FittedLink) -> list[dict[str, Any]]:
+    """The rows of `events` in profile.json: each step that is sure, and each span end inside the link."""
+    model, sigmas, misfit_db = reading.search.fitted.model, reading.sigmas, _misfit_db(reading)
+    sigmas_db = np.hypot(sigmas.steps.db, misfit_db[model.span_of(model.steps.km)])
+    steps = np.c_[model.steps.km, sigmas.steps.km, -model.steps.db, sigmas_db][reading.rivals.sure_steps]
+    found = [_event("loss" if step[2] < 0 else "gain", *step) for step in steps]
+    sigmas_db = reading.rivals.sigmas(model.slopes_of(gains_db), np.eye(len(misfit_db))[:, :-1])
+    sigmas_db = np.linalg.norm([sigmas_db, misfit_db[:-1], misfit_db[1:]], axis=0)
+    for z_km, z_sigma_km, gain_db, sigma_db in np.c_[
+        model.ends_km[1:-1], sigmas.ends_km[1:-1], gains_db(model), sigmas_db
+    ]:
         # A pump may leave more power than the next span is given.
-        is_loss = (
-            -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB) and model.span_of(z_km) not in model.pumps.pumped
-        )
+        is_pumped = any(pump.span == model.span_of(z_km) for pump in model.pumps.pumps)
+        is_loss = -gain_db > max(JUNCTION_SIGMAS * sigma_db, MIN_STEP_DB) and not is_pumped
         kind = "amplifier" if gain_db > MIN_NAMED_GAIN_DB else "loss" if is_loss else "junction"
         found.append(_event(kind, z_km, z_sigma_km, gain_db, sigma_db))
     return found

@@ -1,6 +1,6 @@
 """The link model: a launch power for each span, less the losses of the span shapes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from rxdsp.link import Array
 from rxdsp.ppe.events.outside import Outside
-from rxdsp.ppe.events.shapes import LEVEL_SIGMA_DB, LumpedSteps, Prior, RamanPumps, Slopes, SpanShape, span_of
+from rxdsp.ppe.events.shapes import LEVEL_SIGMA_DB, LumpedSteps, Prior, Pump, RamanPumps, Slopes, SpanShape, span_of
 from rxdsp.ppe.link.layout import NEPERS_PER_DB
 
 END_SIGMA_SHARE, HELD_END_SIGMA_KM = 0.02, 1e-4
@@ -100,6 +100,11 @@ class LinkModel:
             self.outside and replace(self.outside, ahead=outside[0], behind=outside[1]),
         )
 
+    def slopes_of(self, quantity: Callable[["LinkModel"], Array]) -> Array:
+        """The derivative of some figures by `vector`, (parameters, figures), from forward differences."""
+        vector, here = self.vector, quantity(self)
+        return np.array([quantity(self.with_vector(vector + step)) - here for step in 1e-5 * np.eye(len(vector))]) * 1e5
+
     def power_slopes(self, edges_km: Array) -> csr_array:
         """The derivative of `mean_power` by `vector`, (parameters, intervals), from forward differences.
 
@@ -109,7 +114,7 @@ class LinkModel:
         places, entries, first = self.span_of(self.link_km((edges_km[1:] + edges_km[:-1]) / 2)), [], 0
         owners = [spans, spans, spans[1:], *(shape.spans(self.ends_km) for shape in self.shapes[1:]), None]
         for group, owner in zip(self._groups(), owners, strict=True):
-            turns = np.arange(len(group)) if owner is None else owner % APART
+            turns = np.arange(len(group)) if owner is None else np.where(owner < 0, APART, owner % APART)
             for turn in np.unique(turns):
                 members, probe = np.flatnonzero(turns == turn), vector.copy()
                 probe[first + members] += 1e-6
@@ -121,11 +126,11 @@ class LinkModel:
         slopes, *where = map(np.concatenate, zip(*entries, strict=True))
         return csr_array((slopes, where), (len(vector), len(here)))
 
-    def prior(self, is_change: bool) -> Prior:
+    def prior(self, is_change: bool, holds_ends: bool) -> Prior:
         """On `vector`. A stated end is known to 2 % of its way from the link's nearer end, and at worst to 2 km."""
         spans, length_km = len(self.levels_db), self.ends_km[-1]
         found, reach_km = np.isnan(self.stated_km[1:-1]), np.minimum(self.ends_km, length_km - self.ends_km)[1:-1]
-        sigma_km = HELD_END_SIGMA_KM if is_change else END_SIGMA_SHARE * np.minimum(reach_km, 100)
+        sigma_km = HELD_END_SIGMA_KM if holds_ends else END_SIGMA_SHARE * np.minimum(reach_km, 100)
         ends = Prior(np.where(found, self.ends_km[1:-1], self.stated_km[1:-1]), np.where(found, length_km, sigma_km))
         levels = Prior(np.zeros(spans), np.full(spans, LEVEL_SIGMA_DB))
         slopes, *others = (shape.prior(length_km, is_change) for shape in self.shapes)
@@ -142,9 +147,9 @@ class LinkModel:
     def pumps(self) -> RamanPumps:
         return next((shape for shape in self.further if isinstance(shape, RamanPumps)), RamanPumps((), np.empty(0)))
 
-    def with_pumps(self, gains_db: Mapping[int, float]) -> "LinkModel":
-        """With a pump of that gain in each of these spans, and in no other."""
-        pumps = replace(self.pumps, pumped=tuple(gains_db), gain_db=np.array(list(gains_db.values())))
+    def with_pumps(self, gains_db: Mapping[Pump, float]) -> "LinkModel":
+        """With these pumps, each of that on-off gain, and no others."""
+        pumps = replace(self.pumps, pumps=tuple(gains_db), gain_db=np.array(list(gains_db.values())))
         others = tuple(shape for shape in self.further if not isinstance(shape, RamanPumps))
         return replace(self, further=(*others, pumps) if gains_db else others)
 

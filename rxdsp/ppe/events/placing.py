@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.describe import gains_db, with_sigma
+from rxdsp.ppe.events.describe import gains_db
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
@@ -32,8 +32,8 @@ def _amplified(reading: FittedLink) -> Array:
 
 def _seen_km(reading: FittedLink) -> Array:
     """The span ends of the cells, each moved to its amplifier if that is clearly elsewhere."""
-    model, sigmas = reading.search.fitted.model, reading.search.fitted.sigmas
-    least_km = np.maximum(5 * np.r_[0, sigmas.ends_km[1:-1], 0], 0.03 * reading.fit.layout.step_km)
+    model = reading.search.fitted.model
+    least_km = np.maximum(5 * np.r_[0, reading.sigmas.ends_km[1:-1], 0], 0.03 * reading.fit.layout.step_km)
     moved = _amplified(reading) & (abs(model.ends_km - model.stated_km) > least_km)
     return np.asarray(np.where(moved, model.ends_km, model.stated_km)[~np.isnan(model.stated_km)])
 
@@ -67,7 +67,8 @@ def _with_ends_at(fibre: Fibre, seen_km: Array, step_km: float) -> Fibre:
 def _between_ends(reading: FittedLink) -> Fibre:
     """The cells' fibre, without the dispersion that lies outside the spans."""
     fibre = reading.fit.layout.fibre
-    return replace(fibre, beta2=tuple(fibre.beta2_at(reading.shifted.axis_km(np.array(fibre.ends_km))).tolist()))
+    beta2 = tuple(fibre.beta2_at(reading.shifted.axis_km(np.array(fibre.ends_km))).tolist())
+    return replace(fibre, beta2=beta2, trailing_beta2=fibre.trailing_beta2 + fibre.beta2[-1] - beta2[-1])
 
 
 def link_km(reading: FittedLink, axis_km: Array) -> Array:
@@ -114,7 +115,7 @@ def span_beta2(reading: FittedLink, beta2_tolerance: float) -> Array:
         beta2 = fibre.beta2_at(model.axis_km(np.where(amplified, model.ends_km, listed_km)))
         return np.asarray(np.diff(beta2) / np.diff(listed_km))
 
-    sigmas = with_sigma(fitted, per_km)[1]
+    sigmas = reading.rivals.sigmas(fitted.model.slopes_of(per_km))
     return np.array([per_km(reading.shifted), np.hypot(sigmas, beta2_tolerance / np.diff(listed_km))])
 
 

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rxdsp.link import Array
+from rxdsp.ppe.events.expectations import DCF_BELOW_DB, DCF_DB_PER_KM
 from rxdsp.ppe.events.like_spans import with_shared_slopes
 from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
+from rxdsp.ppe.events.model_averaging import Rivals
 from rxdsp.ppe.events.outside import MIN_CELLS, Outside
 from rxdsp.ppe.events.search import Search, search
-from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Slopes
+from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, SLOPE_SIGMA, Prior, Slopes
 from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.inverse.misfit import error_shape, guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
@@ -21,6 +24,7 @@ from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import NEPERS_PER_DB
 from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.link.theory import Theory
+from rxdsp.ppe.link.ties import Ties, end_errors_km
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
 # off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
@@ -29,6 +33,8 @@ FAR_BEYOND = 3.0
 # In cells. A long cell beside an amplifier rings from a smaller shift than that which opens the question.
 MIN_MOVE = 0.005
 OUTSIDE_SIGMAS, ODD_MISFIT = 2.5, 2.0
+# The fall in chi-square that two more parameters give by chance once in a thousand times.
+MIN_OUTSIDE_GAIN = 13.8
 
 
 @dataclass(frozen=True)
@@ -42,8 +48,20 @@ class FittedLink:
     covariance: Array
     fine_km: Array
     smearing: Array
+    fitter: LinkFitter
     search: Search
     guard_share: float = 0.0
+
+    @cached_property
+    def rivals(self) -> Rivals:
+        """The other explanations of the profile."""
+        return Rivals(self.fitter, self.search.fitted)
+
+    @cached_property
+    def sigmas(self) -> LinkModel:
+        """As `LinkFit.sigmas`, but wide enough for the rivals too."""
+        model = self.search.fitted.model
+        return model.with_vector(self.rivals.sigmas(np.eye(len(model.vector))))
 
     @property
     def shifted(self) -> LinkModel:
@@ -66,14 +84,22 @@ def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1
         return reading
     # A patch fibre and a datasheet's error may cancel in the total.
     shifted = _read(estimator, fit, noise_excess, outside)
-    return shifted if shifted.shifted.outside and not _is_odd(shifted.search.fitted) else reading
+    before, after = (one.search.fitted for one in (reading, shifted))
+    is_better = (
+        _has_early_gain(before)
+        or before.residual @ before.residual > after.residual @ after.residual + MIN_OUTSIDE_GAIN
+    )
+    return shifted if shifted.shifted.outside and is_better and not _is_odd(after) else reading
 
 
 def _is_odd(fitted: LinkFit) -> bool:
-    """Whether the model fits badly, or needs a gain in its first span, as a dark stretch ahead of that would."""
+    return _has_early_gain(fitted) or fitted.misfit > ODD_MISFIT
+
+
+def _has_early_gain(fitted: LinkFit) -> bool:
+    """Whether the model needs a gain in its first span, as a dark stretch ahead of that would."""
     model = fitted.model
-    has_gain = np.isnan(model.stated_km[1]) or np.any((model.steps.db < 0) & (model.steps.km < model.ends_km[1]))
-    return bool(has_gain or fitted.misfit > ODD_MISFIT)
+    return bool(np.isnan(model.stated_km[1]) or np.any((model.steps.db < 0) & (model.steps.km < model.ends_km[1])))
 
 
 def read_again(estimator: Estimator[Any], fit: ProfileFit, last: FittedLink, noise_excess: float = 1.0) -> FittedLink:
@@ -93,9 +119,25 @@ def _fitter(
         covariance = (
             covariance + shares[0] ** 2 * error_shape(z_km, power_mw) + shares[1] ** 2 * guard_shape(z_km, power_mw)
         )
-    fitter = LinkFitter(fit.power_mw, covariance + (noise_excess - 1) * fit.covariance, fine_km, smearing)
+    excess, ties = (noise_excess - 1) * fit.covariance, Ties.of(fit.layout.fibre)
+    if ties:
+        first = LinkFitter(fit.power_mw, covariance + excess, fine_km, smearing, ties=ties).fit(_straight_spans(fit))
+        errors_mw = _misplaced_ends_mw(fit.layout.fibre, first.model, fine_km, smearing)
+        covariance = covariance + errors_mw @ errors_mw.T
+    fitter = LinkFitter(fit.power_mw, covariance + excess, fine_km, smearing, ties=ties)
     guard_share = shares[1] * (shares[1] > FAR_BEYOND * shares[0])
-    return fitter, lambda found: FittedLink(fit, covariance, fine_km, smearing, found, guard_share)
+    return fitter, lambda found: FittedLink(fit, covariance, fine_km, smearing, fitter, found, guard_share)
+
+
+def _misplaced_ends_mw(fibre: Fibre, model: LinkModel, fine_km: Array, smearing: Array) -> Array:
+    """What an error of the spans' dispersion does to the cells of a link with tied spans: (cells, sides of ends).
+
+    The dispersion turns back at such an end, so no move of that end along the link can stand for the error. Instead,
+    the fibre on either side of it may be that much longer or shorter.
+    """
+    beside = np.searchsorted(fine_km, np.array(fibre.ends_km[1:-1]) - 1e-6)[:, None] + [-1, 0]
+    shares = end_errors_km(fibre) / np.diff(fine_km)[beside]
+    return np.asarray(smearing[:, beside.ravel()] * (model.mean_power(fine_km)[beside] * shares).ravel())
 
 
 def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
@@ -178,8 +220,16 @@ def _beside_pdl_mw(fit: ProfileFit) -> Array:
 
 
 def _straight_spans(fit: ProfileFit) -> LinkModel:
-    """With launch powers that give each span its mean power, at a typical loss."""
+    """With launch powers that give each span its mean power, at a typical loss.
+
+    Tied spans do not show their own mean powers, so they start alike, and compensating fibre below the others.
+    """
     span, ends_km = fit.layout.fibre.span_of(fit.layout.z_km), np.array(fit.layout.fibre.ends_km)
     shape = 10 ** (-SLOPE_DB_PER_KM / 10 * (fit.layout.z_km - ends_km[span]))
     levels_db = 10 * np.log10(np.maximum(np.bincount(span, fit.power_mw) / np.bincount(span, shape), 1e-3))
-    return LinkModel(ends_km, ends_km, levels_db, Slopes(np.full(len(levels_db), SLOPE_DB_PER_KM)))
+    slopes = Slopes(np.full(len(levels_db), SLOPE_DB_PER_KM))
+    if ties := Ties.of(fit.layout.fibre):
+        levels_db = np.median(levels_db[~ties.is_dcf]) - DCF_BELOW_DB * ties.is_dcf
+        db_per_km = np.where(ties.is_dcf, DCF_DB_PER_KM, SLOPE_DB_PER_KM)
+        slopes = Slopes(db_per_km, Prior(db_per_km, np.full(len(db_per_km), SLOPE_SIGMA)))
+    return LinkModel(ends_km, ends_km, levels_db, slopes)

@@ -52,7 +52,7 @@ class SpanShape(ABC):
         """For the link with one more span, which starts at an amplifier at `z_km` inside `span`."""
 
     def spans(self, ends_km: Array) -> Array | None:
-        """The one span that each parameter acts on, if it is so. The fit then probes far spans at the same time."""
+        """The one span that each parameter acts on, or -1 for all. The fit then probes far spans at the same time."""
         return None
 
     @property
@@ -124,38 +124,59 @@ class LumpedSteps(SpanShape):
         return self.km
 
 
+class Pump(NamedTuple):
+    """A Raman pump in a span, counted from 0. A forward one enters at the span's start, a backward one at its end."""
+
+    span: int
+    is_forward: bool = False
+
+
 @dataclass(frozen=True)
 class RamanPumps(SpanShape):
-    """A backward pump in each of the spans `pumped`, with the on-off gain `gain_db`. All fade by `db_per_km`.
+    """Each of the `pumps` has the on-off gain `gain_db`. Their powers all fade by `db_per_km`.
 
-    The gain grows with the pump's power, exp(-a (L - z)), if the signal does not deplete it (Bromage, J. Lightwave
-    Technol. 22, 2004).
+    The gain per km follows the pump's power, if the signal does not deplete it (Bromage, J. Lightwave Technol. 22,
+    2004). By z km into a span of length L, a forward pump has given the share s(z) of its gain in dB, and a backward
+    pump the share 1 - s(L - z), where s(z) = (1 - exp(-a z)) / (1 - exp(-a L)).
     """
 
-    pumped: tuple[int, ...]
+    pumps: tuple[Pump, ...]
     gain_db: Array
     db_per_km: float = PUMP_DB_PER_KM
 
-    def by_span(self, spans: int) -> Array:
-        """The on-off gain of every span."""
-        return np.bincount(np.array(self.pumped, int), self.gain_db, spans)
+    @property
+    def gains_db(self) -> dict[Pump, float]:
+        return dict(zip(self.pumps, self.gain_db.tolist(), strict=True))
+
+    def by_span(self, spans: int, is_forward: bool) -> Array:
+        """The on-off gain of every span from the pump of that direction."""
+        gains_db = self.gains_db
+        return np.array([gains_db.get(Pump(span, is_forward), 0.0) for span in range(spans)])
 
     def loss_db(self, ends_km: Array, z_km: Array) -> Array:
         span, fade = span_of(ends_km, z_km), np.log(10) / 10 * max(self.db_per_km, 0.01)
-        here, start = (np.exp(-fade * np.maximum(ends_km[span + 1] - z, -10)) for z in (z_km, ends_km[span]))
-        return np.asarray(-self.by_span(len(ends_km) - 1)[span] * (here - start) / (1 - start + 1e-12))
+        from_start, to_end, whole = (
+            -np.expm1(-fade * np.maximum(km, -10))
+            for km in (z_km - ends_km[span], ends_km[span + 1] - z_km, np.diff(ends_km)[span])
+        )
+        forward_db, backward_db = (self.by_span(len(ends_km) - 1, is_forward)[span] for is_forward in (True, False))
+        return np.asarray(-(forward_db * from_start + backward_db * (whole - to_end)) / (whole + 1e-12))
 
     @property
     def vector(self) -> Array:
         return np.append(self.gain_db, self.db_per_km)
 
     def with_vector(self, vector: Array) -> Self:
-        return type(self)(self.pumped, vector[:-1], float(vector[-1]))
+        return type(self)(self.pumps, vector[:-1], float(vector[-1]))
 
     def prior(self, length_km: float, is_change: bool) -> Prior:
-        count = len(self.pumped)
+        count = len(self.pumps)
         return Prior(np.r_[np.zeros(count), PUMP_DB_PER_KM], np.r_[np.full(count, LEVEL_SIGMA_DB), PUMP_SIGMA])
 
+    def spans(self, ends_km: Array) -> Array:
+        return np.array([*(pump.span for pump in self.pumps), -1])
+
     def split(self, span: int, z_km: float) -> Self:
-        """A pump stays at the end of the fibre that it lights."""
-        return replace(self, pumped=tuple(k + (k >= span) for k in self.pumped))
+        """A pump stays at the end of the fibre at which it enters."""
+        moved = (Pump(k + (k > span if is_forward else k >= span), is_forward) for k, is_forward in self.pumps)
+        return replace(self, pumps=tuple(moved))

@@ -73,7 +73,8 @@ class Residual:
 
     The model has `power_mw` in the cells of `layout`. It sends `launched` into the fibre, and divides what comes out
     by the response `roll_off` of the transmitter's own parts, of which `droop_db` is fitted. `free` is that
-    one's column. `locked` and `error_share` are what the guard saw (inverse/misfit.py). A step that can overshoot
+    one's column, and `fault_columns` gives those of the transceivers' own faults, which no part may be found for.
+    `locked` and `error_share` are what the guard saw (inverse/misfit.py). A step that can overshoot
     is taken `stride` times as long. The cells `cuts` each begin a section, beside those that do anyway.
     """
 
@@ -87,6 +88,7 @@ class Residual:
     response: Array
     weight: Array
     free: Sequence[Array]
+    fault_columns: Callable[[], Sequence[Array]]
     has_rounding: bool
     locked: float | None
     error_share: float
@@ -172,16 +174,16 @@ class Residual:
     def quadratic(self, candidates: Array, with_free: bool = False) -> Quadratic:
         """For real unknowns with the banded columns `candidates` (unknowns, ...), which it overwrites.
 
-        The linear terms, the cells, and the response outside the signal's band are free to take their share, and
-        `with_free` the model's `free` columns too.
+        The linear terms, the cells, the transceivers' faults and the response outside the signal's band are free to
+        take their share, and `with_free` the model's `free` columns too.
         """
         if with_free and self.free:
             return self.quadratic(np.concatenate([candidates, self.free])).without_last(len(self.free))
-        light = self.columns.project(self.columns.first_order(self.power_mw)).rest * ~self.is_lit[:, None, None]
-        light /= np.linalg.norm(light, axis=(1, 2), keepdims=True) + 1e-30
+        weights = (2 * self.weight).astype(np.float32)[:, None, None]
         for column in candidates:
-            column[:] = self.columns.project(self.columns.as_observed(column)).rest
-            column -= light * np.sum(light.conj() * column, axis=(1, 2), keepdims=True)
+            column[:] = self._beyond_response(self.columns.project(self.columns.as_observed(column)).rest)
+            for fault in self._faults:
+                column -= np.vdot(fault, weights * column).real * fault
         count, cells = len(candidates), self.layout.size
         normal, gradient, shared = np.zeros((count, count)), np.zeros(count), np.zeros((cells, count))
         for band in range(BANDS):
@@ -193,6 +195,28 @@ class Residual:
             gradient += weight * (flat @ self.rest[band].ravel().view(np.float32))
             shared += weight * (self.columns.matrix[band].reshape(cells, -1).view(np.float32) @ flat.T)
         return Quadratic(normal - shared.T @ np.linalg.solve(self._gram, shared), gradient)
+
+    @cached_property
+    def _outer_light(self) -> Array:
+        """The model's light outside the signal's band, at unit power in each band there."""
+        light = self.columns.project(self.columns.first_order(self.power_mw)).rest * ~self.is_lit[:, None, None]
+        return np.asarray(light / (np.linalg.norm(light, axis=(1, 2), keepdims=True) + 1e-30))
+
+    def _beyond_response(self, banded: Array) -> Array:
+        """Less what another response outside the signal's band would explain."""
+        light = self._outer_light
+        return np.asarray(banded - light * np.sum(light.conj() * banded, axis=(1, 2), keepdims=True))
+
+    @cached_property
+    def _faults(self) -> list[Array]:
+        """An orthonormal basis, under the bands' weights, of what the `fault_columns` add to the cells."""
+        basis, weights = list[Array](), (2 * self.weight).astype(np.float32)[:, None, None]
+        for column in self.fault_columns():
+            column = self._beyond_response(self.beyond_cells(column))
+            for other in basis:
+                column -= np.vdot(other, weights * column).real * other
+            basis.append(column / np.sqrt(np.vdot(column, weights * column).real + np.float32(1e-30)))
+        return basis
 
     @cached_property
     def _gram(self) -> Array:

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.reference.pattern import Launch, Reference
@@ -14,6 +16,7 @@ from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.inverse.solve import Solution, solve
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.link.ties import TIED_STRENGTH, has_ties
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.equations import NormalEquations
 
@@ -39,6 +42,8 @@ class Estimator(ABC, Generic[Kind]):
     TAKES_ANY_CELLS: ClassVar[bool]
     # Whether a fit holds all of the transmitter's IQ faults, or only what the receiver's measurement left.
     FITS_IQ_FAULTS: ClassVar[bool]
+    # How many single captures `gauged` takes. What turns from capture to capture shows only in those.
+    SINGLE_CAPTURES: ClassVar[int] = 0
 
     @abstractmethod
     def screen_equations(self, sums: Kind, layout: Layout) -> NormalEquations:
@@ -82,4 +87,8 @@ class Estimator(ABC, Generic[Kind]):
 
     def screen(self, sums: Kind, layout: Layout) -> Solution:
         """A first-order profile on a few long cells, cheap enough for every capture."""
-        return solve(self.screen_equations(sums, layout), PpeSettings(), rounds=2)
+        equations = self.screen_equations(sums, layout)
+        if has_ties(layout.fibre):  # Unlike a regularised inverse, a ridge leaves what is unknown a large variance.
+            ridge = np.eye(equations.gram.shape[1], dtype=np.float32) * np.float32(TIED_STRENGTH)
+            equations = replace(equations, gram=equations.gram * (1 + ridge))
+        return solve(equations, PpeSettings(), rounds=2)

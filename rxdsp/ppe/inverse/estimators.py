@@ -49,6 +49,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
     """G depends only on the pattern, so it is built once for each set of cells."""
 
     TAKES_ANY_CELLS = FITS_IQ_FAULTS = True
+    SINGLE_CAPTURES = 12
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -176,8 +177,9 @@ class FoldedEstimator(Estimator[FoldedSums]):
         perturbation = sums.mean_perturbation(self._pattern, layout.fibre.beta3[-1])
         total = fourier.ifft(perturbation, norm="forward") + counts * columns.sent_field
         noise = sums.mean_noise(self._grid.band_edges)
+        repeats = sums.symbols / self._pattern.count
         return Observed(
-            total, counts, sums.carrier, sums.symbols / self._pattern.count, noise=noise, foreign=columns.foreign
+            total, counts, sums.carrier, repeats, noise=noise, foreign=columns.foreign, dgd_symbols=sums.dgd_symbols
         )
 
     def _build_columns(self, layout: Layout) -> Columns:

@@ -1,6 +1,7 @@
 """The field that a profile predicts, and the data as a first-order fibre would have given them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -8,7 +9,7 @@ from scipy.ndimage import convolve1d
 from rxdsp.dsp import fourier
 from rxdsp.dsp.recovery.phase import smoother_response
 from rxdsp.link import Array
-from rxdsp.ppe.forward.grid import BANDS
+from rxdsp.ppe.forward.grid import BANDS, Grid
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
@@ -34,6 +35,7 @@ class Observed:
     Both have a mean count of 1. `repeats` is how many times each sample was seen on average. `plain` is 0 where
     the sent field is only what was received, and so tells nothing of the carrier. `noise` is the power of noise
     alone in one Fourier coefficient of each band, where that was measured. A `foreign` DSP may have come first.
+    `dgd_symbols` is the RMS of the DGD that the receiver undid.
     """
 
     total: Array
@@ -43,6 +45,7 @@ class Observed:
     plain: Array | float = 1.0
     noise: Array | None = None
     foreign: ForeignDsp | None = None
+    dgd_symbols: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class FieldModel:
 
     `first_order` is its G p, banded. `probed` are its changes with the unknowns that only a split-step reveals.
     `step_error` is what the split-step's long steps miss; `coherence` is its power's share in the sent field.
+    `at_scope` is the banded distortion behind the receiver's response, for the unknowns' `at_scope_values`.
     """
 
     power_mw: Array
@@ -61,6 +65,8 @@ class FieldModel:
     probed: tuple[Unknown, ...] = ()
     step_error: Array | float = 0.0
     coherence: float = 1.0
+    at_scope: Array | float = 0.0
+    at_scope_values: Mapping[str, float] = field(default_factory=dict)
 
 
 def linear_model(columns: Columns, parts: tuple[LinkPart, ...], power_mw: Array | None = None) -> FieldModel:
@@ -129,6 +135,11 @@ def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array:
     return np.asarray(fine - coarse)
 
 
+def gain_of(grid: Grid, response: Array) -> Array:
+    """The receiver's `response`, which is a mean over each band, at each bin of a spectrum."""
+    return np.interp(grid.received_f_baud, grid.band_centres, _KNOTS @ response).astype(np.complex64)
+
+
 def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, response: Array) -> Array:
     """The perturbation that a first-order fibre would have given: R G p plus what the model leaves unexplained.
 
@@ -136,8 +147,7 @@ def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, resp
     is unknown, all that it may have followed is taken out of their difference.
     """
     grid, total, f_baud = columns.grid, observed.total, columns.grid.received_f_baud
-    gain = np.interp(f_baud, grid.band_centres, _KNOTS @ response).astype(np.complex64)
-    spectrum = (model.spectrum + model.step_error) * gain
+    spectrum = (model.spectrum + model.step_error) * gain_of(grid, response)
     expected = fourier.ifft(spectrum, norm="forward", overwrite_x=not observed.foreign)
     if observed.foreign:
         total = derotated(total, expected)

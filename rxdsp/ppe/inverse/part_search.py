@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
+from rxdsp.link import Array
 from rxdsp.ppe.finders.echoes import find_echoes
 from rxdsp.ppe.finders.passbands import find_passbands
 from rxdsp.ppe.finders.polarisation import find_pdl, find_pmd
@@ -13,6 +15,7 @@ from rxdsp.ppe.finders.response import find_response
 from rxdsp.ppe.finders.rounding import find_rounding
 from rxdsp.ppe.inverse.field_model import as_launched
 from rxdsp.ppe.inverse.refine import FoldedFitter, ProfileFit
+from rxdsp.ppe.inverse.scope_compression import as_column, band_shapes, scope_distortions
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.link.filters import Echo, MeasuredResponse, Passband
 from rxdsp.ppe.link.parts import LinkPart, RollOff, at_unit_power
@@ -35,6 +38,17 @@ LEAD = 20.0
 WARY_STRIDE = 0.4
 
 
+def _fault_columns(fitter: FoldedFitter, fit: ProfileFit) -> list[Array]:
+    """Of the compression at both ends, whether the fit holds any or not."""
+    if fit.model is None:
+        return []
+    columns, response = fitter.columns, fit.solution.response
+    at_scope = scope_distortions(columns, fit.layout, fit.model, response)
+    at_transmitter = (unknown.column for unknown in fitter.fixed if unknown.name not in at_scope)
+    cubic, *higher = (columns.as_observed(as_column(one, response)) for one in at_scope.values())
+    return [*(cubic * shape[:, None, None] for shape in band_shapes(columns)), *higher, *at_transmitter]
+
+
 def residual_of(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
     """What `fit` leaves, as finders and gauges take it."""
     assert fit.misfit is not None
@@ -50,6 +64,7 @@ def residual_of(fitter: FoldedFitter, fit: ProfileFit) -> Residual:
         response=response,
         weight=abs(response) ** 2 / fit.solution.noise,
         free=[unknown.column for unknown in (fit.model.probed if fit.model else ()) if unknown.name == "droop_db"],
+        fault_columns=cache(partial(_fault_columns, fitter, fit)),
         has_rounding=fit.transmitter.rounding is not None,
         locked=fit.misfit.locked,
         error_share=max(fit.misfit.share, fit.misfit.most_stray),

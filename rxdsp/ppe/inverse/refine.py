@@ -19,6 +19,7 @@ from rxdsp.ppe.inverse.field_model import (
 )
 from rxdsp.ppe.inverse.joint_solve import Unknown, solve_with
 from rxdsp.ppe.inverse.misfit import Misfit, Siblings
+from rxdsp.ppe.inverse.scope_compression import with_scope_compression
 from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.inverse.unknowns import KINDS, Parts, first_parts
@@ -69,6 +70,11 @@ class ProfileFit:
         return self.solution.values[: self.layout.size]
 
     @property
+    def misreads_link_end(self) -> bool:
+        """Whether the receiver compresses, and the fit has only the rough model of that. Its last cells are then off."""
+        return self.model is None and "receiver_compression" in self.faults
+
+    @property
     def covariance(self) -> Array:
         """That of `power_mw`, in mW^2, from the noise alone."""
         return self.solution.covariance[: self.layout.size, : self.layout.size]
@@ -111,10 +117,15 @@ class FoldedFitter:
         self.columns, self.layout, self.observed, self.settings = columns, layout, observed, settings
         self.carrier = columns.carrier_terms(observed.carrier, observed.repeats)
         self.first_parts = first_parts(columns, layout)
-        self.families = [kind(columns, layout) for kind in KINDS] if columns.augmented else []
+        self.families = [kind(columns, layout, observed) for kind in KINDS] if columns.augmented else []
         if (fixed := _fixed.get(columns)) is None:
             fixed = _fixed[columns] = tuple(unknown for family in self.families for unknown in family.fixed())
         self.fixed = fixed
+
+    def unknowns(self, model: FieldModel) -> list[Unknown]:
+        """All beside the cells. One that the `model` has probed replaces a fixed one of its name."""
+        probed = {unknown.name for unknown in model.probed}
+        return [*model.probed, *(unknown for unknown in self.fixed if unknown.name not in probed)]
 
     def plain(self) -> ProfileFit:
         """First order. Further rounds only undo uneven coverage of the pattern, and carrier recovery."""
@@ -126,8 +137,9 @@ class FoldedFitter:
     def _data(self, model: FieldModel, response: Array, other: Observed | None = None) -> Array:
         """The banded data of a round. They hold the unknowns' whole values, to which the priors apply."""
         data = linearised(self.columns, other or self.observed, model, response)
+        data -= model.at_scope
         held = {name: value for family in self.families for name, value in family.held(model).items()}
-        for unknown in (*model.probed, *self.fixed):
+        for unknown in self.unknowns(model):
             if value := held.get(unknown.name):
                 data += (response * value).astype(np.complex64)[:, None, None] * unknown.column
         return data
@@ -136,8 +148,11 @@ class FoldedFitter:
         """What `fit` leaves of the data, or of `other` data, banded, with the linear terms projected out."""
         model, response = fit.model or linear_model(self.columns, self.first_parts, fit.power_mw), fit.solution.response
         explained = self.columns.first_order(fit.power_mw).copy()
-        for unknown in (*model.probed, *self.fixed):
-            explained += np.float32(fit.faults.get(unknown.name, 0)) * unknown.column
+        for unknown in self.unknowns(model):
+            explained += (
+                np.float32(fit.faults.get(unknown.name, 0) - model.at_scope_values.get(unknown.name, 0))
+                * unknown.column
+            )
         explained *= response.astype(np.complex64)[:, None, None]
         return self.columns.project(self._data(model, response, other) - explained).rest
 
@@ -153,7 +168,8 @@ class FoldedFitter:
         projected = self.columns.project(self._data(model, response))
         equations = self.columns.equations(projected, self.carrier, response, model.power_mw)
         correlation = correlation_profile(equations, response)
-        solution, faults = solve_with(model.probed + self.fixed, self.columns, equations, projected, self.settings)
+        solution, faults = solve_with(self.unknowns(model), self.columns, equations, projected, self.settings)
+        faults |= {name: value + faults[name] for name, value in model.at_scope_values.items()}
         solution, parts, centres = _along_true_jacobian(solution, model), model.parts, self.columns.grid.band_centres
         for family in self.families:
             parts = family.moved(parts, faults)
@@ -194,6 +210,9 @@ class FoldedFitter:
             model = replace(model, probed=fit.model.probed, step_error=fit.model.step_error)
         else:
             model = replace(model, probed=tuple(one for family in self.families for one in family.probed(model)))
+        if "receiver_compression" in fit.faults:
+            data = linearised(self.columns, self.observed, model, fit.solution.response)
+            model = with_scope_compression(self.columns, self.layout, model, data, fit.solution)
         least_sigma = np.min(np.sqrt(abs(np.diag(fit.covariance))) / (abs(fit.power_mw) + 1e-30))
         if np.isscalar(model.step_error) and needs_shorter_steps(model, least_sigma):
             model = replace(model, step_error=step_error(self.columns, self.layout, model))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.inverse.field_model import FieldModel, nonlinear_model
+from rxdsp.ppe.inverse.drifting_pmd import MIN_DGD_SYMBOLS, drift_columns
+from rxdsp.ppe.inverse.field_model import FieldModel, Observed, nonlinear_model
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import modulator_cubic
 from rxdsp.ppe.link.layout import Layout
@@ -43,6 +44,7 @@ class Unknowns:
 
     columns: Columns
     layout: Layout
+    observed: Observed
 
     def fixed(self) -> Iterable[Unknown]:
         """Those whose columns follow from the sent field alone. They join every solve."""
@@ -69,7 +71,8 @@ class Compressions(Unknowns):
     """c in x (1 - c x^2) on each lane of unit power, at the transmitter and at the receiver.
 
     A cubic term at either end is nearly that of the first or last cells. At the receiver the carrier and the
-    polarisation turn against the lanes, which leaves the mean of x^3 over all states.
+    polarisation turn against the lanes, which leaves the mean of x^3 over all states. Once a receiver is seen
+    to compress, refinement models that exactly (scope_compression.py).
     """
 
     def fixed(self) -> Iterator[Unknown]:
@@ -82,7 +85,7 @@ class Compressions(Unknowns):
 
 def cubic_columns(terms: LinearTerms, layout: Layout) -> dict[str, Array]:
     """The banded columns of `Compressions`, by name."""
-    grid, link = terms.grid, layout.fibre.ahead_of(layout.fibre.ends_km[-1])
+    grid, link = terms.grid, layout.fibre.ahead_of_receiver()
     wide = carried(link, grid.widen(terms.sent), grid.f_hz)
     lanes, received = 2 * wide.shape[1], grid.to_time(wide.copy())
     received *= np.sum(received.real**2 + received.imag**2, axis=1, keepdims=True) * np.float32(3 * lanes / (lanes + 2))
@@ -132,4 +135,13 @@ def _with_field(parts: Parts, index: int, field: str, value: float) -> Parts:
     return *parts[:index], replace(parts[index], **change), *parts[index + 1 :]
 
 
-KINDS: tuple[type[Unknowns], ...] = (PartParameters, Compressions)
+class DriftingPmd(Unknowns):
+    """How much of the captures' DGD has drifting axes, along the link: 1 for all of it, and 0 for none."""
+
+    def probed(self, model: FieldModel) -> Iterator[Unknown]:
+        if self.observed.dgd_symbols > MIN_DGD_SYMBOLS and self.columns.sent.shape[1] == 2:
+            for degree, column in enumerate(drift_columns(self.columns, self.layout, model, self.observed.dgd_symbols)):
+                yield Unknown.of(self.columns, f"pmd_drift_{degree}", column, sigma=1.0)
+
+
+KINDS: tuple[type[Unknowns], ...] = (PartParameters, Compressions, DriftingPmd)

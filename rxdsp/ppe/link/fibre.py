@@ -9,6 +9,8 @@ from rxdsp.link import Array, beta2_ps2
 from rxdsp.ppe.link.parts import FibreSection, LinkPart
 
 MANAKOV = 8 / 9
+# The usual error of a datasheet's dispersion.
+DATASHEET_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Fibre:
 
     `beta2` starts with any pre-compensation. `parts` are lumped, in order of distance. Dispersion commutes with
     them, so it is kept as this table, which the kernels fuse with their FFTs. `spare_beta2` is what was measured
-    beyond the config's sum.
+    beyond the config's sum. `trailing_beta2` lies between the last span and the receiver.
     """
 
     ends_km: tuple[float, ...]
@@ -26,6 +28,7 @@ class Fibre:
     gamma_per_w_km: tuple[float, ...]
     parts: tuple[LinkPart, ...] = ()
     spare_beta2: float = 0.0
+    trailing_beta2: float = 0.0
 
     @classmethod
     def from_link(cls, link: Link, carrier_thz: float) -> "Fibre":
@@ -73,6 +76,10 @@ class Fibre:
         """All that the light has passed at `z_km`: D(0, z) in the paper's (9)."""
         beta2, beta3 = (float(np.interp(z_km, self.ends_km, values)) for values in (self.beta2, self.beta3))
         return [FibreSection(0.0, beta2, beta3), *(part for part in self.parts if part.z_km <= z_km)]
+
+    def ahead_of_receiver(self) -> list[LinkPart]:
+        """All that the light has passed at the scope."""
+        return [FibreSection(0.0, self.beta2[-1] + self.trailing_beta2, self.beta3[-1]), *self.parts]
 
     def behind(self, z_km: float) -> list[LinkPart]:
         """All that is still to come at `z_km`: D(z, L)."""

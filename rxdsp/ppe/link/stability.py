@@ -1,7 +1,7 @@
 """Choosing cells that the estimator can tell apart, and refusing those it cannot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.filters import Passband
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.theory import Theory
+from rxdsp.ppe.link.ties import has_ties, is_tied, relative_dispersion, unfolded
 
 # The paper sees profiles collapse at 10^4.3. Well before that, small errors of the model outgrow the noise.
 MAX_CONDITION = 500.0
@@ -44,13 +45,18 @@ class Spectrum:
         return Theory(layout, self.baud_hz, self.roll_off, self.band)
 
     def condition(self, layout: Layout) -> float:
-        """cond(G) for a Gaussian signal in two polarisations."""
-        return condition_number(self.theory(layout).gram(2))
+        """cond(G) for a Gaussian signal in two polarisations, as if no cells were tied."""
+        return condition_number(self.theory(replace(layout, fibre=unfolded(layout.fibre))).gram(2))
 
 
 def resolution_km(fibre: Fibre, baud_hz: float) -> float:
     """The paper's (13), 0.156 / (|b2| BW^2), in the span where it is coarsest. BW is the symbol rate."""
     return float(0.156 / (np.maximum(abs(fibre.beta2_per_km), 1e-9).min() * (baud_hz * 1e-12) ** 2))
+
+
+def _cells_of(fibre: Fibre, step_km: float) -> Layout:
+    """Compensating fibre gets shorter cells, with no more dispersion than those of the fibre that it is tied to."""
+    return Layout.with_step(fibre, step_km / np.maximum(relative_dispersion(fibre), 1) if has_ties(fibre) else step_km)
 
 
 def _is_above_limit(layout: Layout, spectrum: Spectrum, step_km: float) -> bool:
@@ -71,7 +77,7 @@ def finest_step_km(fibre: Fibre, spectrum: Spectrum) -> float | None:
     while step_km < fibre.ends_km[-1]:
         unit = 10.0 ** (math.floor(math.log10(step_km)) - 1)
         step_km = round(math.ceil(step_km / unit - 1e-9) * unit, 6)
-        layout = Layout.with_step(fibre, step_km)
+        layout = _cells_of(fibre, step_km)
         if layout.cells_per_span not in refused and _is_above_limit(layout, spectrum, step_km):
             if _works(layout, spectrum, step_km, MAX_CONDITION):
                 return step_km
@@ -82,9 +88,20 @@ def finest_step_km(fibre: Fibre, spectrum: Spectrum) -> float | None:
 
 def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: PpeSettings, coarser: float = 1.0) -> Layout:
     """The cells for `ppe.step_km`; without it, the finest in each span that leave G well conditioned."""
+    layout = _stable_layout(fibre, spectrum, settings, coarser)
+    if is_tied(fibre, layout.edges_km).all():
+        remedy = "Remove ppe.step_km, or measure" if settings.step_km else "Measure"
+        raise ConfigError(
+            "The link is dispersion-managed so fully that every cell shares its accumulated dispersion with another "
+            f"place, and looks just like it. {remedy} with less compensation or at a higher symbol rate."
+        )
+    return layout
+
+
+def _stable_layout(fibre: Fibre, spectrum: Spectrum, settings: PpeSettings, coarser: float) -> Layout:
     if settings.step_km is None:
         return _finest_layout(fibre, spectrum, coarser)
-    layout = Layout.with_step(fibre, settings.step_km)
+    layout = _cells_of(fibre, settings.step_km)
     if layout.size < MIN_CELLS:
         raise ConfigError(f"ppe.step_km = {settings.step_km:g} leaves one cell. Give it in km, or remove it.")
     if layout.size > MAX_CELLS:
@@ -92,10 +109,8 @@ def choose_layout(fibre: Fibre, spectrum: Spectrum, settings: PpeSettings, coars
             f"ppe.step_km = {settings.step_km:g} makes {layout.size} cells, and the most is {MAX_CELLS}. "
             f"Check that each length_km is in km, not metres. {_remedy(fibre, spectrum)}"
         )
-    if settings.regularisation != "none" or settings.method == "correlation":
-        if not _is_managed(fibre):
-            return layout
-    elif _works(layout, spectrum, settings.step_km, MAX_CONDITION):
+    takes_any_step = settings.regularisation != "none" or settings.method == "correlation"
+    if takes_any_step or _works(layout, spectrum, settings.step_km, MAX_CONDITION):
         return layout
     raise ConfigError(
         f"ppe.step_km = {settings.step_km:g} is too fine for this link: cond(G) would be "
@@ -132,20 +147,13 @@ def _filters(fibre: Fibre) -> list[Passband]:
     return [part for part in fibre.parts if isinstance(part, Passband)]
 
 
-def _is_managed(fibre: Fibre) -> bool:
-    """Whether the dispersion changes its sign along the link."""
-    return bool(np.any(fibre.beta2_per_km > 0) and np.any(fibre.beta2_per_km < 0))
-
-
 def _remedy(fibre: Fibre, spectrum: Spectrum) -> str:
-    step_km = finest_step_km(fibre, spectrum)
-    if _is_managed(fibre):
-        cause = "The link is dispersion-managed: places with the same accumulated dispersion look alike. "
-    else:
-        cause = "" if step_km else "The link has too little dispersion for this symbol rate. "
-    if step_km is None:
-        return cause + "No step works. Check dispersion_ps_nm_km, or measure without compensation at a higher rate."
-    return cause + f"The finest step that works is {step_km:g} km: set ppe.step_km = {step_km:g} or more, or remove it."
+    if step_km := finest_step_km(fibre, spectrum):
+        return f"The finest step that works is {step_km:g} km: set ppe.step_km = {step_km:g} or more, or remove it."
+    return (
+        "The link has too little dispersion for this symbol rate. No step works. Check dispersion_ps_nm_km, or "
+        "measure at a higher rate."
+    )
 
 
 def condition_number(gram: Array) -> float:

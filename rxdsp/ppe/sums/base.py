@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array
-from rxdsp.ppe.observation import Carrier
+from rxdsp.ppe.observation import Carrier, Polarisation
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Totals:
 
     `squares` sums the square of what each capture has faded to. From `beta2` on, each is times the weight: the
     link's dispersion in ps^2; 1 / the carrier window and the phase variance, both per symbol; 1 if the capture was
-    refined against the split-step; and the share of the perturbation that wrong decisions hid.
+    refined against the split-step; and the share of the perturbation that wrong decisions hid. The last four are
+    the figures of `Polarisation`, and their squares.
     """
 
     weight: float
@@ -31,14 +32,26 @@ class Totals:
     walk: float
     refined: float
     hidden_share: float
+    dgd_squared: float = 0.0
+    tilt_squared: float = 0.0
+    imbalance: float = 0.0
+    imbalance_squared: float = 0.0
 
     @classmethod
     def of_capture(
-        cls, symbols: int, noise: float, beta2: float, carrier: Carrier, refined: bool, hidden_share: float
+        cls,
+        symbols: int,
+        noise: float,
+        beta2: float,
+        carrier: Carrier,
+        refined: bool,
+        hidden_share: float,
+        undone: Polarisation,
     ) -> Self:
         """`noise` is relative to the signal's power."""
         weight, means = symbols / noise, (beta2, 1 / carrier.window, carrier.walk, float(refined), hidden_share)
-        return cls(weight, float(symbols), 1.0, 1.0, *(weight * mean for mean in means))
+        squares = undone.dgd_symbols**2, undone.tilt**2, undone.imbalance, undone.imbalance**2
+        return cls(weight, float(symbols), 1.0, 1.0, *(weight * mean for mean in (*means, *squares)))
 
     @property
     def values(self) -> tuple[float, ...]:
@@ -130,6 +143,11 @@ class Sums(ABC):
     def carrier(self) -> Carrier:
         """What carrier recovery did, on average."""
         return Carrier(1 / (self.totals.per_window / self.weight), self.totals.walk / self.weight)
+
+    @property
+    def dgd_symbols(self) -> float:
+        """The RMS of the DGD that the receiver undid."""
+        return float(np.sqrt(self.totals.dgd_squared / self.weight))
 
     @property
     def fading_gain(self) -> float:

@@ -13,7 +13,7 @@ from rxdsp.errors import CaptureError, MismatchError, NoLightError, SignalError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.modulation import shape_pulses
 from rxdsp.packet import RawCapture
-from rxdsp.ppe.observation import SYMBOL_BAND, Carrier, Observation, Reception
+from rxdsp.ppe.observation import SYMBOL_BAND, Carrier, Observation, Polarisation, Reception
 from rxdsp.ppe.sums.foreign_dsp import DEROTATION_SYMBOLS
 from rxdsp.receiver.findings import Findings
 from rxdsp.receiver.handovers import CaptureConditions, CapturePlots, ObservedCapture
@@ -55,7 +55,7 @@ def observed(config: Config, capture: RawCapture) -> ObservedCapture:
         observation=observation if config.link.spans else None,
         launch=Launch((False,) * len(sent)),
         rows=None,
-        conditions=CaptureConditions(capture.time_unix_s, link_beta2, noise_ratio, reception),
+        conditions=CaptureConditions(capture.time_unix_s, link_beta2, noise_ratio, reception, Polarisation()),
         quality=_findings(config, capture, matched, found, payload, verdict),
         plots=CapturePlots(
             *spectrum_db(field, signal.baud_hz), verdict.symbols[:, :SHOWN_SYMBOLS].astype(np.complex64)

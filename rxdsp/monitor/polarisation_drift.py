@@ -1,0 +1,39 @@
+"""What PMD and PDL can do to a profile merely by turning their axes, judged by what the receiver undid.
+
+Behind PDL with the Stokes vector t, unpolarised light has a power in proportion to 1 / sqrt(1 - t^2), since the
+determinant of the Jones matrix stays as it is. Behind two or more elements, t depends on how their axes meet. So the
+power there moves by half the change of t^2, and no fault is behind that.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rxdsp.ppe.link.layout import NEPERS_PER_DB
+from rxdsp.ppe.sums.base import Totals
+
+# The receiver sees only the link's end. Between three or more elements, the power can move a little further.
+MARGIN = 1.2
+# Below these, a first-order profile moves by about 0.02 dB: a range of the squared DGD in symbols, and a swing.
+STEADY_DGD_SQUARED, STEADY_DB = 0.02, 0.02
+
+
+def may_drift(totals: Sequence[Totals]) -> bool:
+    """Whether the first-order profiles of these sums of captures may differ, though no power was lost."""
+    dgds_squared = [one.dgd_squared / one.weight for one in totals]
+    return max(dgds_squared) - min(dgds_squared) > STEADY_DGD_SQUARED or pdl_swing_db(totals) > STEADY_DB
+
+
+def pdl_swing_db(totals: Sequence[Totals]) -> float:
+    """The largest change of power that PDL can make between any two of these sums of captures.
+
+    Two elements move the power by at most 2 t1 t2. That is within the mean of t^2 over all axes, t1^2 + t2^2, and
+    within half of its largest value. The receiver levels its channels, which hides one component of t. That
+    one shows as a change of their imbalance.
+    """
+    weights = np.array([one.weight for one in totals])
+    rows = [(one.tilt_squared, one.imbalance, one.imbalance_squared) for one in totals]
+    tilts_squared, imbalances, imbalances_squared = np.transpose(rows) / weights
+    usual = np.average(imbalances, weights=weights)
+    squares = tilts_squared + 2 * (imbalances_squared - 2 * usual * imbalances + usual**2)
+    return float(MARGIN * max(np.average(squares, weights=weights), squares.max() / 2) / NEPERS_PER_DB)

@@ -1,0 +1,89 @@
+"""Stretches of a dispersion-compensated link that look alike.
+
+A place shows in the nonlinear interference only by the dispersion that has accumulated up to it. Where that comes
+twice, the two places share a column of G, and only the sum of their gamma P / |D| is measured. They are "tied".
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from rxdsp.link import Array
+from rxdsp.ppe.link.fibre import DATASHEET_SHARE, Fibre
+
+# Of the regularisation that tied cells need, against the largest eigenvalue of G'G. Weaker modes than this magnify
+# small errors of the model: on simulated links, 1e-4 gives the same figures, and 1e-5 does not.
+TIED_STRENGTH = 1e-3
+
+
+def has_ties(fibre: Fibre) -> bool:
+    """Whether the dispersion changes its sign along the link."""
+    return bool(np.any(fibre.beta2_per_km > 0) and np.any(fibre.beta2_per_km < 0))
+
+
+@dataclass(frozen=True)
+class Ties:
+    """What a link model must know of a link that has some.
+
+    spans        (spans, spans): whether two share some accumulated dispersion. Each does so with itself
+    ends_km      where the tied stretches begin and end
+    is_dcf       for each span: whether it has more than twice the dispersion per km of the longest one
+    """
+
+    spans: Array
+    ends_km: Array
+    is_dcf: Array
+
+    @classmethod
+    def of(cls, fibre: Fibre) -> "Ties | None":
+        if not has_ties(fibre):
+            return None
+        low, high = np.sort([fibre.beta2[1:], fibre.beta2[:-1]], axis=0)
+        spans = (np.maximum.outer(low, low) < np.minimum.outer(high, high)) | np.eye(len(low), dtype=bool)
+        return cls(spans, np.concatenate(tied_stretches(fibre), axis=None), relative_dispersion(fibre) > 2)
+
+
+def relative_dispersion(fibre: Fibre) -> Array:
+    """The size of each span's dispersion per km, over that of the longest span."""
+    per_km = abs(fibre.beta2_per_km) + 1e-9
+    return np.asarray(per_km / per_km[np.argmax(np.diff(fibre.ends_km))])
+
+
+def tied_stretches(fibre: Fibre) -> list[list[tuple[float, float]]]:
+    """Groups of stretches, each from km to km, that all run over the same range of accumulated dispersion."""
+    groups, ends = [], list(zip(fibre.ends_km, fibre.beta2, strict=True))
+    for low, high in pairwise(np.unique(np.round(fibre.beta2, 6)) if has_ties(fibre) else ()):
+        group = []
+        for (start_km, first), (end_km, last) in pairwise(ends):
+            if min(first, last) < (low + high) / 2 < max(first, last):
+                near, far = sorted(start_km + (end_km - start_km) * (b - first) / (last - first) for b in (low, high))
+                group.append((float(max(near, start_km)), float(min(far, end_km))))
+        groups += [group] if len(group) > 1 else []
+    return sorted(groups)
+
+
+def is_tied(fibre: Fibre, edges_km: Array) -> Array:
+    """For each cell between `edges_km`, whether some of it is tied to another place."""
+    tied = np.zeros(len(edges_km) - 1, bool)
+    for near, far in (stretch for group in tied_stretches(fibre) for stretch in group):
+        tied |= (edges_km[1:] > near + 1e-3) & (edges_km[:-1] < far - 1e-3)
+    return tied
+
+
+def end_errors_km(fibre: Fibre) -> Array:
+    """How far each inner span end may show from its place, (ends, in the span ahead and in the span behind).
+
+    Each span's dispersion is off by DATASHEET_SHARE, and their sum is measured. With the variances a of all ahead of
+    an end and b of all behind it, the dispersion up to that end has the variance a b / (a + b).
+    """
+    variances = np.cumsum((DATASHEET_SHARE * np.diff(fibre.beta2)) ** 2)
+    sigmas_ps2 = np.sqrt(variances * (1 - variances / variances[-1]))[:-1]
+    return np.asarray(sigmas_ps2[:, None] / (abs(np.c_[fibre.beta2_per_km[:-1], fibre.beta2_per_km[1:]]) + 1e-3))
+
+
+def unfolded(fibre: Fibre) -> Fibre:
+    """The same spans, with all their dispersions of one sign. Its cells are told apart as well as untied ones are."""
+    if not has_ties(fibre):
+        return fibre
+    return replace(fibre, beta2=tuple((-np.r_[0, np.cumsum(abs(np.diff(fibre.beta2)))]).tolist()))
