@@ -14,20 +14,21 @@ from rxdsp.ppe.sums.base import Totals
 
 # The receiver sees only the link's end. Between three or more elements, the power can move a little further.
 MARGIN = 1.2
-# Below these, a first-order profile moves by about 0.02 dB: a range of the squared DGD in symbols, and a swing.
-STEADY_DGD_SQUARED, STEADY_DB = 0.02, 0.02
+# For a change of the squared DGD by one symbol squared: a first-order profile moves by about 1 dB on simulated links.
+# A refined one without waveplates moves by less than this.
+PMD_DB_PER_SYMBOL2 = 0.5
+# A swing below this is lost in any profile's noise.
+STEADY_DB = 0.02
 
 
-def may_drift(totals: Sequence[Totals]) -> bool:
-    """Whether the first-order profiles of these sums of captures may differ, though no power was lost."""
-    dgds_squared = [one.dgd_squared / one.weight for one in totals]
-    return max(dgds_squared) - min(dgds_squared) > STEADY_DGD_SQUARED or pdl_swing_db(totals) > STEADY_DB
+def swing_db(totals: Sequence[Totals]) -> float:
+    """The largest change of a profile that drifting axes can make between any two of these sums of captures."""
+    dgds_squared = [one.dgd_squared / one.weight for one in totals if one.dgd_squared]
+    return _pdl_swing_db(totals) + PMD_DB_PER_SYMBOL2 * (max(dgds_squared, default=0) - min(dgds_squared, default=0))
 
 
-def pdl_swing_db(totals: Sequence[Totals]) -> float:
-    """The largest change of power that PDL can make between any two of these sums of captures.
-
-    Two elements move the power by at most 2 t1 t2. That is within the mean of t^2 over all axes, t1^2 + t2^2, and
+def _pdl_swing_db(totals: Sequence[Totals]) -> float:
+    """Two elements move the power by at most 2 t1 t2. That is within the mean of t^2 over all axes, t1^2 + t2^2, and
     within half of its largest value. The receiver levels its channels, which hides one component of t. That
     one shows as a change of their imbalance.
     """

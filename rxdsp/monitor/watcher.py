@@ -11,7 +11,7 @@ from rxdsp.monitor.change import Known
 from rxdsp.monitor.comparison import Comparer
 from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Steps, scatter, thinned
 from rxdsp.monitor.places import ChangedPlace, follow, known
-from rxdsp.monitor.polarisation_drift import may_drift, pdl_swing_db
+from rxdsp.monitor.polarisation_drift import STEADY_DB, swing_db
 from rxdsp.monitor.state import State
 from rxdsp.ppe.sums.base import Sums, Totals, total
 
@@ -105,8 +105,8 @@ class Watcher:
         return self._analyser.setup.fibre.span_of(self._starts_km(state) + 1e-6)
 
     def _least_db(self, state: State) -> float:
-        """The smallest change that counts: watch.min_change_db, or what the link's PDL can do by itself."""
-        return max(self._watch.min_change_db, pdl_swing_db(_totals(state)))
+        """The smallest change that counts: watch.min_change_db, or what drifting PDL and PMD can do by themselves."""
+        return max(self._watch.min_change_db, swing_db(_totals(state)))
 
     def _onset(self, state: State, due: bool) -> Onset | None:
         """A step that is faint, or small on long cells, gets a closer look: it may be a loss in a part of one.
@@ -117,7 +117,7 @@ class Watcher:
             return None
         steps, least_db = Steps(state.evidence, self._spans(state)), self._least_db(state)
         if (onset := steps.onset(state.scatters[:-1], least_db / 2)).sigmas > CHANGE_SIGMAS:
-            if not may_drift(_totals(state)):
+            if swing_db(_totals(state)) < STEADY_DB:
                 return onset
         elif not due or (onset := steps.onset(state.scatters[:-1])).sigmas < SUSPECT_SIGMAS:
             return None

@@ -27,7 +27,8 @@ from rxdsp.ppe.link.theory import Theory
 from rxdsp.ppe.link.ties import Ties, end_errors_km
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
-# off by this share of the nonlinear power over the signal's; blind mode by this share of its own correction.
+# off by this share of the nonlinear power over the signal's; blind mode and the model of drifting PMD by this share
+# of their own corrections.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
 FAR_BEYOND = 3.0
 # In cells. A long cell beside an amplifier rings from a smaller shift than that which opens the question.
@@ -112,7 +113,7 @@ def _fitter(
     estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, fine_km: Array, smearing: Array
 ) -> tuple[LinkFitter, Callable[[Search], FittedLink]]:
     """Under the fit's full covariance; and what makes a reading of its search."""
-    covariance = fit.covariance + np.diag(_beside_pdl_mw(fit) ** 2)
+    covariance = fit.covariance + np.diag(_beside_pdl_mw(fit) ** 2 + (CORRECTION_ERROR * fit.drift_correction_mw) ** 2)
     if any(shares := _error_shares(estimator, fit)):
         # An error in proportion to the noisy cells would pull the model down (Peelle's puzzle), so take straight spans.
         z_km, power_mw = fit.layout.z_km, _straight_spans(fit).mean_power(fit.layout.edges_km)

@@ -37,6 +37,12 @@ class Looks:
         """That of each capture. A deviation holds only 1 - share of it, since the capture is in the average too."""
         return np.asarray([self.noise(deviation) for deviation in self.deviations] / (1 - self.shares))
 
+    @property
+    def drifting_chi_square(self) -> float:
+        """All that the deviations hold beyond noise. A capture's noise is the average's over its share of that."""
+        beyond = np.maximum(1 - 1 / (self.noises * self.shares), 0)
+        return float(2 * self.residual.columns.freedom @ self.residual.is_lit * beyond.sum())
+
     def chance_gain(self, unknowns: int) -> float:
         """The fall in chi-square that noise does not reach with so many unknowns in each deviation."""
         return MIN_GAIN + 2 * unknowns * len(self.deviations)

@@ -76,7 +76,8 @@ class _Jumps:
         scale *= looks.coherence
         self.normal, self.gradients = normal * np.outer(scale, scale), gradients * scale
         section = np.searchsorted(residual.starts_km, scan.z_km + 1e-6) - 1
-        onward = np.einsum("zb,zbij->zibj", scan.behind, _kept_axes(residual)[section])
+        kept = _kept_axes(residual)
+        onward, self.turned = np.einsum("zb,zbij->zibj", scan.behind, kept[section]), 1 - np.trace(kept[0, -1]) / 3
         self.onward = onward.reshape(len(onward), -1, 3)
         for element, jump in zip(held, np.diff(tilts, axis=0), strict=True):
             self.gradients[0] += self.normal @ self.onward[scan.nearest(element.z_km)] @ jump
@@ -111,6 +112,16 @@ def _counted(looks: Looks, gains: Array) -> tuple[Array, bool]:
     return gains.sum(axis=0) if drifts else gains[0], drifts
 
 
+def _undoes_neighbour(jumps: _Jumps, places: list[int], place: int) -> bool:
+    """Whether the element at `place` mostly undoes a larger one beside it, or is undone by it, in all looks."""
+    values, own = jumps.solved(places)[0], places.index(place)
+    squares, beside = np.sum(values**2, axis=(0, 2)), {own - 1, own + 1} & set(range(len(places)))
+    return any(
+        squares[k] >= squares[own] and np.sum((values[:, k] + values[:, own]) ** 2) < CANCELLING * squares[k]
+        for k in beside
+    )
+
+
 def _places(looks: Looks, jumps: _Jumps) -> list[int]:
     """As few elements as explain it: the best is added while it earns its place, and the others may then move."""
 
@@ -118,14 +129,16 @@ def _places(looks: Looks, jumps: _Jumps) -> list[int]:
         gains = _counted(looks, jumps.gains(others))[0]
         return int(gains.argmax()), float(gains.max())
 
-    places, needed = list[int](), MIN_GAIN + MIN_SHARE * best([])[1]
+    places, strongest = list[int](), best([])[1]
+    needed = MIN_GAIN + (MIN_SHARE + TURNED_SHARE * jumps.turned) * strongest + DRIFT_SHARE * looks.drifting_chi_square
     while len(places) < MAX_ELEMENTS and (further := best(places))[1] > needed:
         places.append(further[0])
         for _ in range(4 * len(places) * (len(places) > 1)):
             places = [*places[1:], best(places[1:])[0]]
-    for place in places.copy():
-        if best(others := [other for other in places if other != place])[1] < needed:
-            places = others
+    for place in filter(lambda place: place in places, places.copy()):
+        others = [other for other in places if other != place]
+        if best(others)[1] < needed + CANCELLING_SHARE * strongest * _undoes_neighbour(jumps, sorted(places), place):
+            places = [*others[1:], best(others[1:])[0]] if others else []
     return sorted(places)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp import fourier
 from rxdsp.link import Array
+from rxdsp.ppe.inverse.drifting_pmd import drift_correction_mw
 from rxdsp.ppe.inverse.field_model import (
     FieldModel,
     Observed,
@@ -47,6 +48,7 @@ class ProfileFit:
     `hidden_share` is the share of the perturbation that wrong decisions hid in blind mode, and that was put back.
     The cells' light was `modelled` within so many symbol rates, if not in the whole band.
     `misfit` is what the guard saw. `searched_captures` were in the sums when link parts were last looked for.
+    `drift_correction_mw` is what drifting PMD took from each cell, and what was put back.
     """
 
     layout: Layout
@@ -63,6 +65,7 @@ class ProfileFit:
     misfit: Misfit | None = None
     searched_captures: int = 0
     modelled: float | None = None
+    drift_correction_mw: Array | float = 0.0
 
     @property
     def power_mw(self) -> Array:
@@ -71,7 +74,7 @@ class ProfileFit:
 
     @property
     def misreads_link_end(self) -> bool:
-        """Whether the receiver compresses, and the fit has only the rough model of that. Its last cells are then off."""
+        """Whether the receiver compresses, and the fit has only a rough model of that, which spoils its last cells."""
         return self.model is None and "receiver_compression" in self.faults
 
     @property
@@ -179,7 +182,10 @@ class FoldedFitter:
             compression=faults.get("transmitter_compression", 0.0),
             leak=self._leak(model, solution.response),
         )
-        return ProfileFit(self.layout, solution, centres, transmitter, correlation, model, faults=faults, parts=parts)
+        fit = ProfileFit(self.layout, solution, centres, transmitter, correlation, model, faults=faults, parts=parts)
+        return replace(
+            fit, drift_correction_mw=drift_correction_mw(solution, [one.name for one in self.unknowns(model)])
+        )
 
     def _leak(self, model: FieldModel, response: Array) -> Array | float:
         """The model's leak of the carrier, with what the data show beyond it. No band holds that frequency."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.inverse.drifting_pmd import MIN_DGD_SYMBOLS, drift_columns
+from rxdsp.ppe.inverse.drifting_pmd import MIN_DGD_SYMBOLS, NAMES, drift_columns
 from rxdsp.ppe.inverse.field_model import FieldModel, Observed, nonlinear_model
 from rxdsp.ppe.inverse.joint_solve import Unknown
 from rxdsp.ppe.inverse.transmitter import modulator_cubic
@@ -140,8 +140,9 @@ class DriftingPmd(Unknowns):
 
     def probed(self, model: FieldModel) -> Iterator[Unknown]:
         if self.observed.dgd_symbols > MIN_DGD_SYMBOLS and self.columns.sent.shape[1] == 2:
-            for degree, column in enumerate(drift_columns(self.columns, self.layout, model, self.observed.dgd_symbols)):
-                yield Unknown.of(self.columns, f"pmd_drift_{degree}", column, sigma=1.0)
+            columns = drift_columns(self.columns, self.layout, model, self.observed.dgd_symbols)
+            for name, column in zip(NAMES, columns, strict=True):
+                yield Unknown.of(self.columns, name, column, sigma=1.0)
 
 
 KINDS: tuple[type[Unknowns], ...] = (PartParameters, Compressions, DriftingPmd)
