@@ -91,11 +91,9 @@ class Steps:
 
         Its sigmas are of the noise that the `scatters` show.
         """
-        # Few scatters say little, so they get a margin.
-        variance = max(median_low(scatters) * (1 + 4 / len(scatters)), 1) if scatters else UNKNOWN_SCATTER
         shares, sigmas = (table.reshape(len(table), -1) for table in (self.shares, self.sigmas * cells))
         likeliest = np.arange(len(sigmas)), sigmas.argmax(axis=1)
-        sigmas = sigmas[likeliest] * (shares[likeliest] >= NEPERS_PER_DB * least_db) / math.sqrt(variance)
+        sigmas = sigmas[likeliest] * (shares[likeliest] >= NEPERS_PER_DB * least_db) / math.sqrt(most_scatter(scatters))
         plausible = np.flatnonzero(sigmas**2 >= sigmas.max() ** 2 - PLAUSIBLE_SIGMAS**2) + 1
         before, after = self._evidence[: plausible[0]], self._evidence[plausible[-1] :]
         return Onset(float(sigmas.max()), _clear(before[::-1])[::-1], _clear(after))
@@ -119,6 +117,11 @@ def scatter(evidence: Evidence, span: Array) -> float:
     Neighbouring channels and unsteady amplifiers move whole spans by more than their share of the noise says.
     """
     return float(np.mean(Steps(evidence[-2:], span).sigmas ** 2))
+
+
+def most_scatter(scatters: Sequence[float]) -> float:
+    """An upper estimate of the usual scatter, and at least 1. Few `scatters` say little, so they get a margin."""
+    return max(median_low(scatters) * (1 + 4 / len(scatters)), 1) if scatters else UNKNOWN_SCATTER
 
 
 def excess(scatters: Sequence[float]) -> float:

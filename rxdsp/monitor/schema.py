@@ -82,6 +82,7 @@ class StoredTotals(StoredModel):
     walk: float
     refined: float
     hidden_share: float
+    added_noise: float = 0.0
     dgd_squared: float = 0.0
     tilt_squared: float = 0.0
     imbalance: float = 0.0

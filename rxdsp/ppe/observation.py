@@ -56,6 +56,7 @@ class Observation:
     `payload` (samples,) is false where the field goes through the fibre model but is not measured, as in a header.
     If `sent` `is_decided`, it is only what was received there. The receiver has undone `dgd_symbols` between the
     polarisations. Wrong decisions hid `hidden_share` of the nonlinear interference, and that has been put back.
+    That magnifies the noise between `received` and `sent` too, by `noise_gain` in power.
     """
 
     received: Array
@@ -65,3 +66,4 @@ class Observation:
     is_decided: bool = False
     dgd_symbols: float = 0.0
     hidden_share: float = 0.0
+    noise_gain: float = 1.0

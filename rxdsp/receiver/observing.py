@@ -27,4 +27,5 @@ def observation_of(config: Config, capture: RecoveredCapture) -> Observation:
         is_decided=config.signal.blind,
         dgd_symbols=(capture.quality.dgd_ps or 0.0) * 1e-12 * baud_hz,
         hidden_share=decisions.hidden_share if decisions else 0.0,
+        noise_gain=decisions.noise_gain if decisions else 1.0,
     )

@@ -29,10 +29,14 @@ def sums_of(setup: Setup, capture: ObservedCapture) -> tuple[Sums, dict[str, str
         layout = setup.measured_layout(conditions.reception.band, conditions.beta2_ps2)
     except ConfigError as error:
         raise CaptureError(f"At this capture's sample rate, {error}") from None
-    refined, hidden_share = (setup.config.ppe.refine, observation.hidden_share) if observation else (False, 0.0)
-    carrier, symbols = conditions.reception.carrier, capture.quality.symbols
     totals = Totals.of_capture(
-        symbols, conditions.noise_ratio, conditions.beta2_ps2, carrier, refined, hidden_share, conditions.polarisation
+        capture.quality.symbols,
+        conditions.noise_ratio,
+        conditions.beta2_ps2,
+        conditions.reception.carrier,
+        conditions.polarisation,
+        observation,
+        refined=observation is not None and setup.config.ppe.refine,
     )
     if folded := capture.folded:
         return FoldedSums.of_capture(totals, folded.spectrum, folded.counts, folded.noise), {}

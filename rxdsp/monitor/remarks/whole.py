@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from rxdsp.monitor.evidence import most_scatter
 from rxdsp.monitor.remarks.calibration import calibration
 from rxdsp.monitor.remarks.doubts import memory_doubts, setting_doubts, step_doubts
 from rxdsp.monitor.remarks.fibres import along_fibre, on_assumed_axis, with_fibres
@@ -32,7 +33,7 @@ def described(
     assert state.frame is not None
     config, survey, fit = setup.config, state.frame.survey, reading.fit
     fibre = setup.surveyed_fibre(survey)
-    doubts = placing.doubts(reading, fibre) + profile_doubts(reading)
+    doubts = placing.doubts(reading, fibre) + profile_doubts(reading, most_scatter(state.scatters))
     doubts += setting_doubts(config, state.receiver, bool(doubts))
     doubts += step_doubts(config.ppe, fit.layout, bool(survey)) + memory_doubts(setup, type(sums))
     profile = replace(

@@ -28,8 +28,12 @@ def _unplaced_losses(reading: FittedLink) -> list[str]:
     ]
 
 
-def profile_doubts(reading: FittedLink) -> list[str]:
-    """What should make a person hesitate before using this profile."""
+def profile_doubts(reading: FittedLink, scatter: float) -> list[str]:
+    """What should make a person hesitate before using this profile.
+
+    The captures differ by up to `scatter` times the variance of white noise. Amplifier noise that has mixed with the
+    signal in the fibre does that. It looks like an error of the model, but more captures average it away.
+    """
     fit, fitted, found = reading.fit, reading.search.fitted, []
     is_unclear = fit.power_mw < 2 * np.sqrt(abs(np.diag(reading.covariance)))
     unclear = np.mean(is_unclear & ~is_tied(fit.layout.fibre, fit.layout.edges_km))
@@ -40,12 +44,13 @@ def profile_doubts(reading: FittedLink) -> list[str]:
         )
     if reading.rivals.misfit > fitted.bad_misfit:
         found.append(
-            f"Straight spans, lumped losses and pumps fit this profile badly (chi-square {fitted.misfit:.1f} per degree "
-            "of freedom). The error bars are wider for that, but distrust the event table. Check the spans and "
+            f"Straight spans, lumped losses and pumps fit this profile badly (chi-square {fitted.misfit:.1f} per "
+            "degree of freedom). The error bars are wider for that, but distrust the event table. Check the spans and "
             "signal.roll_off."
         )
     found += _unplaced_losses(reading)
-    if fit.refined and _is_dominant(fit, error_db := DB_PER_NEPER * reading.guard_share):
+    repeats = fit.refined and fit.misfit is not None and reading.guard_share and fit.misfit.outlasts(scatter)
+    if repeats and _is_dominant(fit, error_db := DB_PER_NEPER * reading.guard_share):
         found.append(
             f"The captures repeat something that the model lacks, and it outweighs their noise. Powers may be off by "
             f"{error_db:.2f} dB, which the error bars include. More captures will not help. Check signal.reference "

@@ -136,7 +136,8 @@ def _misplaced_ends_mw(fibre: Fibre, model: LinkModel, fine_km: Array, smearing:
     The dispersion turns back at such an end, so no move of that end along the link can stand for the error. Instead,
     the fibre on either side of it may be that much longer or shorter.
     """
-    beside = np.searchsorted(fine_km, np.array(fibre.ends_km[1:-1]) - 1e-6)[:, None] + [-1, 0]
+    edges = np.searchsorted(fine_km, np.array(fibre.ends_km) - 1e-6)
+    beside = np.c_[edges[:-1], edges[1:] - 1]
     shares = end_errors_km(fibre) / np.diff(fine_km)[beside]
     return np.asarray(smearing[:, beside.ravel()] * (model.mean_power(fine_km)[beside] * shares).ravel())
 

@@ -24,6 +24,12 @@ PROBE_TILT = float(np.tanh(NEPERS_PER_DB * PROBE_DB / 2))
 MAX_ELEMENTS, MIN_APART_CELLS = 8, 2
 # What the model lacks leaves up to this share of the elements' chi-square, and this share of their size.
 MIN_SHARE, SIZE_ERROR = 0.001, 0.03
+# PMD leaves more: this share of the chi-square of all that drifts, and this share of an element's for each unit by
+# which it turns that element's axis away over the link.
+DRIFT_SHARE, TURNED_SHARE = 0.02, 0.1
+# Two jumps that leave less than this share of the larger one's square mostly undo each other. One element that the
+# model has slightly wrong looks so too, so the second must add this share of what the first explains.
+CANCELLING, CANCELLING_SHARE = 0.5, 0.1
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8
@@ -130,7 +136,8 @@ def _places(looks: Looks, jumps: _Jumps) -> list[int]:
         return int(gains.argmax()), float(gains.max())
 
     places, strongest = list[int](), best([])[1]
-    needed = MIN_GAIN + (MIN_SHARE + TURNED_SHARE * jumps.turned) * strongest + DRIFT_SHARE * looks.drifting_chi_square
+    needed = MIN_GAIN + (MIN_SHARE + TURNED_SHARE * jumps.turned) * strongest
+    needed += DRIFT_SHARE * looks.drifting_chi_square / jumps.noises[0]
     while len(places) < MAX_ELEMENTS and (further := best(places))[1] > needed:
         places.append(further[0])
         for _ in range(4 * len(places) * (len(places) > 1)):

@@ -222,13 +222,13 @@ class BlockEstimator(Estimator[BlockSums]):
 
     def matched(self, sums: BlockSums, fit: ProfileFit) -> Matched:
         """The blocks' guards are left out of the data, and the rest counts that much more."""
-        terms = self._terms(sums, fit.layout)
+        terms, own_noise = self._terms(sums, fit.layout), 1 - sums.totals.added_noise / sums.weight
         if weight := terms.linear_noise[1]:
-            return Matched(terms.distortion / weight, float(terms.linear_noise[0] / weight))
+            return Matched(terms.distortion / weight, float(own_noise * terms.linear_noise[0] / weight))
         equations, cells = terms.equations, fit.layout.size
         (grid, guard), signal = traffic_grid(fit.layout, self.spectrum), equations.direct.weight.sum(axis=1)
         noise = fit.solution.noise * sums.terms.equations.freedom / (abs(fit.solution.response) ** 2 + 1e-9)
-        noise *= 1 - 2 * guard / grid.symbols
+        noise *= own_noise * (1 - 2 * guard / grid.symbols)
         return Matched.of(grid, equations.gram[:, :cells, :cells], signal, noise)
 
     def quick(self, sums: BlockSums, layout: Layout) -> ProfileFit:

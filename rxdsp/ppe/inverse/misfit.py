@@ -142,6 +142,11 @@ class Misfit:
         """The profile's error over its power: the a of `Siblings.shares`, with the stray light."""
         return float(np.hypot(self.siblings.shares().max(), self.stray))
 
+    def outlasts(self, scatter: float) -> bool:
+        """Whether it still shows against noise that has `scatter` times the variance of white noise."""
+        siblings = replace(self.siblings, covariances=self.siblings.covariances * scatter)
+        return bool(self.stray or siblings.shares().any())
+
     def since(self, earlier: "Misfit") -> float:
         """The `share` for the difference from an `earlier` profile on the same cells."""
         return STRAY_PER_SIBLING * float((self.siblings - earlier.siblings).shares().max())

@@ -72,14 +72,15 @@ def is_tied(fibre: Fibre, edges_km: Array) -> Array:
 
 
 def end_errors_km(fibre: Fibre) -> Array:
-    """How far each inner span end may show from its place, (ends, in the span ahead and in the span behind).
+    """How far the start and the end of each span may show from their places: (spans, 2).
 
     Each span's dispersion is off by DATASHEET_SHARE, and their sum is measured. With the variances a of all ahead of
-    an end and b of all behind it, the dispersion up to that end has the variance a b / (a + b).
+    an end and b of all behind it, the dispersion up to that end has the variance a b / (a + b). What was measured
+    beyond the config's sum may lie anywhere, as in a patch fibre.
     """
-    variances = np.cumsum((DATASHEET_SHARE * np.diff(fibre.beta2)) ** 2)
-    sigmas_ps2 = np.sqrt(variances * (1 - variances / variances[-1]))[:-1]
-    return np.asarray(sigmas_ps2[:, None] / (abs(np.c_[fibre.beta2_per_km[:-1], fibre.beta2_per_km[1:]]) + 1e-3))
+    variances = np.r_[0, np.cumsum((DATASHEET_SHARE * np.diff(fibre.beta2)) ** 2)]
+    sigmas_ps2 = np.sqrt(variances * (1 - variances / variances[-1]) + fibre.spare_beta2**2 / 3)
+    return np.asarray(np.c_[sigmas_ps2[:-1], sigmas_ps2[1:]] / (abs(fibre.beta2_per_km[:, None]) + 1e-3))
 
 
 def unfolded(fibre: Fibre) -> Fibre:

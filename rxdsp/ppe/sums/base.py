@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array
-from rxdsp.ppe.observation import Carrier, Polarisation
+from rxdsp.ppe.observation import Carrier, Observation, Polarisation
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Totals:
 
     `squares` sums the square of what each capture has faded to. From `beta2` on, each is times the weight: the
     link's dispersion in ps^2; 1 / the carrier window and the phase variance, both per symbol; 1 if the capture was
-    refined against the split-step; and the share of the perturbation that wrong decisions hid. The last four are
-    the figures of `Polarisation`, and their squares.
+    refined against the split-step; the share of the perturbation that wrong decisions hid; and the share of the
+    noise that came from putting that back. The last four are the figures of `Polarisation`, and their squares.
     """
 
     weight: float
@@ -32,6 +32,7 @@ class Totals:
     walk: float
     refined: float
     hidden_share: float
+    added_noise: float = 0.0
     dgd_squared: float = 0.0
     tilt_squared: float = 0.0
     imbalance: float = 0.0
@@ -44,14 +45,28 @@ class Totals:
         noise: float,
         beta2: float,
         carrier: Carrier,
-        refined: bool,
-        hidden_share: float,
         undone: Polarisation,
+        observation: Observation | None,
+        refined: bool,
     ) -> Self:
-        """`noise` is relative to the signal's power."""
-        weight, means = symbols / noise, (beta2, 1 / carrier.window, carrier.walk, float(refined), hidden_share)
-        squares = undone.dgd_symbols**2, undone.tilt**2, undone.imbalance, undone.imbalance**2
-        return cls(weight, float(symbols), 1.0, 1.0, *(weight * mean for mean in (*means, *squares)))
+        """`noise` is relative to the signal's power. A folded capture has no `observation`."""
+        weight = symbols / noise
+        return cls(
+            weight=weight,
+            symbols=float(symbols),
+            captures=1.0,
+            squares=1.0,
+            beta2=weight * beta2,
+            per_window=weight * (1 / carrier.window),
+            walk=weight * carrier.walk,
+            refined=weight * refined,
+            hidden_share=weight * observation.hidden_share if observation else 0.0,
+            added_noise=weight * (1 - 1 / observation.noise_gain) if observation else 0.0,
+            dgd_squared=weight * undone.dgd_symbols**2,
+            tilt_squared=weight * undone.tilt**2,
+            imbalance=weight * undone.imbalance,
+            imbalance_squared=weight * undone.imbalance**2,
+        )
 
     @property
     def values(self) -> tuple[float, ...]:

@@ -1,6 +1,7 @@
 """From a record of another receiver's symbols to the hand-over that the PPE stage takes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -48,8 +49,9 @@ def observed(config: Config, capture: RawCapture) -> ObservedCapture:
     reception = Reception(SYMBOL_BAND, Carrier(DEROTATION_SYMBOLS, 0.0), True, True, lacks_one)
     noise_ratio = float(np.mean(10 ** (-np.array(verdict.snr_db) / 10)))
     field, waveform = (_shaped(symbols, signal.roll_off) for symbols in (received, sent))
-    hidden_share = matched.decisions.hidden_share if matched.decisions else 0.0
-    observation = Observation(field, waveform, payload.repeat(2), reception, signal.blind, hidden_share=hidden_share)
+    observation = Observation(field, waveform, payload.repeat(2), reception, signal.blind)
+    if decisions := matched.decisions:
+        observation = replace(observation, hidden_share=decisions.hidden_share, noise_gain=decisions.noise_gain)
     return ObservedCapture(
         folded=None,
         observation=observation if config.link.spans else None,
