@@ -4,6 +4,7 @@ python -m benchmarks.mixed [--draws 100] [--first 0] [--jobs 2]
 """
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -164,11 +165,11 @@ def unusual_mixture(draw: int) -> tuple[Tables, list[str]]:
     return tables, usual + names
 
 
-def measured(tables: Tables) -> tuple[Profile, Truth]:
-    """The estimator's config has no [simulation]."""
+def measured(tables: Tables, told: Sequence[str] = ()) -> tuple[Profile, Truth]:
+    """The estimator's config has no [simulation], and has the overrides `told`."""
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         simulated = simulate(parse_config(tables, Path(folder)))
-        config = parse_config(tables | {"simulation": None}, Path(folder))
+        config = parse_config(tables | {"simulation": None}, Path(folder), told)
         return rxdsp.estimate(config, simulated.captures), simulated.truth
 
 

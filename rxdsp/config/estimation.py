@@ -7,6 +7,8 @@ from pydantic import Field, field_validator
 from rxdsp.config.base import ConfigPath, Section
 
 MAX_CELLS = 2500
+# In GB, where ppe.memory_gb is left out: the limit, and how much of that a pattern's G and its working arrays may take.
+DEFAULT_MEMORY_GB, DEFAULT_FOLDING_GB = 6.0, 3.0
 
 
 class ReceiverSettings(Section):
@@ -34,7 +36,17 @@ class PpeSettings(Section):
     regularisation: Literal["none", "tikhonov", "tsvd"] = "none"
     regularisation_strength: float = Field(1e-3, gt=0, lt=1)
     false_alarm_rate: float = Field(1e-3, gt=0, le=0.2)
-    memory_gb: float = Field(3.0, gt=0)
+    memory_gb: float | None = Field(None, gt=0)
+
+    @property
+    def limit_gb(self) -> float:
+        """For all of the estimator's arrays."""
+        return self.memory_gb or DEFAULT_MEMORY_GB
+
+    @property
+    def folding_limit_gb(self) -> float:
+        """A pattern that needs more takes the block path."""
+        return self.memory_gb or DEFAULT_FOLDING_GB
 
 
 class WatchSettings(Section):

@@ -144,7 +144,7 @@ def network(profile: ProfileData, fibre: str, amplifier: str, pumps: bool = True
             raise RxdspError(
                 f"The loss of span {number} has not been measured yet, or its launch. Average more captures."
             )
-    elements, unamplified_db = [{"uid": "transmitter", "type": "Transceiver"}], 0.0
+    elements, unamplified_db = [dict[str, Any](uid="transmitter", type="Transceiver")], 0.0
     for number, (span, steps) in enumerate(zip(spans, _steps_by_span(profile), strict=True), 1):
         elements.append(_fibre(number, span, steps, given, fibre, profile.settings["signal"]["carrier_thz"]))
         if (gains_db := pump_gains_db(span)) and pumps:

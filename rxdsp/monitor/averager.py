@@ -11,7 +11,6 @@ from rxdsp.errors import CaptureError, ConfigError, RxdspError
 from rxdsp.formats.reference_files import reference_files
 from rxdsp.incidents.fault import Fault
 from rxdsp.incidents.watch_report import WatchReport
-from rxdsp.modulation import qam_side
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.average import empty_average
@@ -28,24 +27,21 @@ from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums, total
 from rxdsp.ppe.survey.draft import Draft, draft_spans
 from rxdsp.profile import Profile
-from rxdsp.receiver.references import shared_readings
+from rxdsp.receiver.references import check_decidable, shared_readings
 
 
 class Averager:
     """Raises ConfigError for a config that cannot give a profile, or a `state` from another link."""
 
     def __init__(self, config: Config, state: Packet | None = None) -> None:
-        if config.signal.blind and qam_side(config.signal.modulation) is None:
-            raise ConfigError(
-                f'Blind mode decides square QAM, shaped or not, and not "{config.signal.modulation}". '
-                "Give the sent symbols as signal.reference."
-            )
+        check_decidable(config.signal)
         self._config, self._readings = config, None if config.signal.blind else shared_readings(config.signal)
         if config.capture.holds_symbols:  # The reference has been checked. Each record brings its own part of it.
             self._readings = None
         self._notes: list[str] = []
         self._take_rows(self._readings.likeliest if self._readings else None)
         self._state = State(empty_average(config.watch)) if state is None else self._opened(state, "stored run", ())
+        self._setup.check_memory()
 
     @property
     def config(self) -> Config:

@@ -18,7 +18,7 @@ from rxdsp.ppe.link.ties import TIED_STRENGTH, has_ties
 from rxdsp.ppe.sums.base import Sums
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.ppe.sums.folded import FoldedSums
-from rxdsp.ppe.sums.memory import blocks_gb, matrix_gb, needed_gb
+from rxdsp.ppe.sums.memory import LEAST_BLOCKS_GB, blocks_gb, matrix_gb, needed_gb, rounded_up, window_gb
 from rxdsp.ppe.survey.axis import axis_layout, relabelled, stable_layout
 from rxdsp.ppe.survey.spans import Survey
 
@@ -45,8 +45,10 @@ class Setup:
 
     @property
     def solve_settings(self) -> PpeSettings:
-        """The config's. Tied cells make G singular, so a link that has any is regularised."""
+        """The config's, less the memory of a moving window. Tied cells make G singular, so they are regularised."""
         settings = self.config.ppe
+        if self.reference and self.folds and (kept_gb := self._window_gb(self.reference.count)):
+            settings = settings.model_copy(update={"memory_gb": max(settings.limit_gb - kept_gb, 1e-9)})
         if settings.regularisation != "none" or not has_ties(self.fibre):
             return settings
         return settings.model_copy(update={"regularisation": "tikhonov", "regularisation_strength": TIED_STRENGTH})
@@ -115,23 +117,39 @@ class Setup:
             link.with_dispersions(survey.ps_nm_km) if survey else link, self.config.signal.carrier_thz
         )
 
+    def _window_gb(self, folded_symbols: int | None) -> float:
+        watch = self.config.watch
+        return window_gb(watch.captures * (watch.average == "window"), self.layout(), folded_symbols)
+
     @cached_property
     def folding_gb(self) -> float | None:
         """The memory that it takes to build G once for the pattern, or None if that is out of the question.
 
-        The pattern must repeat, with no bright header that must be left out, and G alone must fit the limit.
+        The pattern must repeat, with no bright header that must be left out.
         """
         if self.reference is None or not self.reference.repeats or has_bright_header(self.reference.symbols):
             return None
-        if matrix_gb(self.reference.count, self.layout()) > self.config.ppe.memory_gb:
-            return None
-        return needed_gb(self.reference.count, self.layout())
+        return needed_gb(self.reference.count, self.layout()) + self._window_gb(self.reference.count)
 
-    @property
+    @cached_property
     def folds(self) -> bool:
-        """The block path is far slower, so it is taken for the limit's sake only where it saves memory."""
-        gb = self.folding_gb
-        return gb is not None and gb <= max(self.config.ppe.memory_gb, blocks_gb(self.layout()))
+        """The block path is far slower and finds no parts, so it is taken only where it saves memory."""
+        if self.reference is None or self.folding_gb is None:
+            return False
+        settings, layout = self.config.ppe, self.layout()
+        allowed_gb = max(settings.folding_limit_gb, min(blocks_gb(layout), settings.limit_gb))
+        return self.folding_gb <= allowed_gb and matrix_gb(self.reference.count, layout) <= settings.folding_limit_gb
+
+    def check_memory(self) -> None:
+        """Raises ConfigError if neither path stays within `ppe.memory_gb`."""
+        if not self.config.link.spans or self.folds:
+            return
+        layout, limit_gb = self.layout(), self.config.ppe.limit_gb
+        if (gb := blocks_gb(layout) + self._window_gb(None)) > max(limit_gb, LEAST_BLOCKS_GB):
+            raise ConfigError(
+                f"{layout.size} cells need {rounded_up(min(gb, self.folding_gb or gb)):g} GB, and ppe.memory_gb is "
+                f"{limit_gb:g}. Raise it, or use a coarser ppe.step_km."
+            )
 
     @property
     def kind(self) -> type[Sums]:
@@ -143,13 +161,12 @@ class Setup:
 
         Returns the config with the memory that it needs, and a warning if that is more than was given.
         """
-        config, limit_gb = self.config, self.config.ppe.memory_gb
-        if self.folds or not self.reference or (gb := needed_gb(self.reference.count, self.layout())) <= limit_gb:
+        config, limit_gb = self.config, self.config.ppe.limit_gb
+        if self.folds or not self.reference or self.folding_gb is None:
             return config, []
-        digits = 1 - math.floor(math.log10(gb))
-        gb = math.ceil(gb * 10**digits) / 10**digits
+        gb = max(rounded_up(self.folding_gb), limit_gb)
         need = f"The stored average needs {gb:g} GB at this step, and ppe.memory_gb is {limit_gb:g}."
         if matrix_gb(self.reference.count, self.layout()) > limit_gb:
             raise ConfigError(f"{need} Raise it, or use a coarser ppe.step_km.")
         roomy = config.model_copy(update={"ppe": config.ppe.model_copy(update={"memory_gb": gb})})
-        return roomy, [f"{need} It was given that much. Raise the key, or use a coarser ppe.step_km."]
+        return roomy, [f"{need} It was given that much. Raise the key, or use a coarser ppe.step_km."] * (gb > limit_gb)

@@ -14,12 +14,22 @@ from rxdsp.dsp.reference.readings import Readings
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.reference import holds_capture, read_saved
 from rxdsp.formats.reference_files import by_name, paired_with, reference_files, required_files
+from rxdsp.modulation import qam_side
 
 Stamped = tuple[tuple[Path, int, int], ...]
 
 
 def _stamped(files: Sequence[Path]) -> Stamped:
     return tuple((file, (status := file.stat()).st_mtime_ns, status.st_size) for file in files)
+
+
+def check_decidable(signal: Signal) -> None:
+    """Raises ConfigError if the symbols are to be decided, and are of a format that cannot be."""
+    if signal.blind and qam_side(signal.modulation) is None:
+        raise ConfigError(
+            f'Blind mode decides square QAM, shaped or not, and not "{signal.modulation}". '
+            "Give the sent symbols as signal.reference."
+        )
 
 
 def shared_readings(signal: Signal) -> Readings | None:

@@ -24,6 +24,12 @@ DEFAULT_SAMPLES_PER_SYMBOL = 2.5
 PATTERN, NEIGHBOURS, BIREFRINGENCE, CAPTURE, AXES, DRIFT = range(6)  # independent random streams
 
 
+def sample_rate_hz(config: Config) -> float:
+    """Of the simulated scope."""
+    rate_gsps = (config.simulation or Simulation()).sample_rate_gsps or config.capture.sample_rate_gsps
+    return 1e9 * (rate_gsps or DEFAULT_SAMPLES_PER_SYMBOL * config.signal.baud_gbd)
+
+
 class Bench:
     """The bench of a config's [signal], [[link.spans]] and [simulation]. It touches no file.
 
@@ -40,8 +46,7 @@ class Bench:
 
     def __init__(self, config: Config, pattern: Array | None = None, waveform_rate_hz: float | None = None) -> None:
         self.config, self.signal, self.settings = config, config.signal, config.simulation or Simulation()
-        rate_gsps = self.settings.sample_rate_gsps or config.capture.sample_rate_gsps
-        self.sample_rate_hz = 1e9 * (rate_gsps or DEFAULT_SAMPLES_PER_SYMBOL * self.signal.baud_gbd)
+        self.sample_rate_hz = sample_rate_hz(config)
         if config.capture.holds_symbols:
             self.sample_rate_hz = 2 * self.signal.baud_hz  # the transceiver's own converters
             if waveform_rate_hz:

@@ -10,7 +10,7 @@ from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.outside import Outside
 from rxdsp.ppe.events.search import search
-from rxdsp.ppe.events.shapes import Slopes
+from rxdsp.ppe.events.shapes import Pump, Slopes
 from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.link.stability import Spectrum
@@ -45,7 +45,8 @@ def test_a_span_that_is_somewhat_steeper_than_its_like_has_no_loss():
 
 def test_the_quick_derivatives_are_those_of_one_parameter_at_a_time():
     outside = replace(Outside.of(Layout(FIBRE.measured(-19000), (4,) * SPANS)), ahead=0.004, behind=0.001)
-    model = replace(CABLE.with_step(318, 3).with_pumps({2: 5.0, 7: 8.0}), outside=outside)
+    pumps = {Pump(2): 5.0, Pump(7): 8.0, Pump(7, is_forward=True): 6.0}
+    model = replace(CABLE.with_step(318, 3).with_pumps(pumps), outside=outside)
     edges_km = np.linspace(-15, 735, 333)
     probes = [model.with_vector(model.vector + step).mean_power(edges_km) for step in 1e-6 * np.eye(len(model.vector))]
     np.testing.assert_allclose(

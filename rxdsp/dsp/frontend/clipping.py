@@ -36,10 +36,10 @@ def _bounds(lane: Array) -> tuple[float, float] | None:
     """The values at which a channel's samples pile up, low and high; infinite where they do not. None if nowhere."""
     bounds, clipped = [], 0
     for sign, extreme in ((-1, lane.min()), (1, lane.max())):
-        count = np.count_nonzero(at_bound := lane == extreme)
+        count = int(np.count_nonzero(at_bound := lane == extreme))
         if count > MIN_SHARE / 2 * len(lane):
             inner = lane[~at_bound]
-            count *= count > 2 * np.count_nonzero(inner == (inner.max() if sign > 0 else inner.min()))
+            count *= count > 2 * int(np.count_nonzero(inner == (inner.max() if sign > 0 else inner.min())))
         else:
             count = 0
         bounds.append(float(extreme) if count else sign * math.inf)
@@ -65,7 +65,7 @@ def _restored(lane: Array, bounds: tuple[float, float], mean: float, inverse: Ar
 
 @kernel
 def _expect_beyond(x: Array, places: Array, mean: float, inverse: Array) -> None:
-    """Replace x at the `places` by its mean beyond the value there. Neighbours depend on one another, so they iterate."""
+    """Replace x at the `places` by its mean beyond the value there. Neighbours are solved by turns."""
     reach, first, bounds = len(inverse) // 2, 0, x[places]
     sigma = 1 / math.sqrt(inverse[reach])
     while first < len(places):

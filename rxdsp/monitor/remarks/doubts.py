@@ -1,6 +1,5 @@
 """A profile's warnings about its settings, its captures and its watch."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from rxdsp.monitor.state import State
 from rxdsp.ppe.link.layout import Layout
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.sums.memory import can_search, needed_gb, rounded_up, search_gb
 
 MAX_CLIPPED = 0.005
 MAX_IMAGE_SHARE = 0.01
@@ -48,15 +48,19 @@ def step_doubts(settings: PpeSettings, layout: Layout, is_surveyed: bool) -> lis
     ]
 
 
-def memory_doubts(setup: Setup, kind: type[Sums]) -> list[str]:
-    """Where G fits the limit and the rest does not. A stored sum that is on the other path has its own warning."""
-    gb, limit_gb = setup.folding_gb, setup.config.ppe.memory_gb
-    if gb is None or gb <= limit_gb or kind is not setup.kind:
+def memory_doubts(setup: Setup, kind: type[Sums], layout: Layout) -> list[str]:
+    """What a pattern loses for lack of memory. A stored sum that is on the other path has its own warning."""
+    if setup.reference is None or setup.folding_gb is None or kind is not setup.kind:
         return []
-    outcome = "The limit is passed, as no path takes less" if setup.folds else "The far slower block path is used"
+    settings, count = setup.solve_settings, setup.reference.count
+    if setup.folds and (settings.method != "augmented" or can_search(count, layout, settings.limit_gb)):
+        return []
+    gb = setup.folding_gb + search_gb(count, layout) + needed_gb(count, layout) - needed_gb(count, setup.layout())
+    path = "" if setup.folds else "The far slower block path is used. "
     return [
-        f"This step needs {math.ceil(10 * gb) / 10:g} GB, and ppe.memory_gb is {limit_gb:g}. {outcome}. "
-        "Raise the key, or use a coarser ppe.step_km."
+        f"A pattern of {count:,} symbols is too long for the memory at this step. {path}PMD, PDL, filters and echoes "
+        f"are neither modelled nor listed, and can only widen the error bars. Set ppe.memory_gb = "
+        f"{rounded_up(max(gb, setup.folding_gb)):g}, use a coarser ppe.step_km, or send a shorter pattern."
     ]
 
 

@@ -43,7 +43,7 @@ def without_tied_cells(profile: Profile, layout: Layout) -> Profile:
     if not (groups := tied_stretches(layout.fibre)):
         return profile
     tied = is_tied(layout.fibre, layout.edges_km)
-    curves = {name: np.where(tied, np.nan, getattr(profile, name)) for name in CELL_CURVES}
+    curves: dict[str, Any] = {name: np.where(tied, np.nan, getattr(profile, name)) for name in CELL_CURVES}
     # A profile shows gamma P / D, and D is only the datasheet's.
     curves["sigma_db"] = np.hypot(curves["sigma_db"], DB_PER_NEPER * DATASHEET_SHARE)
     curves["sigma_mw"] = np.hypot(curves["sigma_mw"], profile.power_mw * DATASHEET_SHARE)
@@ -51,8 +51,8 @@ def without_tied_cells(profile: Profile, layout: Layout) -> Profile:
     listed = [" = ".join(f"{near:.1f} to {far:.1f}" for near, far in group) + " km" for group in groups[:MAX_LISTED]]
     warning = (
         f"Dispersion compensation makes these stretches look alike: {'; '.join(listed)}"
-        f"{' and more (see tied_km)' if len(groups) > MAX_LISTED else ''}. Only the sum of their nonlinear interference "
-        "is measured, so their cells have no power. The spans' figures come from the link model."
+        f"{' and more (see tied_km)' if len(groups) > MAX_LISTED else ''}. Only the sum of their nonlinear "
+        "interference is measured, so their cells have no power. The spans' figures come from the link model."
     )
     tied_km = [list(map(list, group)) for group in groups]
     return replace(profile, tied_km=tied_km, warnings=[*profile.warnings, warning], **curves)
@@ -66,5 +66,6 @@ def without_undetermined(profile: Profile) -> Profile:
         quality = {key: value for key, value in quality.items() if key not in ADVICE}
     is_unknown = np.array([span["launch_dbm"] is None for span in spans])
     is_unknown = is_unknown[np.searchsorted([span["end_km"] for span in spans[:-1]], profile.z_km)]
-    curves = {name: np.where(is_unknown, np.nan, getattr(profile, name)) for name in ("model_dbm", "anomaly_db")}
-    return replace(profile, spans=spans, events=list(map(_event, profile.events)), quality=quality, **curves)
+    model_dbm, anomaly_db = np.where(is_unknown, np.nan, [profile.model_dbm, profile.anomaly_db])
+    events = list(map(_event, profile.events))
+    return replace(profile, spans=spans, events=events, quality=quality, model_dbm=model_dbm, anomaly_db=anomaly_db)

@@ -35,7 +35,7 @@ def described(
     fibre = setup.surveyed_fibre(survey)
     doubts = placing.doubts(reading, fibre) + profile_doubts(reading, most_scatter(state.scatters))
     doubts += setting_doubts(config, state.receiver, bool(doubts))
-    doubts += step_doubts(config.ppe, fit.layout, bool(survey)) + memory_doubts(setup, type(sums))
+    doubts += step_doubts(config.ppe, fit.layout, bool(survey)) + memory_doubts(setup, type(sums), fit.layout)
     profile = replace(
         profile,
         **describe.curves(reading, setup.beta2_tolerance),

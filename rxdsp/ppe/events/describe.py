@@ -11,10 +11,11 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.linkfit import MAX_MISFIT, LinkFit
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.events.search import MIN_STEP_DB
+from rxdsp.ppe.events.search import MIN_STEP_DB, has_bright_dcf
 from rxdsp.ppe.events.shapes import LumpedSteps, Pump
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.polarisation import Pdl
+from rxdsp.ppe.link.ties import DCF_BELOW_DB
 
 DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.
@@ -159,6 +160,8 @@ def spans(reading: FittedLink) -> list[dict[str, Any]]:
     model, sigmas, rivals, misfit_db = reading.search.fitted.model, reading.sigmas, reading.rivals, _misfit_db(reading)
     ends_km, count = model.listed_km, len(model.levels_db)
     loss_sigma_db = rivals.sigmas(model.slopes_of(lambda one: one.levels_db - end_levels_db(one)), np.eye(count))
+    if reading.search.fitted.fits_badly and has_bright_dcf(reading.fitter, model):
+        misfit_db = np.hypot(misfit_db, DCF_BELOW_DB * reading.fitter.is_dcf(model))
     launch_errors_db = sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6), misfit_db
     columns = {
         "start_km": ends_km[:-1],

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rxdsp.link import Array
+from rxdsp.ppe.link.ties import DCF_DB_PER_KM
 
 # That a span holds one. A gain inside a span is a splice into fibre of a larger gamma, or an unlisted amplifier.
 LOSS_CHANCE, GAIN_CHANCE = 0.2, 0.01
@@ -12,8 +13,7 @@ STEPS_DB, PUMPS_DB = np.array([0.3, 0.6, 1.1, 2.0, 3.5, 6.0]), np.array([2.0, 3.
 SIZE_SHARES, SIZE_SPREAD = np.array([0.2, 0.25, 0.25, 0.17, 0.1, 0.03]), 0.3
 # Rows of (share, mean, sigma) in dB/km: transmission fibre near 1550 nm, and lossier fibre or wavelengths.
 ATTENUATIONS = np.array([(0.9, 0.19, 0.025), (0.07, 0.3, 0.06), (0.03, 0.5, 0.15)])
-# Dispersion-compensating fibre loses this much per km, and is launched so far below the other spans.
-DCF_DB_PER_KM, DCF_SIGMA, DCF_BELOW_DB = 0.5, 0.1, 8.0
+DCF_SIGMA = 0.1
 # No silica fibre loses less.
 LEAST_DB_PER_KM = 0.14
 

@@ -16,6 +16,12 @@ END_SIGMA_SHARE, HELD_END_SIGMA_KM = 0.02, 1e-4
 APART = 5
 
 
+def _turns(spans: Array) -> Array:
+    """A label for each parameter of the `spans`, which is the same only for spans that lie APART. -1 is all spans."""
+    earlier_in_span = np.tril(spans[:, None] == spans, -1).sum(axis=1)
+    return np.asarray(np.where(spans < 0, -1 - earlier_in_span, spans % APART + APART * earlier_in_span))
+
+
 @dataclass(frozen=True)
 class LinkModel:
     """`ends_km` are the span ends, from 0. `stated_km` are the config's, and NaN for an end that was found.
@@ -103,7 +109,7 @@ class LinkModel:
     def slopes_of(self, quantity: Callable[["LinkModel"], Array]) -> Array:
         """The derivative of some figures by `vector`, (parameters, figures), from forward differences."""
         vector, here = self.vector, quantity(self)
-        return np.array([quantity(self.with_vector(vector + step)) - here for step in 1e-5 * np.eye(len(vector))]) * 1e5
+        return np.array([(quantity(self.with_vector(vector + 1e-5 * unit)) - here) * 1e5 for unit in np.eye(len(vector))])
 
     def power_slopes(self, edges_km: Array) -> csr_array:
         """The derivative of `mean_power` by `vector`, (parameters, intervals), from forward differences.
@@ -114,7 +120,7 @@ class LinkModel:
         places, entries, first = self.span_of(self.link_km((edges_km[1:] + edges_km[:-1]) / 2)), [], 0
         owners = [spans, spans, spans[1:], *(shape.spans(self.ends_km) for shape in self.shapes[1:]), None]
         for group, owner in zip(self._groups(), owners, strict=True):
-            turns = np.arange(len(group)) if owner is None else np.where(owner < 0, APART, owner % APART)
+            turns = np.arange(len(group)) if owner is None else _turns(owner)
             for turn in np.unique(turns):
                 members, probe = np.flatnonzero(turns == turn), vector.copy()
                 probe[first + members] += 1e-6

@@ -38,7 +38,7 @@ MAX_DOUBT, CLEAR_SIGMAS = 0.05, 4.0
 ONE_LOSS_PLACES = 6
 NOTABLE_LOSS_DB = 0.5
 NEGLIGIBLE_CHANCE = 1e-6
-# Of a candidate's second unknown, over its size. An even spread over one spacing has 0.29; more lets neighbours overlap.
+# Of a candidate's second unknown, over its size. An even spread over one spacing has 0.29; more lets them overlap.
 OFFSET_SPREAD = 0.4
 
 
@@ -203,7 +203,7 @@ class Rivals:
         tied = self._ties[span]
         others = self._new + self._losses.as_gains()
         apart_km = np.where(others.kind == kind, abs(others.z_km - z_km), np.inf)
-        itself = others[apart_km.argmin(keepdims=True)]
+        itself = others[np.array([apart_km.argmin()])]
         effects = self._jacobian[:, [db, km]].T * [[sign], [itself.spacing_km[0] / abs(size_db)]]
         itself = replace(itself, span=span[None], z_km=z_km[None], effects=effects[None])
         candidates = itself + others[tied[others.span] & (apart_km > itself.spacing_km / 2)]
@@ -212,7 +212,8 @@ class Rivals:
         choice.responses[same, 0, len(model.vector) :], choice.responses[same, 0, db] = 0, sign
         choice.responses[same, 1, km] = candidates.spacing_km[same] / abs(size_db)
         choice.offsets[same, km] = candidates.z_km[same] - z_km
-        return choice, bool(choice.chances[same].sum() > 1 - MAX_DOUBT)
+        # That something is there has been tested already, at the stated rate of false alarms.
+        return choice, bool(choice.chances[same].sum() > (1 - MAX_DOUBT) * choice.chances.sum())
 
     def _for_pump(self, pump: Pump, db: int) -> tuple[_Choice, bool]:
         """As `_for_step`, for the pump whose gain is the parameter `db`."""

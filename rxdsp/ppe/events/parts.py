@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.gauges.place import Gauged
+from rxdsp.ppe.gauges.place import Gauged, among_ties
 
 # A place that is less sure than this, and than half a cell, would send a crew to the wrong site.
 MAX_SIGMA_KM = 5.0
@@ -13,7 +13,8 @@ MAX_SIGMA_KM = 5.0
 
 def part_event(reading: FittedLink, part: Gauged) -> dict[str, Any]:
     """A part that cannot be placed has no `z_km`, but the stretch that it lies `within_km`."""
-    place, layout = part.place, reading.fit.layout
+    part = among_ties(part, layout := reading.fit.layout)
+    place = part.place
     link_km = np.clip(reading.shifted.link_km(np.array([place.z_km, *place.within_km])), 0, layout.edges_km[-1])
     row: dict[str, Any] = {"kind": part.kind, "z_km": float(link_km[0]), "z_sigma_km": place.sigma_km}
     if place.sigma_km > max(MAX_SIGMA_KM, layout.step_km / 2):

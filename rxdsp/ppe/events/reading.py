@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.events.expectations import DCF_BELOW_DB, DCF_DB_PER_KM
 from rxdsp.ppe.events.like_spans import with_shared_slopes
 from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
@@ -24,7 +23,7 @@ from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import NEPERS_PER_DB
 from rxdsp.ppe.link.polarisation import Pdl
 from rxdsp.ppe.link.theory import Theory
-from rxdsp.ppe.link.ties import Ties, end_errors_km
+from rxdsp.ppe.link.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, end_errors_km
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
 # off by this share of the nonlinear power over the signal's; blind mode and the model of drifting PMD by this share

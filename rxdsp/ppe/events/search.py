@@ -16,6 +16,7 @@ from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.shapes import LumpedSteps, Pump
 from rxdsp.ppe.link.theory import SUBCELLS
+from rxdsp.ppe.link.ties import DCF_BELOW_DB
 
 MIN_STEP_DB = 0.05
 MIN_AMPLIFIER_DB, AMPLIFIER_SIGMAS = 3.0, 3.0
@@ -30,11 +31,17 @@ NEAR_MISS = 0.8
 
 @dataclass(frozen=True)
 class Search:
-    """The final fit, and at each of `places_km` the smallest further loss that would be found."""
+    """The final fit. A further loss at one of `places_km` is found if it takes that `detectable_share` of the power."""
 
     fitted: LinkFit
     places_km: Array
-    detectable_db: Array
+    detectable_share: Array
+
+    @property
+    def detectable_db(self) -> Array:
+        """The smallest loss that would be found at each place. NaN where not even a cut would."""
+        share = np.where(self.detectable_share < 1, self.detectable_share, np.nan)
+        return np.asarray(np.maximum(-10 * np.log10(1 - share), MIN_STEP_DB))
 
 
 def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
@@ -51,29 +58,32 @@ def threshold_sigmas(directions: Array, false_alarm_rate: float) -> float:
 def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float, adds_pumps: bool = True) -> Search:
     """The model with all significant steps and pumps, and what further loss would have been found.
 
-    Large pumps bend a span too far for the linear tests. So a doubtful result is tried again, from pumps everywhere.
+    Large pumps bend a span too far for the linear tests. So a doubtful result is tried again from pumps in all spans:
+    backward ones, and then both kinds.
     """
     adds_pumps = adds_pumps and not fitter.is_change
     fitted = _completed(fitter, fitter.fit(start), false_alarm_rate, adds_pumps)
-    if adds_pumps and _is_doubtful(fitted, start):
-        everywhere = {
-            Pump(span, is_forward): FIRST_PUMP_DB
-            for span in range(len(start.levels_db))
-            for is_forward in (False, True)
-        }
-        pumped = _pumps_pruned(fitter, fitter.fit(start.with_pumps(everywhere)), false_alarm_rate)
-        if pumped.model.pumps.pumps:
-            price = _pump_sigmas(start, false_alarm_rate) ** 2
-            trials = fitted, _completed(fitter, pumped, false_alarm_rate, adds_pumps)
-            fitted = min(
-                trials,
-                key=lambda one: _cost(fitter, one) + price * min(t.excess for t in trials) * _features(one.model),
-            )
+    for are_forward in ((False,), (False, True)) if adds_pumps else ():
+        if _is_doubtful(fitter, fitted, start):
+            fitted = _better_from_pumps(fitter, fitted, start, are_forward, false_alarm_rate)
     places, directions, strength, usable = candidates(fitter, fitted)
     needed = threshold_sigmas(directions[:, usable], false_alarm_rate) + ndtri(DETECTION_CHANCE)
     share = needed * math.sqrt(fitted.excess) / strength * math.log(10) / 10
-    detectable_db = np.maximum(-10 * np.log10(np.where(usable & (share < 1), 1 - share, np.nan)), MIN_STEP_DB)
-    return Search(fitted, places, detectable_db)
+    return Search(fitted, places, np.where(usable, share, np.inf))
+
+
+def _better_from_pumps(
+    fitter: LinkFitter, fitted: LinkFit, start: LinkModel, are_forward: tuple[bool, ...], false_alarm_rate: float
+) -> LinkFit:
+    """The better of `fitted` and of a search that begins with such pumps in all transmission fibre."""
+    spans = np.flatnonzero(~fitter.is_dcf(start)).tolist()
+    everywhere = {Pump(span, is_forward): FIRST_PUMP_DB for span in spans for is_forward in are_forward}
+    pumped = _pumps_pruned(fitter, fitter.fit(start.with_pumps(everywhere)), false_alarm_rate)
+    if not pumped.model.pumps.pumps:
+        return fitted
+    trials = fitted, _completed(fitter, pumped, false_alarm_rate, adds_pumps=True)
+    price = _pump_sigmas(start, false_alarm_rate) ** 2 * min(trial.excess for trial in trials)
+    return min(trials, key=lambda trial: _cost(fitter, trial) + price * _features(trial.model))
 
 
 def _completed(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float, adds_pumps: bool) -> LinkFit:
@@ -91,12 +101,18 @@ def _completed(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float, add
     return _pruned(fitter, _pumps_pruned(fitter, fitted, false_alarm_rate), false_alarm_rate)
 
 
-def _is_doubtful(fitted: LinkFit, start: LinkModel) -> bool:
-    """Whether the model fits badly, or holds a gain or a slope that pumps could be the cause of."""
+def _is_doubtful(fitter: LinkFitter, fitted: LinkFit, start: LinkModel) -> bool:
+    """Whether the model fits badly, or holds a gain, a slope or a bright DCF that pumps could be the cause of."""
     model = fitted.model
     is_flat = model.slopes.db_per_km + 2 * fitted.sigmas.slopes.db_per_km < expectations.LEAST_DB_PER_KM
     has_gain = np.any(model.steps.db < 0) or len(model.levels_db) > len(start.levels_db)
-    return bool(fitted.fits_badly or has_gain or is_flat.any())
+    return bool(fitted.fits_badly or has_gain or is_flat.any() or has_bright_dcf(fitter, model))
+
+
+def has_bright_dcf(fitter: LinkFitter, model: LinkModel) -> bool:
+    """Whether compensating fibre is launched nearly as high as the line. A backward pump ahead of it looks just so."""
+    is_dcf = fitter.is_dcf(model)
+    return bool(np.any(model.levels_db[is_dcf] > np.median(model.levels_db[~is_dcf]) - DCF_BELOW_DB / 2))
 
 
 def _features(model: LinkModel) -> int:
@@ -214,7 +230,7 @@ def _improvement(before: LinkFit, after: LinkFit) -> float:
 
 
 def is_beside_end(fitter: LinkFitter, model: LinkModel) -> Array:
-    """For each step. Next to a span end, or a place tied to one, it can trade its size against the amplifier's gain and place."""
+    """For each step. Next to a span end, or a place tied to one, it can trade its size against the gain there."""
     cell = np.clip(np.searchsorted(fitter.fine_km, model.steps.km), 1, len(fitter.fine_km) - 1)
     cell_km = SUBCELLS * np.diff(fitter.fine_km)[cell - 1]
     ends_km = np.r_[model.ends_km, fitter.ties.ends_km] if fitter.ties else model.ends_km

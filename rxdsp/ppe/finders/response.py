@@ -35,10 +35,9 @@ def response_columns(residual: Residual) -> tuple[Array, Array]:
     f_hz, shapes = tuple((f_baud * residual.columns.grid.baud_hz).tolist()), _shapes(f_baud, _measured(residual))
     steps = PROBE / (np.std(shapes, axis=1) + 1e-6)
     probes = (MeasuredResponse(0.0, f_hz, tuple(shape)) for shape in shapes * steps[:, None])
-    lights = residual.lights(
-        [_around(probe.at_unit_power(residual.launched, residual.f_hz), residual.f_hz) for probe in probes]
-    )
-    return shapes, (lights.sum(axis=1) - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
+    changes = (_around(probe.at_unit_power(residual.launched, residual.f_hz), residual.f_hz) for probe in probes)
+    lights = np.array([residual.lights([change])[0].sum(axis=0) for change in changes])
+    return shapes, (lights - residual.light.sum(axis=0)) / steps.astype(np.float32)[:, None, None, None]
 
 
 def find_response(residual: Residual) -> Proposal:

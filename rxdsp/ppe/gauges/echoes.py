@@ -1,7 +1,7 @@
 """Echoes, which have a new phase and polarisation in each capture, and so fade from the average."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -88,10 +88,10 @@ def _field(residual: Residual) -> Array:
     return np.asarray(fibre.first_order(residual.launched, residual.power_mw) / residual.roll_off)
 
 
-def _placed(looks: Looks, seen: Sequence[tuple[Echo, Array]], scan: Scan) -> list[Gauged]:
-    """From each look's own echo, and what its linear copy leaves."""
+def _placed(looks: Looks, seen: Callable[[], Iterator[tuple[Echo, Array]]], scan: Scan) -> list[Gauged]:
+    """From each look's own echo, and what its linear copy leaves. They are `seen` one at a time, to save memory."""
     residual, along, strengths = scan.residual, np.zeros(len(scan.z_km)), np.zeros(len(scan.z_km))
-    for echo, left in seen:
+    for echo, left in seen():
         if strengths.max() > ENOUGH_GAIN:
             break
         columns = kerr_terms(residual, echo) * np.float32(looks.coherence)
@@ -113,16 +113,21 @@ def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_
     bare = residual.without(held)
     copy = _Copy(residual, field := _field(bare), delay_ns)
     whole = residual.rest + (residual.columns.project(grid.banded(_field(residual) - field)).rest if held else 0)
-    data = [whole + deviation for deviation in looks.deviations] if drifts else [whole]
+    pairs: Sequence[tuple[Array | float, Array | float]] = (
+        list(zip(looks.deviations, quiet.deviations, strict=True)) if drifts else [(0.0, 0.0)]
+    )
     noises = quiet.noises if drifts else np.ones(1)
     # The first-order field has more power than the real one.
-    level = np.average(list(map(copy.level, data)), weights=1 / noises) / looks.coherence
+    level = np.average([copy.level(whole + deviation) for deviation, _ in pairs], weights=1 / noises) / looks.coherence
     gain = level * copy.power.sum() * len(field[0]) * np.sum(1 / noises)
     if level < 10 ** (MIN_LEVEL_DB / 10) or gain < MIN_GAIN:
         return None
-    lefts = [copy.removed(whole) + deviation for deviation in quiet.deviations] if drifts else [copy.removed(whole)]
-    seen = [(copy.echo(one), residual.beyond_cells(left)) for one, left in zip(data, lefts, strict=True)]
-    (found,) = zoomed(bare, partial(_placed, looks, seen[::-1]))
+
+    def seen() -> Iterator[tuple[Echo, Array]]:
+        for deviation, without_copy in reversed(pairs):
+            yield copy.echo(whole + deviation), residual.beyond_cells(copy.removed(whole) + without_copy)
+
+    (found,) = zoomed(bare, partial(_placed, looks, seen))
     hidden_db = DB_PER_AMPLITUDE_NEPER / 2 * walk_per_ns * delay_ns
     level_sigma_db = math.hypot(DB_PER_AMPLITUDE_NEPER / math.sqrt(gain), LEVEL_ERROR_DB, hidden_db / 2)
     # The bound on a delay is 1 / (2 pi f_rms root(gain)), and a flat spectrum has f_rms = B / root 12.

@@ -16,6 +16,10 @@ from rxdsp.ppe.link.filters import MeasuredResponse, Passband
 WIDTH_ERROR, OFFSET_ERROR = 0.01, 0.002
 # A filter is lossy, so there is nearly always an amplifier beside it.
 AT_NODES = 0.95
+# A filter whose width is less sure than this share has no edge where there is light.
+MAX_WIDTH_SIGMA = 0.08
+# The fall in chi-square that moving a filter promises holds to first order only, and is off by this share.
+MOVE_ERROR = 0.02
 
 
 def _placed(one: Passband, scan: Scan) -> list[Gauged]:
@@ -24,7 +28,7 @@ def _placed(one: Passband, scan: Scan) -> list[Gauged]:
     change = scan.residual.quadratic(behind - ahead)
     moved = scan.behind - scan.behind[scan.nearest(one.z_km)]
     gains = 2 * moved @ change.gradient - np.sum(moved @ change.normal * moved, axis=1)
-    return [Gauged("filter", scan.place(gains, change.normal.sum() / 4, AT_NODES), {})]
+    return [Gauged("filter", scan.place(gains, change.normal.sum() / 4, AT_NODES, MOVE_ERROR), {})]
 
 
 def gauge_filters(residual: Residual) -> list[Gauged]:
@@ -42,6 +46,8 @@ def gauge_filters(residual: Residual) -> list[Gauged]:
     best = with_vector(held, change.from_zero(np.pad(vector, (0, len(priors) - count))).best(priors)[:count], baud_ghz)
     sigmas = np.sqrt(np.diag(np.linalg.inv(change.normal + np.diag(priors**-2))))[:count].reshape(-1, 3)
     for one, shape, (width, offset, _) in zip(held, best, sigmas.tolist(), strict=True):
+        if width > MAX_WIDTH_SIGMA:
+            continue
         cell = int(np.argmin(abs(residual.layout.edges_km - one.z_km)))
         cuts = np.clip(cell + np.array([-4, -2, -1, 0, 1, 2]), 0, residual.layout.size).tolist()
         (placed,) = zoomed(replace(residual.without([one]), cuts=cuts), partial(_placed, one))

@@ -149,27 +149,32 @@ def _places(looks: Looks, jumps: _Jumps) -> list[int]:
     return sorted(places)
 
 
-def _size(jumps: _Jumps, places: Sequence[int], index: int, drifts: bool) -> tuple[float, float]:
-    """In dB, with its sigma: the RMS over the looks, less what their noise adds to it."""
+def _size(jumps: _Jumps, places: Sequence[int], index: int, count: int, drifts: bool) -> tuple[float, float]:
+    """Of `count` elements from `index` on, in dB and with its sigma: the RMS over the looks, less their noise."""
     values, covariance = jumps.solved(places)
     values, noises = (values[0] + values[1:], jumps.noises[1:]) if drifts else (values[:1], jumps.noises[:1])
     before = values[:, :index].sum(axis=1)
-    variances = np.diag(covariance).reshape(-1, 3)[index].mean() * noises * (2 / NEPERS_PER_DB) ** 2
-    squares = size_db(before, before + values[:, index]) ** 2 - 2 * variances
+    own = slice(index, index + count)
+    variance = np.trace(covariance.reshape(len(places), 3, -1, 3)[own, :, own].sum(axis=(0, 2))) / 3
+    variances = variance * noises * (2 / NEPERS_PER_DB) ** 2
+    squares = size_db(before, before + values[:, own].sum(axis=1)) ** 2 - 2 * variances
     return float(np.sqrt(max(np.average(squares, weights=1 / noises), 0))), float(np.sum(1 / variances) ** -0.5)
 
 
 def _elements(looks: Looks, held: Sequence[Pdl], scan: Scan) -> list[Gauged]:
+    """Those within one tied extent count as one: opposite jumps at tied places nearly cancel, whatever their size."""
     jumps, found = _Jumps(looks, held, scan), []
     places = _places(looks, jumps)
-    for index in range(len(places)):
+    ties = scan.ties[places]
+    extents = np.where(ties < 0, -1 - np.arange(len(places)), ties)
+    for index, count in np.transpose(np.unique(extents, return_index=True, return_counts=True)[1:]).tolist():
         gains, drifts = _counted(looks, jumps.gains(places[:index] + places[index + 1 :]))
         place, jump = scan.place(gains, gains.max()), jumps.solved(places)[0][0, index]
         if not drifts and place.within_km[0] < scan.z_km[POINTS_PER_CELL] and jump[0] ** 2 > ALONG_X * jump @ jump:
             continue
         # A later element would have to be larger, to change the light as much.
         (pdl_db, sigma_db), *beside = (
-            _size(jumps, [*places[:index], scan.nearest(z_km), *places[index + 1 :]], index, drifts)
+            _size(jumps, [*places[:index], scan.nearest(z_km), *places[index + 1 :]], index, count, drifts)
             for z_km in place.z_km + place.sigma_km * np.array([0, -1, 1])
         )
         if pdl_db > max(MIN_DB, MIN_SIGMAS * sigma_db):

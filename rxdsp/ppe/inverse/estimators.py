@@ -34,7 +34,7 @@ from rxdsp.ppe.sums.equations import NormalEquations
 from rxdsp.ppe.sums.folded import FoldedSums
 from rxdsp.ppe.sums.foreign_dsp import ForeignDsp
 from rxdsp.ppe.sums.linear_terms import LinearTerms
-from rxdsp.ppe.sums.memory import ColumnCache, needed_gb
+from rxdsp.ppe.sums.memory import ColumnCache, can_search
 from rxdsp.ppe.sums.screen import ScreenColumns
 
 Result = TypeVar("Result")
@@ -93,7 +93,11 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return replace(fit, misfit=last.misfit, searched_captures=last.searched_captures)
 
     def has_room_for_two(self, layout: Layout) -> bool:
-        return needed_gb(self._pattern.count, layout, matrices=2) <= self.settings.memory_gb
+        return can_search(self._pattern.count, layout, self.settings.limit_gb, matrices=2)
+
+    def _searches(self, layout: Layout) -> bool:
+        """Whether link parts are looked for."""
+        return self.settings.method == "augmented" and can_search(self._pattern.count, layout, self.settings.limit_gb)
 
     def matched(self, sums: FoldedSums, fit: ProfileFit) -> Matched:
         """What repeats with the pattern is as strong in one capture as in the average, and the rest is stronger."""
@@ -113,7 +117,7 @@ class FoldedEstimator(Estimator[FoldedSums]):
         return last[1]
 
     def gauged(self, sums: FoldedSums, fit: ProfileFit, singles: Sequence[FoldedSums]) -> list[Gauged]:
-        if self.settings.method != "augmented" or fit.model is None:
+        if fit.model is None or not self._searches(fit.layout):
             return []
         coherence = max(fit.model.coherence, 0.5)
         singles = [one for one in singles if one.weight < MAX_SINGLE_SHARE * sums.weight]
@@ -132,7 +136,9 @@ class FoldedEstimator(Estimator[FoldedSums]):
         """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""
         if fit.warnings:  # refinement failed, and what it leaves would be taken for parts
             return fit
-        kinds, is_wary = list(FINDERS) if self.settings.method == "augmented" else [], False
+        if not self._searches(fit.layout):
+            return replace(fit, searched_captures=sums.captures)
+        kinds, is_wary = list(FINDERS), False
         for _ in range(MAX_TURNS):
             start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds, is_wary=is_wary))
             if not taken:

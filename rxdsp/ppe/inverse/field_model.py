@@ -137,7 +137,7 @@ def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array:
 
 def gain_of(grid: Grid, response: Array) -> Array:
     """The receiver's `response`, which is a mean over each band, at each bin of a spectrum."""
-    return np.interp(grid.received_f_baud, grid.band_centres, _KNOTS @ response).astype(np.complex64)
+    return np.asarray(np.interp(grid.received_f_baud, grid.band_centres, _KNOTS @ response), np.complex64)
 
 
 def linearised(columns: LinearTerms, observed: Observed, model: FieldModel, response: Array) -> Array:

@@ -192,6 +192,14 @@ def accumulate_foreign(
     return BlockTerms(total, np.array(stray), nulls, matched.gram, np.array([matched.noise, 1.0]))
 
 
+def foreign_gram(observation: Observation, layout: Layout, spectrum: Spectrum, settings: PpeSettings) -> Array:
+    """As `Theory.gram`, but less all that another receiver may have followed. It is measured on the first batch."""
+    tiles = Tiles(observation, layout, spectrum)
+    starts, fibre = next(tiles.batches(layout.size)), TrafficFibre(tiles.grid, layout, len(observation.sent))
+    gram = _Batch(tiles, starts, layout, fibre, settings).columns.gram.sum(axis=0, dtype=float)
+    return np.asarray(gram / (len(starts) * tiles.payload(starts).mean()))
+
+
 def _matched(columns: Columns, solution: Solution, lacks_a_polarisation: bool) -> Matched:
     """The nonlinear interference with nothing projected out. That of an unsaved polarisation is in the noise."""
     matched = Matched.of_columns(columns, solution.noise, solution.response)

@@ -25,6 +25,7 @@ from rxdsp.ppe.inverse.solve import Solution
 from rxdsp.ppe.inverse.transmitter import TransmitterFaults
 from rxdsp.ppe.inverse.unknowns import KINDS, Parts, first_parts
 from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.ties import as_usually_shared
 from rxdsp.ppe.sums.columns import Columns
 from rxdsp.ppe.sums.equations import NormalEquations
 
@@ -99,9 +100,12 @@ def correlation_profile(equations: NormalEquations, response: Array) -> Array:
 def _tamed(fit: ProfileFit) -> Array:
     """The profile to propagate through: the fit's, with modes that noise makes as large as the power held back.
 
-    That is p - C inv(C + s^2) (p - s), for the covariance C and the mean power s.
+    That is p - C inv(C + s^2) (p - s), for the covariance C and the mean power s. The parts of a link act on tied
+    cells differently, so each of those must have about its own power.
     """
     power_mw, mean_mw = fit.power_mw, abs(float(np.mean(fit.power_mw)))
+    if fit.solution.blur is not None:
+        power_mw = as_usually_shared(fit.layout, power_mw, fit.solution.blur)
     if np.max(np.diag(fit.covariance)) < (WILD_SHARE * mean_mw) ** 2:
         return power_mw
     prior = mean_mw**2 * np.eye(len(power_mw))
@@ -247,7 +251,7 @@ class FoldedFitter:
             if fit.refined:
                 return fit
         warning = (
-            "Nonlinear refinement did not converge, so this is the first-order profile, and its error bars are too "
-            "small. Lower the launch power, or check the spans."
+            "Nonlinear refinement did not converge, so this is the first-order profile, with error bars that are wider "
+            "for it. Lower the launch power, or check the spans."
         )
         return replace(plain, warnings=[warning])

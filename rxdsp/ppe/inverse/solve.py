@@ -66,7 +66,7 @@ def solve(
         in_band = np.average(weight, weights=measured if calibrated else None)
         full = np.tensordot(weight.astype(np.float32), s.gram, 1).astype(float)
         normal = full - in_band * s.carrier.signal + np.diag(prior)
-        inverse, blur = _inverse(normal, settings, cells)
+        inverse, blur = regularised_inverse(normal, settings, cells)
         values = inverse @ (((response.conj() / noise) @ s.cross).real - in_band * s.restored)
     spread = (full - in_band * s.carrier.noise + np.diag(prior)) / 2 + in_band**2 * s.carrier.phase_noise
     covariance = inverse @ spread @ inverse
@@ -130,7 +130,7 @@ def _image(s: NormalEquations, values: Array, response: Array, noise: Array) -> 
     return image, weight * (abs(response) ** 2 / noise)[:, None]
 
 
-def _inverse(normal: Array, settings: PpeSettings, cells: int) -> tuple[Array, Array | None]:
+def regularised_inverse(normal: Array, settings: PpeSettings, cells: int) -> tuple[Array, Array | None]:
     """The inverse, or a regularised one with its blur. The strength is relative to the largest eigenvalue."""
     scale = 1 / np.sqrt(np.diag(normal))
     scaled = normal * np.outer(scale, scale)

@@ -11,7 +11,10 @@ import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.ppe.link.fibre import DATASHEET_SHARE, Fibre
+from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
 
+# Dispersion-compensating fibre loses this much per km, and is launched so far below the other spans.
+DCF_DB_PER_KM, DCF_BELOW_DB = 0.5, 8.0
 # Of the regularisation that tied cells need, against the largest eigenvalue of G'G. Weaker modes than this magnify
 # small errors of the model: on simulated links, 1e-4 gives the same figures, and 1e-5 does not.
 TIED_STRENGTH = 1e-3
@@ -63,12 +66,37 @@ def tied_stretches(fibre: Fibre) -> list[list[tuple[float, float]]]:
     return sorted(groups)
 
 
+def tied_extents(fibre: Fibre) -> list[tuple[float, float]]:
+    """From km to km: each run of the link within which a change of the signal may be mistaken for one elsewhere."""
+    extents = list[tuple[float, float]]()
+    for near, far in sorted((group[0][0], group[-1][1]) for group in tied_stretches(fibre)):
+        if extents and near <= extents[-1][1]:
+            near, far = extents[-1][0], max(far, extents.pop()[1])
+        extents.append((near, far))
+    return extents
+
+
 def is_tied(fibre: Fibre, edges_km: Array) -> Array:
     """For each cell between `edges_km`, whether some of it is tied to another place."""
     tied = np.zeros(len(edges_km) - 1, bool)
     for near, far in (stretch for group in tied_stretches(fibre) for stretch in group):
         tied |= (edges_km[1:] > near + 1e-3) & (edges_km[:-1] < far - 1e-3)
     return tied
+
+
+def as_usually_shared(layout: Layout, power_mw: Array, blur: Array) -> Array:
+    """A regularised profile p, with the sums over tied cells shared among them as a usual link would: p + (1 - B) u.
+
+    B is the solve's `blur`, which by itself shares them evenly. u is a link of like spans at the level that fits p.
+    """
+    fibre, ties = layout.fibre, Ties.of(layout.fibre)
+    if ties is None:
+        return power_mw
+    span = fibre.span_of(layout.z_km)
+    into_km, is_dcf = layout.z_km - np.array(fibre.ends_km)[span], ties.is_dcf[span]
+    usual = 10 ** (-np.where(is_dcf, DCF_BELOW_DB + DCF_DB_PER_KM * into_km, USUAL_DB_PER_KM * into_km) / 10)
+    seen, weight = blur @ usual, layout.phase_per_mw(1)
+    return np.asarray(power_mw + (usual - seen) * (weight @ power_mw) / (weight @ seen))
 
 
 def end_errors_km(fibre: Fibre) -> Array:

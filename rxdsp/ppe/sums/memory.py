@@ -1,5 +1,6 @@
-"""Holding G within `ppe.memory_gb`."""
+"""Holding the estimator within `ppe.memory_gb`."""
 
+import math
 import threading
 from collections import Counter
 from collections.abc import Callable
@@ -14,11 +15,17 @@ Result = TypeVar("Result")
 COLUMN_BYTES_PER_SYMBOL = 32
 # Measured as resident memory. Beside G stand the linear terms, the sums, and the fields of a refinement and of
 # the watch's fit. The margin is for the columns' phases, and for cells that a found amplifier adds.
-WORKING_COLUMNS, MARGIN = 80, 1.05
+WORKING_COLUMNS, MARGIN = 95, 1.05
+# The search for link parts holds single captures' residuals, and some columns for each section of the link.
+SEARCH_COLUMNS, COLUMNS_PER_SECTION, MAX_SECTIONS = 100, 5, 60
+# One capture's folded sums, of which a moving window keeps many.
+SUMS_COLUMNS = 1.25
 # All that grows with the square of the cells, in units of G'G; and buffers and the allocator's gaps at any size.
 GRAMS, LEAST_GB = 6, 0.1
 # The block path holds no G, but each of its sums has a G'G.
 BLOCK_GRAMS = 20
+# Its buffers take this much for any link, so no lower limit can hold.
+LEAST_BLOCKS_GB = 0.3
 
 
 def matrix_gb(symbols: int, layout: Layout) -> float:
@@ -32,9 +39,33 @@ def needed_gb(symbols: int, layout: Layout, matrices: int = 1) -> float:
     return LEAST_GB + COLUMN_BYTES_PER_SYMBOL * symbols * columns / 1e9 + GRAMS * _gram_gb(layout)
 
 
+def search_gb(symbols: int, layout: Layout) -> float:
+    """What the search for link parts takes beyond `needed_gb`."""
+    columns = SEARCH_COLUMNS + COLUMNS_PER_SECTION * min(layout.size, MAX_SECTIONS)
+    return COLUMN_BYTES_PER_SYMBOL * symbols * columns / 1e9
+
+
+def can_search(symbols: int, layout: Layout, limit_gb: float, matrices: int = 1) -> bool:
+    """Whether the search for link parts fits the limit, beside that many G."""
+    return needed_gb(symbols, layout, matrices) + search_gb(symbols, layout) <= limit_gb
+
+
 def blocks_gb(layout: Layout) -> float:
     """The least that the block path takes, for a pattern of any length."""
     return BLOCK_GRAMS * _gram_gb(layout)
+
+
+def window_gb(captures: int, layout: Layout, folded_symbols: int | None) -> float:
+    """Of the sums of that many captures, which are folded on so many symbols or else made in blocks."""
+    if folded_symbols is None:
+        return captures * _gram_gb(layout)
+    return captures * SUMS_COLUMNS * COLUMN_BYTES_PER_SYMBOL * folded_symbols / 1e9
+
+
+def rounded_up(gb: float) -> float:
+    """To two digits, as a size to set."""
+    digits = 1 - math.floor(math.log10(gb))
+    return float(math.ceil(gb * 10**digits) / 10**digits)
 
 
 def _gram_gb(layout: Layout) -> float:

@@ -1,0 +1,96 @@
+"""What the receiver would make of a capture that is yet to be taken. It refuses here what it would refuse in a run."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rxdsp.dsp.decisions.decide import corrected_decisions
+from rxdsp.dsp.frontend.dispersion import guard_samples
+from rxdsp.errors import CaptureError
+from rxdsp.link import Array, beta2_ps2
+from rxdsp.modulation import random_symbols, shape_pulses
+from rxdsp.ppe.forward.traffic import traffic_grid
+from rxdsp.ppe.inverse.foreign_blocks import MIN_MEASURED_SYMBOLS, foreign_gram
+from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.observation import Carrier, Observation, Reception
+from rxdsp.ppe.plan import Conditions
+from rxdsp.ppe.setup import Setup
+from rxdsp.receiver.alignment import error_doubt
+from rxdsp.receiver.channels import copies_needed
+from rxdsp.receiver.link_check import expected_ps_nm
+from rxdsp.receiver.symbols.observe import MIN_SYMBOLS
+
+DRAWN_SYMBOLS = 400_000
+
+
+@dataclass(frozen=True)
+class PlannedCapture:
+    """Its length in `symbols`, at `rate_hz` samples per second on two channels for each polarisation."""
+
+    symbols: int
+    rate_hz: float
+    polarisations: int
+    bytes_per_sample: int
+
+    def bytes(self, baud_hz: float) -> int:
+        """Of its samples, as a binary file has them."""
+        return round(self.symbols * self.rate_hz / baud_hz) * 2 * self.polarisations * self.bytes_per_sample
+
+
+def _measured_symbols(setup: Setup, layout: Layout, spectrum: Spectrum, capture: PlannedCapture) -> int:
+    """Those that are left once the dispersion is undone, and that fill whole blocks on the block path."""
+    config, baud_hz, (grid, guard) = setup.config, spectrum.baud_hz, traffic_grid(layout, spectrum)
+    if config.capture.holds_symbols:
+        left, least = capture.symbols - 2 * guard, max(MIN_SYMBOLS, MIN_MEASURED_SYMBOLS + 2 * guard)
+    else:
+        beta2 = beta2_ps2(expected_ps_nm(config), config.signal.carrier_thz)
+        points = round(capture.symbols * capture.rate_hz / baud_hz)
+        periods = [setup.reference.count] if setup.reference and setup.reference.repeats else []
+        if period := copies_needed(points, capture.rate_hz, baud_hz, beta2, periods)[0]:
+            return period
+        left, least, hop = capture.symbols - (lost := guard_samples(beta2, baud_hz)), 0, grid.symbols - 2 * guard
+        if not setup.folds:
+            left, least = (left - 2 * guard) // hop * hop, grid.symbols + lost
+    if capture.symbols < least:
+        raise CaptureError(f"The capture is too short for this much dispersion. Record {least:,} symbols.")
+    return left
+
+
+def _foreign_gram(setup: Setup, layout: Layout, spectrum: Spectrum, polarisations: int, nu: float) -> Array | None:
+    """For random symbols. None unless another receiver's DSP comes first."""
+    config, count = setup.config, 4 * traffic_grid(layout, spectrum)[0].symbols
+    if not config.capture.holds_symbols and config.capture.dispersion_removed_ps_nm is None:
+        return None
+    symbols = random_symbols(config.signal.modulation, (polarisations, count), np.random.default_rng(0), nu)
+    sent = shape_pulses(symbols, spectrum.roll_off, 2 * count)
+    reception = Reception(spectrum.band, Carrier(0, 0), config.capture.holds_symbols, has_foreign_dsp=True)
+    return foreign_gram(Observation(sent, sent, np.ones(2 * count, bool), reception), layout, spectrum, config.ppe)
+
+
+def planned_conditions(
+    setup: Setup,
+    layout: Layout,
+    spectrum: Spectrum,
+    capture: PlannedCapture,
+    noise_share: float,
+    nonlinear_share: float,
+    shaping_nu: float,
+) -> tuple[Conditions, str | None]:
+    """What the estimator will get, and the warning that a run would give. The shares are of the signal's power.
+
+    In blind mode, symbols with that much Gaussian noise go through the receiver's own decisions.
+    """
+    symbols, modulation = _measured_symbols(setup, layout, spectrum, capture), setup.config.signal.modulation
+    gram = _foreign_gram(setup, layout, spectrum, capture.polarisations, shaping_nu)
+    known = Conditions(1 / noise_share, symbols, capture.polarisations, gram=gram)
+    if not setup.config.signal.blind:
+        return known, None
+    rng = np.random.default_rng(0)
+    sent = random_symbols(modulation, (1, DRAWN_SYMBOLS), rng, shaping_nu)
+    noise = random_symbols("gaussian", sent.shape, rng) * math.sqrt(noise_share + nonlinear_share)
+    soft = ((sent + noise) / (2 * abs(sent.real).min())).astype(np.complex64)
+    decided = corrected_decisions(soft, np.ones(DRAWN_SYMBOLS, bool), modulation)
+    blind = replace(known, snr=known.snr / decided.noise_gain, hidden_share=decided.hidden_share)
+    return blind, error_doubt(setup.config, decided.error_rate)
