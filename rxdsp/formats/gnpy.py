@@ -108,7 +108,11 @@ def _pumped(fibre: Row, gains_db: dict[str, float]) -> Row:
         "frequency_offset": [0, _PUMP_OFFSET_HZ, _PUMP_OFFSET_HZ + 2e12, _PUMP_OFFSET_HZ + 5e12],
         "g0": [0, _RAMAN_PER_W_M, _RAMAN_PER_W_M, 0],
     }
-    pumps = [{"power": power_w(way), "frequency": pump_hz, "propagation_direction": way} for way in gains_db]
+    # GNPy takes no two pumps of one frequency.
+    pumps = [
+        {"power": power_w(way), "frequency": pump_hz + number * 1e10, "propagation_direction": way}
+        for number, way in enumerate(gains_db)
+    ]
     return fibre | {
         "type": "RamanFiber",
         "params": params | {"loss_coef": round(db_per_km, 4), "raman_coefficient": coefficient},

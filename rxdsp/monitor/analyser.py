@@ -91,12 +91,17 @@ class Analyser:
         """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
         read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
         reading = read(fit)
-        if estimator.TAKES_ANY_CELLS and (layout := placing.regridded(reading)) and not fit.misreads_link_end:
+        is_put_off = fit.misreads_link_end
+        if estimator.TAKES_ANY_CELLS and not is_put_off and (layout := placing.regridded(reading)):
             fit = estimator.quick(sums, layout)
         if not (refined := estimator.refined(sums, fit)):
             return reading if fit is reading.fit else read(fit)
         reading = read(refined)
-        return read(estimator.best(sums, layout)) if (layout := placing.regridded(reading)) else reading
+        for _ in range(1 + is_put_off):
+            if not (layout := placing.regridded(reading)):
+                break
+            reading = read(estimator.best(sums, layout))
+        return reading
 
     def bare(self, state: State) -> Profile:
         """With all that needs no solve."""

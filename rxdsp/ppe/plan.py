@@ -82,7 +82,7 @@ def nonlinear_share(layout: Layout, spectrum: Spectrum, link: LinkModel, polaris
     return float(power_mw @ replace(spectrum, band=0.5).theory(layout).gram(polarisations) @ power_mw)
 
 
-def _noiseless_fit(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkModel, given: Conditions) -> ProfileFit:
+def expected_fit(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkModel, given: Conditions) -> ProfileFit:
     """The expected profile, with the covariance of one capture."""
     theory, flat = spectrum.theory(layout), np.ones(1)
     gram = theory.gram(given.polarisations) if given.gram is None else given.gram
@@ -97,7 +97,7 @@ def _noiseless_fit(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkM
 
 def forecast(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkModel, given: Conditions) -> Forecast:
     """For the places on that `link` that are over 1.5 cells from a span end."""
-    fit = _noiseless_fit(setup, layout, spectrum, link, given)
+    fit = expected_fit(setup, layout, spectrum, link, given)
     estimator = BlockEstimator(None, Launch((False,) * given.polarisations), spectrum, setup.solve_settings)
 
     def read(captures: float) -> FittedLink:

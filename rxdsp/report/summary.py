@@ -15,7 +15,7 @@ MAX_LISTED = 8
 def measured(value: float | None, sigma: float | None, finest_digits: int = 2) -> str:
     """The value to the first digit of its uncertainty, which is rounded up."""
     if value is None or math.isnan(value):
-        return "unknown"
+        return "?"
     if sigma is None or not 0 < sigma < math.inf:
         return f"{value:.{finest_digits}f}"
     digits = min(max(-math.floor(math.log10(sigma)), 0), finest_digits)

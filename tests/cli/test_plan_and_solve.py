@@ -4,10 +4,15 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rxdsp
+from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.planning import Plan
+from rxdsp.sim.source import simulate
 from tests.commands import call
+from tests.links import config_in, through_stages
 
 STORED = Path(__file__).parents[1] / "stored" / "release-0.1"
 
@@ -27,9 +32,31 @@ def test_three_db_less_power_takes_four_times_the_captures():
         printed = call(
             "plan", STORED / "link.toml", "--launch-dbm", launch_dbm, "--snr-db", 12, "--loss-db", 0.2
         ).stdout
-        return int(re.findall(r"([\d,]+) at \d+ km", printed)[2].replace(",", ""))
+        row = re.findall(r"(\d+) at \d+ km: (\d+) symbols", printed.replace(",", ""))[2]
+        assert int(row[1]) == 32_000 * int(row[0])
+        return int(row[0])
 
     assert captures(-6) / captures(-3) == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "reason"),
+    [(["simulation.snr_db=14"], "too high for blind mode"), (["simulation.samples=50000"], "too short")],
+)
+def test_the_plan_refuses_what_a_run_would(tmp_path, overrides, reason):
+    overrides = ["simulation.captures=1", "simulation.pattern_symbols=4096", "simulation.step_km=2", *overrides]
+    capture = simulate(config_in(tmp_path, *overrides)).captures[0]
+    config = config_in(tmp_path, *overrides, "signal.reference='decisions'")
+    with pytest.raises(CaptureError, match=reason):
+        through_stages(config, capture)
+    with pytest.raises(ConfigError, match=f"A run would refuse.*{reason}"):
+        Plan(config).forecast(11, config.simulation.snr_db)
+
+
+def test_the_plan_takes_the_size_of_a_saved_capture(tmp_path):
+    np.save(tmp_path / "shot.npy", np.random.default_rng(0).integers(-99, 99, (4, 80_000), np.int16))
+    capture = Plan(config_in(tmp_path, "capture.paths=['shot.npy']", "capture.sample_rate_gsps=256")).capture
+    assert (capture.symbols, capture.bytes(96e9)) == (30_000, 4 * 80_000 * 2)
 
 
 def test_solve_needs_no_pattern_and_overwrites_nothing(tmp_path):

@@ -107,9 +107,10 @@ def test_gnpy_finds_the_measured_loss_of_every_span(tmp_path):
 
 
 @needs_gnpy
-@pytest.mark.parametrize("gamma", [1.3, 0.75])
-def test_gnpy_finds_the_measured_gain_of_a_pump(tmp_path, gamma):
-    pumped = span(0, 90, 0, 1.0 - 12) | {"raman_gain_db": 12.0, "gamma_per_w_km": gamma}
+@pytest.mark.parametrize(("gamma", "forward_db"), [(1.3, 0.0), (0.75, 5.0)])
+def test_gnpy_finds_the_measured_gain_of_the_pumps(tmp_path, gamma, forward_db):
+    gains_db = {"raman_gain_db": 12 - forward_db, "forward_raman_gain_db": forward_db}
+    pumped = span(0, 90, 0, 1.0 - 12) | gains_db | {"gamma_per_w_km": gamma}
     profile = one_span(193.4, pumped, [{"kind": "loss", "z_km": 70.0, "loss_db": 1.0}, {"kind": "echo", "z_km": None}])
     assert network(profile, "SSMF", "std_low_gain", pumps=False)["elements"][1]["type"] == "Fiber"
     raman = {"flag": True, "result_spatial_resolution": 1e3, "solver_spatial_resolution": 50}

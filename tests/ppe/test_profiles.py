@@ -90,12 +90,15 @@ def test_a_delay_between_the_polarisations_is_told_from_dgd(tmp_path):
 
 
 def test_compression_at_either_end_is_not_taken_for_fibre(tmp_path):
-    simulated = simulate(config := config_in(tmp_path, "simulation.scope.range_rms=2.6", "simulation.snr_db=28"))
+    simulated = simulate(config := config_in(tmp_path, "simulation.snr_db=28"))
     assert rxdsp.estimate(config, simulated.captures).calibration["transmitter"]["compression"] is None
     lanes = shape_pulses(simulated.pattern, 0.1, 4 * 8192).astype(np.complex64).view(np.float32)
     lanes /= lanes.std()
     bench = Bench(config, (lanes * (1 - 0.005 * lanes**2)).view(np.complex64), 4 * 96e9)
-    profile = rxdsp.estimate(config, [bench.capture(0), bench.capture(1)])
+    seen = [bench.capture(number).samples.astype(np.float32) for number in range(2)]
+    profile = rxdsp.estimate(
+        config_in(tmp_path, "capture.sample_rate_gsps=256"), [np.tanh(x / x.std() / 5) for x in seen]
+    )
     assert profile.calibration["transmitter"]["compression"] == pytest.approx(0.005, rel=0.15)
     assert profile.calibration["receiver_compression"] > 0.005
     assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]

@@ -1,5 +1,6 @@
 """Averages of very many captures, the bands that they are solved in, and the memory that takes."""
 
+import re
 import threading
 import tracemalloc
 
@@ -12,17 +13,16 @@ from rxdsp.monitor.average import Cumulative
 from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
-from rxdsp.monitor.remarks.doubts import memory_doubts
 from rxdsp.monitor.solve_again import solve_again
 from rxdsp.ppe.inverse.blockwise import traffic_grid
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.sums.base import Totals
 from rxdsp.ppe.sums.blocks import BlockSums
 from rxdsp.ppe.sums.folded import FoldedSums
-from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb
+from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb, search_gb
 from rxdsp.receiver.references import pattern_of
 from rxdsp.sim.source import open_bench, simulate
-from tests.links import config_in, through_stages
+from tests.links import config_in, parts, through_stages
 
 SMALL = ("simulation.captures=1", "simulation.pattern_symbols=2048", "simulation.samples=100000", "ppe.step_km=4")
 PATHS = {"folded": "ppe.memory_gb=3", "blocks": "ppe.memory_gb=1e-6"}
@@ -96,19 +96,47 @@ def test_the_memory_limit_holds_with_moved_amplifiers_and_a_fault(tmp_path):
         solve_again(averager.state(), config, config_in(tmp_path, *link, f"ppe.memory_gb={limit_gb / 8}"))
 
 
-def test_a_limit_that_only_the_matrix_fits_says_that_it_chose_the_block_path(tmp_path):
-    config = config_in(tmp_path, *SMALL, "ppe.memory_gb=0.05")
+@pytest.mark.slow
+def test_the_memory_limit_holds_while_parts_are_searched_and_gauged(tmp_path):
+    link = ("simulation.pattern_symbols=4096", "simulation.samples=100000", "simulation.step_km=1", "ppe.step_km=4")
+    link += ("simulation.pdl=[{z_km=13, pdl_db=3}]", "simulation.captures=3")
+    captures, layout = simulate(config_in(tmp_path, *link)).captures, Setup(config_in(tmp_path, *link), None).layout()
+    least_gb, peaks_gb = needed_gb(4096, layout), []
+    for limit_gb, count in ((least_gb + search_gb(4096, layout), 1), (least_gb, 0)):
+        averager = Averager(config := config_in(tmp_path, *link, f"ppe.memory_gb={limit_gb!r}"))
+        for capture in captures:
+            averager.add(through_stages(config, capture))
+        averager.analyse(averager.snapshot(), True)  # loads the kernels
+        averager = Averager(config, averager.state())
+        tracemalloc.start()
+        try:
+            profile = averager.analyse(averager.snapshot(), True)
+            peaks_gb.append(tracemalloc.get_traced_memory()[1] / 1e9)
+        finally:
+            tracemalloc.stop()
+        assert peaks_gb[-1] < limit_gb - LEAST_GB + 0.01 and len(parts(profile)) == count
+        assert any("neither modelled nor listed" in warning for warning in profile.warnings) != bool(count)
+    assert peaks_gb[0] > 1.5 * peaks_gb[1]
+
+
+@pytest.mark.parametrize("limit_gb", [0.05, 1e-6])
+def test_a_pattern_that_is_too_long_for_the_memory_says_what_it_loses(tmp_path, limit_gb):
+    config = config_in(tmp_path, *SMALL, f"ppe.memory_gb={limit_gb}")
     (warning,) = rxdsp.estimate(config, simulate(config).captures).warnings
-    assert "needs 0.2 GB" in warning and "block path is used" in warning
+    assert "block path is used" in warning and "PDL, filters and echoes are neither" in warning
     assert isinstance(one_capture(config), BlockSums)
+    advised = re.search(r"ppe.memory_gb = [\d.]*\d", warning)[0].replace(" ", "")
+    roomy = config_in(tmp_path, *SMALL, advised)
+    assert rxdsp.estimate(roomy, simulate(roomy).captures).warnings == []
 
 
-def test_a_fine_step_stays_off_the_block_path_where_that_takes_more_memory(tmp_path):
+def test_cells_that_fit_no_path_are_refused_with_the_size_that_they_need(tmp_path):
     fine = ("simulation.pattern_symbols=65536", "ppe.step_km=0.084", "ppe.regularisation=tikhonov")
     open_bench(config := config_in(tmp_path, *SMALL, *fine))  # draws the pattern
     setup = Setup(config, pattern_of(config.signal))
-    assert setup.folds and needed_gb(65536, setup.layout()) > config.ppe.memory_gb
-    assert "The limit is passed" in memory_doubts(setup, FoldedSums)[0]
+    assert setup.folds and 3 < needed_gb(65536, setup.layout()) < config.ppe.limit_gb
+    with pytest.raises(ConfigError, match=r"1000 cells need 4\.\d GB, and ppe.memory_gb is 3\."):
+        Averager(config_in(tmp_path, *SMALL, *fine, "ppe.memory_gb=3"))
 
 
 def test_a_matrix_in_use_is_not_joined_by_another_where_only_one_fits():

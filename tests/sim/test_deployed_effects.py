@@ -56,6 +56,13 @@ def test_a_pump_adds_its_on_off_gain_mostly_near_the_end(tmp_path):
     assert (start, end, beyond) == pytest.approx((0, 8, 0), abs=0.01) and 1 < middle < 3
 
 
+def test_a_forward_pump_is_a_backward_one_turned_round(tmp_path):
+    keys = "forward_raman_gain_db=[8, 0]", "raman_gain_db=[8, 0]", "raman_gain_db=0"
+    z_km = np.array([0.001, 10, 22, 34, 43.999])
+    forward, backward, plain = (true_link(config_in(tmp_path, f"simulation.{key}"), []).power_dbm(z_km) for key in keys)
+    assert forward - plain == pytest.approx(8 - (backward - plain)[::-1], abs=0.02)
+
+
 def test_few_bits_add_a_twelfth_of_a_step_squared():
     sent = unit_power(pulse_spectrum(random_symbols("16qam", (2, 4096), np.random.default_rng(0)), 0.1, 16384))
     error = modulate(sent, 4e9, 1e9, TransmitterSettings(bits=5, clip_rms=3.2)) - sent

@@ -48,7 +48,8 @@ def without_tied_cells(profile: Profile, layout: Layout) -> Profile:
     curves["sigma_db"] = np.hypot(curves["sigma_db"], DB_PER_NEPER * DATASHEET_SHARE)
     curves["sigma_mw"] = np.hypot(curves["sigma_mw"], profile.power_mw * DATASHEET_SHARE)
     curves["derivative_db_per_km"][1:][tied[:-1]] = np.nan
-    listed = [" = ".join(f"{near:.1f} to {far:.1f}" for near, far in group) + " km" for group in groups[:MAX_LISTED]]
+    longest = sorted(groups, key=lambda group: group[0][0] - group[0][1])[:MAX_LISTED]
+    listed = [" = ".join(f"{near:.1f} to {far:.1f}" for near, far in group) + " km" for group in sorted(longest)]
     warning = (
         f"Dispersion compensation makes these stretches look alike: {'; '.join(listed)}"
         f"{' and more (see tied_km)' if len(groups) > MAX_LISTED else ''}. Only the sum of their nonlinear "

@@ -11,11 +11,10 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.linkfit import MAX_MISFIT, LinkFit
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.events.search import MIN_STEP_DB, has_bright_dcf
+from rxdsp.ppe.events.search import MIN_STEP_DB, dcf_doubt_db
 from rxdsp.ppe.events.shapes import LumpedSteps, Pump
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.polarisation import Pdl
-from rxdsp.ppe.link.ties import DCF_BELOW_DB
 
 DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.
@@ -82,10 +81,15 @@ def _off_axis(reading: FittedLink, beta2_tolerance: float) -> Array:
     """The relative sigma of each cell's power, since the link's dispersion is followed only within that many ps^2.
 
     An even error in that range moves the link's end by tolerance / (root 3 |b2|), and the cells ahead in proportion.
+    On a link with ties, unlisted dispersion is not placed. If the model fits badly, all of it may lie ahead.
     """
     layout = reading.fit.layout
     total = max(float(np.sum(abs(np.diff(layout.fibre.beta2)))), beta2_tolerance)
-    return np.asarray(layout.z_km * beta2_tolerance / (np.sqrt(3) * total) * layout.slopes / DB_PER_NEPER)
+    sigma_km = layout.z_km * beta2_tolerance / (np.sqrt(3) * total)
+    if reading.fitter.ties and reading.search.fitted.fits_badly:
+        per_km = abs(layout.fibre.beta2_per_km)[layout.fibre.span_of(layout.z_km)]
+        sigma_km = np.hypot(sigma_km, layout.fibre.spare_beta2 / (per_km + 1e-3))
+    return np.asarray(sigma_km * layout.slopes / DB_PER_NEPER)
 
 
 def curves(reading: FittedLink, beta2_tolerance: float) -> dict[str, Any]:
@@ -136,6 +140,11 @@ def gains_db(model: LinkModel) -> Array:
     return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
 
 
+def _unmodelled_db(reading: FittedLink) -> Array:
+    """For each span, the error that its sigmas would otherwise miss."""
+    return np.asarray(np.hypot(_misfit_db(reading), dcf_doubt_db(reading.fitter, reading.search.fitted)))
+
+
 def _misfit_db(reading: FittedLink) -> Array:
     """For each span of a model that fits badly: twice the RMS by which its cells miss the model beyond their noise.
 
@@ -157,11 +166,14 @@ def _misfit_db(reading: FittedLink) -> Array:
 
 def spans(reading: FittedLink) -> list[dict[str, Any]]:
     """The rows of `spans` in profile.json. A pump that may be something else has no gain."""
-    model, sigmas, rivals, misfit_db = reading.search.fitted.model, reading.sigmas, reading.rivals, _misfit_db(reading)
+    model, sigmas, rivals, misfit_db = (
+        reading.search.fitted.model,
+        reading.sigmas,
+        reading.rivals,
+        _unmodelled_db(reading),
+    )
     ends_km, count = model.listed_km, len(model.levels_db)
     loss_sigma_db = rivals.sigmas(model.slopes_of(lambda one: one.levels_db - end_levels_db(one)), np.eye(count))
-    if reading.search.fitted.fits_badly and has_bright_dcf(reading.fitter, model):
-        misfit_db = np.hypot(misfit_db, DCF_BELOW_DB * reading.fitter.is_dcf(model))
     launch_errors_db = sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6), misfit_db
     columns = {
         "start_km": ends_km[:-1],
@@ -190,7 +202,7 @@ def spans(reading: FittedLink) -> list[dict[str, Any]]:
 
 def events(reading: FittedLink) -> list[dict[str, Any]]:
     """The rows of `events` in profile.json: each step that is sure, and each span end inside the link."""
-    model, sigmas, misfit_db = reading.search.fitted.model, reading.sigmas, _misfit_db(reading)
+    model, sigmas, misfit_db = reading.search.fitted.model, reading.sigmas, _unmodelled_db(reading)
     sigmas_db = np.hypot(sigmas.steps.db, misfit_db[model.span_of(model.steps.km)])
     steps = np.c_[model.steps.km, sigmas.steps.km, -model.steps.db, sigmas_db][reading.rivals.sure_steps]
     found = [_event("loss" if step[2] < 0 else "gain", *step) for step in steps]

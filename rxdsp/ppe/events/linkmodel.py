@@ -109,7 +109,9 @@ class LinkModel:
     def slopes_of(self, quantity: Callable[["LinkModel"], Array]) -> Array:
         """The derivative of some figures by `vector`, (parameters, figures), from forward differences."""
         vector, here = self.vector, quantity(self)
-        return np.array([(quantity(self.with_vector(vector + 1e-5 * unit)) - here) * 1e5 for unit in np.eye(len(vector))])
+        return np.array(
+            [(quantity(self.with_vector(vector + 1e-5 * unit)) - here) * 1e5 for unit in np.eye(len(vector))]
+        )
 
     def power_slopes(self, edges_km: Array) -> csr_array:
         """The derivative of `mean_power` by `vector`, (parameters, intervals), from forward differences.

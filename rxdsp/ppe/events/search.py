@@ -79,19 +79,23 @@ def _better_from_pumps(
     spans = np.flatnonzero(~fitter.is_dcf(start)).tolist()
     everywhere = {Pump(span, is_forward): FIRST_PUMP_DB for span in spans for is_forward in are_forward}
     pumped = _pumps_pruned(fitter, fitter.fit(start.with_pumps(everywhere)), false_alarm_rate)
-    if not pumped.model.pumps.pumps:
+    if not pumped.model.pumps.pumps or _spare_freedom(fitter, pumped) < MIN_FREEDOM - 1:
         return fitted
     trials = fitted, _completed(fitter, pumped, false_alarm_rate, adds_pumps=True)
     price = _pump_sigmas(start, false_alarm_rate) ** 2 * min(trial.excess for trial in trials)
     return min(trials, key=lambda trial: _cost(fitter, trial) + price * _features(trial.model))
 
 
+def _spare_freedom(fitter: LinkFitter, fitted: LinkFit) -> int:
+    """The config gives the span ends too, so they need not cost a degree of freedom."""
+    return fitted.freedom + (0 if fitter.is_change else len(fitted.model.levels_db) - 1)
+
+
 def _completed(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float, adds_pumps: bool) -> LinkFit:
     """Add the likeliest step or pump while it is significant, then drop those that no longer are."""
     spans = len(fitted.model.levels_db)
     for _ in range(len(fitter.data) // 5 + spans):
-        # The config gives the span ends too, so they need not cost a degree of freedom.
-        if fitted.freedom + (0 if fitter.is_change else spans - 1) < MIN_FREEDOM:
+        if _spare_freedom(fitter, fitted) < MIN_FREEDOM:
             break
         trials = _with_steps(fitter, fitted, false_alarm_rate)
         trials += _with_pumps(fitter, fitted, false_alarm_rate) if adds_pumps else ()
@@ -106,13 +110,26 @@ def _is_doubtful(fitter: LinkFitter, fitted: LinkFit, start: LinkModel) -> bool:
     model = fitted.model
     is_flat = model.slopes.db_per_km + 2 * fitted.sigmas.slopes.db_per_km < expectations.LEAST_DB_PER_KM
     has_gain = np.any(model.steps.db < 0) or len(model.levels_db) > len(start.levels_db)
-    return bool(fitted.fits_badly or has_gain or is_flat.any() or has_bright_dcf(fitter, model))
+    return bool(fitted.fits_badly or has_gain or is_flat.any() or _bright_dcf(fitter, model).any())
 
 
-def has_bright_dcf(fitter: LinkFitter, model: LinkModel) -> bool:
-    """Whether compensating fibre is launched nearly as high as the line. A backward pump ahead of it looks just so."""
+def _bright_dcf(fitter: LinkFitter, model: LinkModel) -> Array:
+    """For each span, whether it is compensating fibre that is launched nearly as high as the line."""
     is_dcf = fitter.is_dcf(model)
-    return bool(np.any(model.levels_db[is_dcf] > np.median(model.levels_db[~is_dcf]) - DCF_BELOW_DB / 2))
+    return np.asarray(is_dcf & (model.levels_db > np.median(model.levels_db[~is_dcf]) - DCF_BELOW_DB / 2))
+
+
+def dcf_doubt_db(fitter: LinkFitter, fitted: LinkFit) -> Array:
+    """For each span of bright compensating fibre, how far off its launch is if there is a backward pump ahead of it.
+
+    The two look alike, but are too far apart in dB for a linear test. So the rival is fitted.
+    """
+    model, is_bright = fitted.model, _bright_dcf(fitter, fitted.model)
+    if not is_bright.any() or fitted.fits_badly:
+        return DCF_BELOW_DB * is_bright
+    pumps = {Pump(span): FIRST_PUMP_DB for span in np.flatnonzero(is_bright[1:]).tolist()} | model.pumps.gains_db
+    rival = fitter.fit(replace(model, levels_db=model.levels_db - DCF_BELOW_DB * is_bright).with_pumps(pumps))
+    return np.asarray(is_bright * np.hypot(rival.model.levels_db - model.levels_db, rival.sigmas.levels_db))
 
 
 def _features(model: LinkModel) -> int:
@@ -169,12 +186,12 @@ def _with_pumps(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float) ->
         np.einsum("dsi,dsj->sij", directions, directions),
         -np.tensordot(fitted.residual, directions, 1),
     )
-    falls = dict[tuple[Pump, ...], float]()
+    falls, is_dcf = dict[tuple[Pump, ...], float](), fitter.is_dcf(model)
     for span, (normal, gradient) in enumerate(zip(normals, gradients, strict=True)):
         for chosen in ([0], [1], [0, 1]):
             pumps = tuple(Pump(span, bool(is_forward)) for is_forward in chosen)
             sizes_db = np.linalg.solve(normal[np.ix_(chosen, chosen)] + 1e-9 * np.eye(len(chosen)), gradient[chosen])
-            if sizes_db.min() > 0 and not gains_db.keys() & pumps:
+            if sizes_db.min() > 0 and not gains_db.keys() & pumps and not is_dcf[span]:
                 falls[pumps] = float(sizes_db @ gradient[chosen])
     span = max(falls, key=falls.__getitem__, default=(Pump(0),))[0].span
     for pumps in (pumps for pumps in falls if pumps[0].span == span and falls[pumps] > (NEAR_MISS * threshold) ** 2):

@@ -5,6 +5,7 @@ signal. The product of all responses is measured wherever the signal is, so ther
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from rxdsp.link import Array
 from rxdsp.ppe.finders.residual import MIN_GAIN, NOTHING, Proposal, Quadratic, Residual, unchanged
 from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.forward.periodic import PeriodicFibre
+from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.filters import Passband
 from rxdsp.ppe.link.parts import LinkPart, as_received, at_unit_power
+from rxdsp.ppe.link.ties import tied_extents
 
 # In symbol rates: where the search begins.
 WIDTHS, ORDER = (1.05, 1.25, 1.55), 4.0
@@ -95,6 +98,11 @@ def _selected(whole: Quadratic, sigmas: Array, always: list[int], places: list[l
     return chosen, solved(chosen)[1]
 
 
+def _site_km(fibre: Fibre, z_km: float) -> float:
+    """A site holds one filter at most. It is a span end, or a whole tied extent, for which its start stands."""
+    return next((near for near, far in tied_extents(fibre) if near <= z_km <= far), round(float(z_km), 6))
+
+
 def find_passbands(residual: Residual) -> Proposal:
     """One Gauss-Newton step on the shapes of the model's filters, with all further ones that earn their place.
 
@@ -103,21 +111,23 @@ def find_passbands(residual: Residual) -> Proposal:
     gain, held = abs(residual.response), [part for part in residual.layout.fibre.parts if isinstance(part, Passband)]
     is_shaped = bool(residual.layout.fibre.parts) or gain.min() < DIMMED * gain[BANDS // 2]
     ends = np.flatnonzero(np.isin(residual.starts_km, residual.layout.fibre.ends_km[1:])).tolist()
-    free = [k for k in ends if all(abs(residual.starts_km[k] - one.z_km) > 1e-6 for one in held)]
+    site_of = partial(_site_km, residual.layout.fibre)
+    free = [k for k in ends if site_of(residual.starts_km[k]) not in {site_of(one.z_km) for one in held}]
     # A filter may be missing, or an edge gigahertz off, and still leave the profile right.
     if not (held or (is_shaped and free)):
         return NOTHING
     baud_ghz, count = residual.columns.grid.baud_hz / 1e9, 3 * len(held)
     columns = shape_columns(residual, held, baud_ghz) + _new_columns(residual, [0, *free], baud_ghz)
     change, new = (
-        residual.quadratic(np.array(columns), with_free=True),
+        residual.with_shifts().quadratic(np.array(columns), with_free=True),
         np.arange(count, len(columns)).reshape(len(WIDTHS), -1),
     )
     vector, sigmas = (
         np.r_[as_vector(held, baud_ghz).ravel(), np.zeros(new.size)],
         np.r_[np.tile(SIGMAS, len(held)), np.ones(new.size)],
     )
-    whole, places = change.from_zero(vector), new[:, 1:].T.tolist()
+    whole, sites = change.from_zero(vector), np.array([site_of(z_km) for z_km in residual.starts_km[free]])
+    places = [new[:, 1:][:, sites == site].T.ravel().tolist() for site in np.unique(sites)]
     chosen, values = _selected(whole, sigmas, [*range(count), *new[:, 0]], places)
     tied = _selected(whole, sigmas, list(range(count)), places)
     if whole.gain(tied[1]) > whole.gain(values) - MIN_GAIN:

@@ -1,6 +1,7 @@
 """Finding PMD and PDL. The receiver undoes their product, and only the nonlinear light tells where each lies."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from rxdsp.ppe.link.polarisation import Pdl, Vector, Waveplate
 
 PROBE_SYMBOLS, PROBE_DB = 0.01, 0.1
 PDL_SIGMA_DB, ONE_AXIS = 3.0, 0.7
+# An element that mostly undoes another must add this share of what they explain.
+CANCELLING_SHARE = 0.1
 # The mean DGD of the whole link, in symbols, from which the likeliest is taken.
 DGD_SYMBOLS = np.geomspace(0.003, 3, 31)
 
@@ -69,6 +72,22 @@ def _with_best(whole: Quadratic, places: Sequence[int]) -> list[int]:
     return max(trials, key=lambda trial: _elements(whole, trial)[0], default=list(places))
 
 
+def _without_cancelling(whole: Quadratic, places: list[int]) -> list[int]:
+    """Less each element that mostly undoes its larger neighbour, if the others explain nearly as much.
+
+    In a dim stretch, such a pair grows large on any error of the model, and would misread all power behind it.
+    """
+    gain, values = _elements(whole, places)
+    vectors_db = values.reshape(-1, 3)
+    for pair in pairwise(places):
+        sizes = np.linalg.norm(vectors_db[list(pair)], axis=1)
+        others = [place for place in places if place != pair[sizes.argmin()]]
+        is_opposite = vectors_db[pair[0]] @ vectors_db[pair[1]] < -ONE_AXIS * sizes.prod()
+        if is_opposite and _elements(whole, others)[0] > (1 - CANCELLING_SHARE) * gain:
+            return _without_cancelling(whole, others)
+    return places
+
+
 def find_pdl(residual: Residual) -> Proposal:
     """As few elements as explain it: the best is added while it earns its place, and the others may then move."""
     if not residual.is_misfit or residual.launched.shape[1] == 1:
@@ -80,6 +99,7 @@ def find_pdl(residual: Residual) -> Proposal:
         for _ in trial:
             trial = _with_best(whole, trial[1:])
         places = trial
+    places = _without_cancelling(whole, sorted(places))
     values = _elements(whole, places)[1]
     elements = _merged(residual, sorted(places), values.reshape(-1, 3))
     if all(element.z_km in residual.starts_km for element in elements):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rxdsp.link import Array
+from rxdsp.link import Array, dispersion_phase_rad, phasor
 from rxdsp.ppe.forward.grid import BANDS
 from rxdsp.ppe.forward.periodic import PeriodicFibre
 from rxdsp.ppe.link.layout import Layout
@@ -21,6 +21,8 @@ SECTIONS = 15
 MIN_GAIN = 70.0
 # An error of the profile below this share, 0.004 dB, is not worth a search that costs several split-steps.
 MIN_ERROR_SHARE = 0.001
+# Cells of fewer finest steps than this follow a shift by themselves. Beyond so many spans, neighbours shift together.
+MIN_SHIFTED_STEPS, MAX_SHIFTED_SPANS = 2.0, 6
 
 Change = Callable[[Array, Array], Array]
 
@@ -58,8 +60,8 @@ class Quadratic(NamedTuple):
         return Quadratic(self.normal, self.gradient + self.normal @ held)
 
     def without_last(self, count: int) -> "Quadratic":
-        """With that many of the unknowns at their best, whatever the others are."""
-        taken = np.linalg.solve(self.normal[-count:, -count:], self.normal[-count:, :-count])
+        """With that many of the unknowns at their best, whatever the others are. They are expected within 1 of 0."""
+        taken = np.linalg.solve(self.normal[-count:, -count:] + np.eye(count), self.normal[-count:, :-count])
         return self.through(np.vstack([np.eye(len(self.normal) - count), -taken]))
 
     def best(self, sigmas: Array | float) -> Array:
@@ -161,6 +163,23 @@ class Residual:
         """That of each section in the model as it is."""
         return np.asarray(self.lights([(unchanged, unchanged)])[0])
 
+    def with_shifts(self) -> "Residual":
+        """With the light of each span free to lie a little earlier or later, by about the finest step.
+
+        Long cells cannot follow a span end that the model has misplaced. Its light outside the signal's band then
+        misses the model's, as if a filter had cut it.
+        """
+        shift_ps2 = 1 / (np.pi * (self.columns.grid.reach_hz * 1e-12) ** 2)
+        if np.max(abs(np.diff(self.layout.fibre.beta2_at(self.layout.edges_km)))) < MIN_SHIFTED_STEPS * shift_ps2:
+            return self
+        spans = self.layout.fibre.span_of(self.starts_km + 1e-6)
+        groups = spans * MAX_SHIFTED_SPANS // max(spans.max() + 1, MAX_SHIFTED_SPANS)
+        firsts, columns = np.flatnonzero(np.diff(groups, prepend=-1)), list(self.free)
+        for beta2 in (-shift_ps2, shift_ps2):
+            change = _dispersed(phasor(dispersion_phase_rad(self.f_hz, beta2, 0.0)))
+            columns += list(np.add.reduceat(self.lights([change])[0] - self.light, firsts))
+        return replace(self, free=columns)
+
     def slopes(self, probes: Sequence[LinkPart], step: float) -> Array:
         """The change of each section's light per unit of a part that lies around it alone: (probes, sections, ...).
 
@@ -233,6 +252,11 @@ class Residual:
         """With these parts out of the model's fibre. `rest` stays as it is."""
         kept = tuple(part for part in self.layout.fibre.parts if part not in parts)
         return replace(self, layout=self.layout.with_parts(kept))
+
+
+def _dispersed(response: Array) -> tuple[Change, Change]:
+    """An all-pass `response` ahead of a section, and its inverse behind."""
+    return lambda field, _: field * response, lambda light, _: light * response.conj()
 
 
 def unchanged(spectrum: Array, f_hz: Array) -> Array:

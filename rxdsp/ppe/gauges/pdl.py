@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from rxdsp.dsp.recovery.jones import PAULI
 from rxdsp.link import Array
+from rxdsp.ppe.finders.polarisation import CANCELLING_SHARE
 from rxdsp.ppe.finders.residual import MIN_GAIN, Residual
 from rxdsp.ppe.gauges.looks import Looks
 from rxdsp.ppe.gauges.place import POINTS_PER_CELL, Gauged, Scan, zoomed
@@ -28,8 +29,8 @@ MIN_SHARE, SIZE_ERROR = 0.001, 0.03
 # which it turns that element's axis away over the link.
 DRIFT_SHARE, TURNED_SHARE = 0.02, 0.1
 # Two jumps that leave less than this share of the larger one's square mostly undo each other. One element that the
-# model has slightly wrong looks so too, so the second must add this share of what the first explains.
-CANCELLING, CANCELLING_SHARE = 0.5, 0.1
+# model has slightly wrong looks so too, so the second must add CANCELLING_SHARE of what the first explains.
+CANCELLING = 0.5
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8
