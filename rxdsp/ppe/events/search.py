@@ -79,7 +79,7 @@ def _better_from_pumps(
     spans = np.flatnonzero(~fitter.is_dcf(start)).tolist()
     everywhere = {Pump(span, is_forward): FIRST_PUMP_DB for span in spans for is_forward in are_forward}
     pumped = _pumps_pruned(fitter, fitter.fit(start.with_pumps(everywhere)), false_alarm_rate)
-    if not pumped.model.pumps.pumps or _spare_freedom(fitter, pumped) < MIN_FREEDOM - 1:
+    if not pumped.model.pumps.pumps or _spare_freedom(fitter, pumped) < 0:
         return fitted
     trials = fitted, _completed(fitter, pumped, false_alarm_rate, adds_pumps=True)
     price = _pump_sigmas(start, false_alarm_rate) ** 2 * min(trial.excess for trial in trials)
@@ -95,7 +95,8 @@ def _completed(fitter: LinkFitter, fitted: LinkFit, false_alarm_rate: float, add
     """Add the likeliest step or pump while it is significant, then drop those that no longer are."""
     spans = len(fitted.model.levels_db)
     for _ in range(len(fitter.data) // 5 + spans):
-        if _spare_freedom(fitter, fitted) < MIN_FREEDOM:
+        # A step takes two. A bad fit may spend its last ones, since rivals are judged well only about a good one.
+        if _spare_freedom(fitter, fitted) < (2 if fitted.fits_badly and not fitter.is_change else MIN_FREEDOM):
             break
         trials = _with_steps(fitter, fitted, false_alarm_rate)
         trials += _with_pumps(fitter, fitted, false_alarm_rate) if adds_pumps else ()
