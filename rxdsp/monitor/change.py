@@ -16,8 +16,8 @@ from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.rivals import Explanation, explain, further_slopes
-from rxdsp.ppe.events.search import candidates
 from rxdsp.ppe.events.shapes import LumpedSteps
+from rxdsp.ppe.events.step_search import candidates
 from rxdsp.ppe.inverse.misfit import guard_shape
 from rxdsp.ppe.inverse.refine import ProfileFit
 

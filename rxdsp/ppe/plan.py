@@ -14,8 +14,8 @@ from rxdsp.link import Array
 from rxdsp.ppe.events import describe
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink, read_fit
-from rxdsp.ppe.events.search import MIN_STEP_DB
 from rxdsp.ppe.events.shapes import Slopes
+from rxdsp.ppe.events.step_search import MIN_STEP_DB
 from rxdsp.ppe.inverse.estimators import BlockEstimator
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.inverse.solve import Solution, regularised_inverse

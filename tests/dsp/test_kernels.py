@@ -4,11 +4,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.stats import truncnorm
 
 from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.decisions import tracking
 from rxdsp.dsp.decisions.tracking import LEAD, REACH, TAPS, nearest_levels
-from rxdsp.dsp.frontend import frequency, resample
+from rxdsp.dsp.frontend import clipping, frequency, resample
 from rxdsp.dsp.frontend.fibre_response import fibre_response
 from rxdsp.dsp.overlap_save import fill_ramp, jones_filtered
 from rxdsp.dsp.recovery import phase
@@ -195,3 +196,14 @@ def test_inserted_finds_the_cheapest_of_all_ways_to_insert(seed):
     found = np.flatnonzero(inserted(record, expected, 3))
     assert len(found) <= 3
     assert cost(found) == pytest.approx(cheapest, rel=1e-5)
+
+
+def test_a_clipped_sample_becomes_the_mean_of_a_truncated_gaussian():
+    x, inverse, mean = np.random.default_rng(0).normal(size=60).astype(np.float32), np.array([1, -3, 9, -3, 1.0]), 0.1
+    places = np.array([10, 30, 50])
+    x[places] = 1.2, -0.9, 3.5
+    centres = (x - np.convolve(x - mean, inverse, "same") / 9)[places]
+    edges = 3 * (x[places] - centres)
+    low, high = np.where(x[places] > 0, [edges, np.full(3, np.inf)], [np.full(3, -np.inf), edges])
+    clipping._expect_beyond(x, places, mean, inverse)
+    assert x[places] == pytest.approx(truncnorm.mean(low, high, centres, 1 / 3), abs=0.01)

@@ -40,7 +40,7 @@ def test_tied_stretches_run_over_the_same_dispersion():
 
 def test_a_compensated_link_shows_what_can_be_told_apart(tmp_path):
     pdl = "simulation.pdl=[{z_km=44, pdl_db=2}]"
-    profile, truth = measure(tmp_path, *QUICK, *compensated(3), pdl, "simulation.losses=[]", "simulation.snr_db=28")
+    profile, truth = measure(tmp_path, *QUICK, *compensated(3), pdl, "simulation.losses=[]", "simulation.step_km=0.15")
     ((first, _, last),) = profile.tied_km
     assert (first[0], last[1]) == pytest.approx((44 - 300 / 17, 47 + 300 / 17), abs=0.5)
     is_tied = (profile.edges_km[1:] > first[0]) & (profile.edges_km[:-1] < last[1])
@@ -52,7 +52,8 @@ def test_a_compensated_link_shows_what_can_be_told_apart(tmp_path):
     assert element["z_km"] is None and element["within_km"][0] < first[0] < last[1] < element["within_km"][1]
     profile.save(tmp_path / "out")
     assert json.loads((tmp_path / "out" / "profile.json").read_text())["power_mw"].count(None) == is_tied.sum()
-    assert "look alike" in profile.summary()
+    (warning,) = profile.warnings
+    assert "look alike" in warning
 
 
 def test_a_link_that_is_tied_throughout_is_refused(tmp_path):

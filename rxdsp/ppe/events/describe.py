@@ -11,8 +11,9 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.linkfit import MAX_MISFIT, LinkFit
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.events.search import MIN_STEP_DB, dcf_doubt_db
 from rxdsp.ppe.events.shapes import LumpedSteps, Pump
+from rxdsp.ppe.events.step_search import MIN_STEP_DB
+from rxdsp.ppe.events.unmodelled import unmodelled_db, unplaced_km
 from rxdsp.ppe.inverse.refine import ProfileFit
 from rxdsp.ppe.link.polarisation import Pdl
 
@@ -22,6 +23,7 @@ MIN_NAMED_GAIN_DB = 1.0
 JUNCTION_SIGMAS, SHIFT_SIGMAS = 5.0, 2.5
 # From this chance of a hidden loss on, a span's row says that it may hold one.
 POSSIBLE_CHANCE = 0.1
+TRAILED_SIGMA_DB = 1.0
 ERROR_FLOOR = 0.001
 
 
@@ -81,14 +83,12 @@ def _off_axis(reading: FittedLink, beta2_tolerance: float) -> Array:
     """The relative sigma of each cell's power, since the link's dispersion is followed only within that many ps^2.
 
     An even error in that range moves the link's end by tolerance / (root 3 |b2|), and the cells ahead in proportion.
-    On a link with ties, unlisted dispersion is not placed. If the model fits badly, all of it may lie ahead.
+
     """
     layout = reading.fit.layout
     total = max(float(np.sum(abs(np.diff(layout.fibre.beta2)))), beta2_tolerance)
     sigma_km = layout.z_km * beta2_tolerance / (np.sqrt(3) * total)
-    if reading.fitter.ties and reading.search.fitted.fits_badly:
-        per_km = abs(layout.fibre.beta2_per_km)[layout.fibre.span_of(layout.z_km)]
-        sigma_km = np.hypot(sigma_km, layout.fibre.spare_beta2 / (per_km + 1e-3))
+    sigma_km = np.hypot(sigma_km, unplaced_km(reading)[layout.fibre.span_of(layout.z_km)])
     return np.asarray(sigma_km * layout.slopes / DB_PER_NEPER)
 
 
@@ -140,41 +140,22 @@ def gains_db(model: LinkModel) -> Array:
     return np.asarray(model.levels_db[1:] - end_levels_db(model)[:-1])
 
 
-def _unmodelled_db(reading: FittedLink) -> Array:
-    """For each span, the error that its sigmas would otherwise miss."""
-    return np.asarray(np.hypot(_misfit_db(reading), dcf_doubt_db(reading.fitter, reading.search.fitted)))
-
-
-def _misfit_db(reading: FittedLink) -> Array:
-    """For each span of a model that fits badly: twice the RMS by which its cells miss the model beyond their noise.
-
-    A line through a curve is furthest off at its ends, by about twice its RMS. The ends are what the figures give.
-    """
-    fitted, spans = reading.search.fitted, len(reading.search.fitted.model.levels_db)
-    if not fitted.fits_badly:
-        return np.zeros(spans)
-    expected_mw, variance = (
-        reading.smearing @ fitted.model.mean_power(reading.fine_km),
-        abs(np.diag(reading.covariance)),
-    )
-    span = fitted.model.span_of(fitted.model.link_km(reading.fit.layout.z_km))
-    excess = np.bincount(span, (reading.fit.power_mw - expected_mw) ** 2 / variance - 1, spans)
-    return np.asarray(
-        2 * DB_PER_NEPER * np.sqrt(np.maximum(excess, 0) / (np.bincount(span, expected_mw**2 / variance, spans) + 1e-9))
-    )
-
-
 def spans(reading: FittedLink) -> list[dict[str, Any]]:
     """The rows of `spans` in profile.json. A pump that may be something else has no gain."""
     model, sigmas, rivals, misfit_db = (
         reading.search.fitted.model,
         reading.sigmas,
         reading.rivals,
-        _unmodelled_db(reading),
+        unmodelled_db(reading),
     )
     ends_km, count = model.listed_km, len(model.levels_db)
     loss_sigma_db = rivals.sigmas(model.slopes_of(lambda one: one.levels_db - end_levels_db(one)), np.eye(count))
     launch_errors_db = sigmas.levels_db, _pdl_spread_db(reading.fit, ends_km[:-1] + 1e-6), misfit_db
+    # Dark fibre behind the link looks like a loss just ahead of its end.
+    outside = reading.shifted.outside
+    is_trailed = (np.arange(count) == count - 1) & bool(
+        reading.fit.layout.fibre.trailing_beta2 or (outside and outside.behind)
+    )
     columns = {
         "start_km": ends_km[:-1],
         "end_km": ends_km[1:],
@@ -183,8 +164,8 @@ def spans(reading: FittedLink) -> list[dict[str, Any]]:
         "loss_db_per_km": model.slopes.db_per_km,
         "loss_sigma_db_per_km": np.hypot(sigmas.slopes.db_per_km, 2 * misfit_db / np.diff(ends_km)),
         "total_loss_db": model.levels_db - end_levels_db(model),
-        "total_loss_sigma_db": np.hypot(loss_sigma_db, 2 * misfit_db),
-        "may_hold_loss": rivals.loss_chances > POSSIBLE_CHANCE,
+        "total_loss_sigma_db": np.linalg.norm([loss_sigma_db, 2 * misfit_db, TRAILED_SIGMA_DB * is_trailed], axis=0),
+        "may_hold_loss": (rivals.loss_chances > POSSIBLE_CHANCE) | is_trailed,
     }
     rows = [{name: column[k].item() for name, column in columns.items()} for k in range(count)]
     for span, row in enumerate(rows):
@@ -202,7 +183,7 @@ def spans(reading: FittedLink) -> list[dict[str, Any]]:
 
 def events(reading: FittedLink) -> list[dict[str, Any]]:
     """The rows of `events` in profile.json: each step that is sure, and each span end inside the link."""
-    model, sigmas, misfit_db = reading.search.fitted.model, reading.sigmas, _unmodelled_db(reading)
+    model, sigmas, misfit_db = reading.search.fitted.model, reading.sigmas, unmodelled_db(reading)
     sigmas_db = np.hypot(sigmas.steps.db, misfit_db[model.span_of(model.steps.km)])
     steps = np.c_[model.steps.km, sigmas.steps.km, -model.steps.db, sigmas_db][reading.rivals.sure_steps]
     found = [_event("loss" if step[2] < 0 else "gain", *step) for step in steps]

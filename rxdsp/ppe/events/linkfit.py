@@ -1,6 +1,7 @@
 """Fitting the link model to a profile, under the profile's covariance."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -89,6 +90,12 @@ class LinkFitter:
         self.ties, self.holds_ends = ties, self.is_change or ties is not None
         # Each column of the design is contiguous, since a span's parameters meet only a few of them.
         self.data, self.design = whiten @ power_mw, ((smearing if base is None else smearing * base).T @ whiten.T).T
+
+    def with_held_ends(self) -> "LinkFitter":
+        """One that keeps the span ends where the config puts them."""
+        held = copy(self)
+        held.holds_ends = True
+        return held
 
     def is_dcf(self, model: LinkModel) -> Array:
         """For each of its spans."""

@@ -27,8 +27,9 @@ from rxdsp.ppe.events.expectations import (
     ln_attenuation_density,
 )
 from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
-from rxdsp.ppe.events.search import is_beside_end
+from rxdsp.ppe.events.plausibility import missing_gain_db
 from rxdsp.ppe.events.shapes import Pump
+from rxdsp.ppe.events.step_search import is_beside_end
 
 # So many stated sigmas hold a figure in all but this share of the rivals' posterior.
 HELD_SIGMAS, MISSED_SHARE = 3.0, 0.005
@@ -112,7 +113,10 @@ class Rivals:
         steps = [self._for_step(km, db) for km, db in zip(indices.steps.km, indices.steps.db, strict=True)]
         pumps = {pump: self._for_pump(pump, int(db)) for pump, db in indices.pumps.gains_db.items()}
         # Beside a span end, a step trades its size against the amplifier's gain. It may then be of any size.
-        is_vague = is_beside_end(fitter, model) & (abs(model.steps.db) < CLEAR_SIGMAS * fitted.sigmas.steps.db)
+        # On a tied link that holds for any size, since the span ends stay where the config puts them.
+        is_clear = (abs(model.steps.db) > CLEAR_SIGMAS * fitted.sigmas.steps.db) & (fitter.ties is None)
+        is_vague = is_beside_end(fitter, model) & ~is_clear
+        is_vague |= missing_gain_db(fitted)[model.span_of(model.steps.km)] > 0
         steps = [(choice, is_sure and not vague) for (choice, is_sure), vague in zip(steps, is_vague, strict=True)]
         self._choices = [*further, *(choice for choice, _ in (*steps, *pumps.values()))]
         self.sure_steps = np.array([is_sure for _, is_sure in steps], bool)

@@ -12,8 +12,8 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.describe import gains_db
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.events.search import MIN_AMPLIFIER_DB
 from rxdsp.ppe.events.shapes import LumpedSteps
+from rxdsp.ppe.events.step_search import MIN_AMPLIFIER_DB
 from rxdsp.ppe.link.fibre import Fibre
 from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
 

@@ -29,6 +29,8 @@ from rxdsp.ppe.link.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, end_errors_km
 # off by this share of the nonlinear power over the signal's; blind mode and the model of drifting PMD by this share
 # of their own corrections.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
+# Of the RMS power.
+WEAK_MODE_ERROR = 0.5
 FAR_BEYOND = 3.0
 # In cells. A long cell beside an amplifier rings from a smaller shift than that which opens the question.
 MIN_MOVE = 0.005
@@ -121,12 +123,21 @@ def _fitter(
         )
     excess, ties = (noise_excess - 1) * fit.covariance, Ties.of(fit.layout.fibre)
     if ties:
+        excess = excess + _weak_modes_covariance(fit)
         first = LinkFitter(fit.power_mw, covariance + excess, fine_km, smearing, ties=ties).fit(_straight_spans(fit))
         errors_mw = _misplaced_ends_mw(fit.layout.fibre, first.model, fine_km, smearing)
         covariance = covariance + errors_mw @ errors_mw.T
     fitter = LinkFitter(fit.power_mw, covariance + excess, fine_km, smearing, ties=ties)
     guard_share = shares[1] * (shares[1] > FAR_BEYOND * shares[0])
     return fitter, lambda found: FittedLink(fit, covariance, fine_km, smearing, fitter, found, guard_share)
+
+
+def _weak_modes_covariance(fit: ProfileFit) -> Array:
+    """For the modes that regularisation holds near 0. Noise hardly moves them, but any small error of G does."""
+    if fit.solution.blur is None:
+        return np.zeros_like(fit.covariance)
+    held = np.linalg.matrix_power(np.eye(fit.layout.size) - fit.solution.blur, 2)
+    return np.asarray(WEAK_MODE_ERROR**2 * np.mean(fit.power_mw**2) * held @ held.T)
 
 
 def _misplaced_ends_mw(fibre: Fibre, model: LinkModel, fine_km: Array, smearing: Array) -> Array:

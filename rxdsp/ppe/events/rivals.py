@@ -16,8 +16,9 @@ import numpy as np
 from rxdsp.link import Array
 from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
-from rxdsp.ppe.events.search import candidates, search, threshold_sigmas
+from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import HELD_SLOPE_SIGMA, SLOPE_SIGMA, LumpedSteps, Prior, Slopes
+from rxdsp.ppe.events.step_search import candidates, threshold_sigmas
 
 # Of chi-square: three sigmas.
 CLEAR_LEAD = 9.0

@@ -88,7 +88,8 @@ def _along_true_jacobian(solution: Solution, model: FieldModel) -> Solution:
     """A change of power moves the real field along G by only the coherent share, so steps and errors are larger."""
     values, cells = solution.values.copy(), len(model.power_mw)
     gain = 1 / max(model.coherence, 0.5)
-    values[:cells] = model.power_mw + gain * (values[:cells] - model.power_mw)
+    expected_mw = model.power_mw if solution.blur is None else solution.blur @ model.power_mw
+    values[:cells] = expected_mw + gain * (values[:cells] - expected_mw)
     return replace(solution, values=values, covariance=solution.covariance * gain**2)
 
 
