@@ -31,6 +31,8 @@ DRIFT_SHARE, TURNED_SHARE = 0.02, 0.1
 # Two jumps that leave less than this share of the larger one's square mostly undo each other. One element that the
 # model has slightly wrong looks so too, so the second must add CANCELLING_SHARE of what the first explains.
 CANCELLING = 0.5
+# From this fall in chi-square on, an unlisted element widens the sigmas of the others. Noise seldom reaches it.
+RIVAL_GAIN = 23.0
 MIN_DB, MIN_SIGMAS = 0.1, 4.0
 # Of a steady element's square at the launch. One that lies so much along X and Y is the transmitter's imbalance.
 ALONG_X = 0.8
@@ -129,23 +131,27 @@ def _undoes_neighbour(jumps: _Jumps, places: list[int], place: int) -> bool:
     )
 
 
-def _places(looks: Looks, jumps: _Jumps) -> list[int]:
-    """As few elements as explain it: the best is added while it earns its place, and the others may then move."""
+def _places(looks: Looks, jumps: _Jumps, is_wary: bool = True) -> list[int]:
+    """As few elements as explain it: the best is added while it earns its place, and the others may then move.
+
+    If it `is_wary`, an element must also explain more than PMD or an error in its neighbour could.
+    """
 
     def best(others: Sequence[int]) -> tuple[int, float]:
         gains = _counted(looks, jumps.gains(others))[0]
         return int(gains.argmax()), float(gains.max())
 
     places, strongest = list[int](), best([])[1]
-    needed = MIN_GAIN + (MIN_SHARE + TURNED_SHARE * jumps.turned) * strongest
-    needed += DRIFT_SHARE * looks.drifting_chi_square / jumps.noises[0]
+    needed = (MIN_GAIN if is_wary else RIVAL_GAIN) + (MIN_SHARE + is_wary * TURNED_SHARE * jumps.turned) * strongest
+    needed += is_wary * DRIFT_SHARE * looks.drifting_chi_square / jumps.noises[0]
     while len(places) < MAX_ELEMENTS and (further := best(places))[1] > needed:
         places.append(further[0])
         for _ in range(4 * len(places) * (len(places) > 1)):
             places = [*places[1:], best(places[1:])[0]]
     for place in filter(lambda place: place in places, places.copy()):
         others = [other for other in places if other != place]
-        if best(others)[1] < needed + CANCELLING_SHARE * strongest * _undoes_neighbour(jumps, sorted(places), place):
+        cancels = is_wary and _undoes_neighbour(jumps, sorted(places), place)
+        if best(others)[1] < needed + CANCELLING_SHARE * strongest * cancels:
             places = [*others[1:], best(others[1:])[0]] if others else []
     return sorted(places)
 
@@ -163,9 +169,12 @@ def _size(jumps: _Jumps, places: Sequence[int], index: int, count: int, drifts: 
 
 
 def _elements(looks: Looks, held: Sequence[Pdl], scan: Scan) -> list[Gauged]:
-    """Those within one tied extent count as one: opposite jumps at tied places nearly cancel, whatever their size."""
+    """Those within one tied extent count as one: opposite jumps at tied places nearly cancel, whatever their size.
+
+    Where further elements may be there and are not sure, the sigmas also cover the nearest one of that rival set.
+    """
     jumps, found = _Jumps(looks, held, scan), []
-    places = _places(looks, jumps)
+    places, rivals = _places(looks, jumps), _places(looks, jumps, is_wary=False)
     ties = scan.ties[places]
     extents = np.where(ties < 0, -1 - np.arange(len(places)), ties)
     for index, count in np.transpose(np.unique(extents, return_index=True, return_counts=True)[1:]).tolist():
@@ -179,7 +188,11 @@ def _elements(looks: Looks, held: Sequence[Pdl], scan: Scan) -> list[Gauged]:
             for z_km in place.z_km + place.sigma_km * np.array([0, -1, 1])
         )
         if pdl_db > max(MIN_DB, MIN_SIGMAS * sigma_db):
-            errors_db = sigma_db, (beside[1][0] - beside[0][0]) / 2, SIZE_ERROR * pdl_db
+            errors_db = [sigma_db, (beside[1][0] - beside[0][0]) / 2, SIZE_ERROR * pdl_db]
+            if len(rivals) > len(places) and count == 1:
+                nearest = int(np.argmin(abs(scan.z_km[rivals] - place.z_km)))
+                errors_db.append((_size(jumps, rivals, nearest, 1, drifts)[0] - pdl_db) / 2)
+                place = place.covering(float(scan.z_km[rivals[nearest]]))
             found.append(Gauged("pdl", place, {"pdl_db": (pdl_db, float(np.linalg.norm(errors_db)))}))
     return found
 

@@ -32,6 +32,11 @@ class Place:
     sigma_km: float
     within_km: tuple[float, float]
 
+    def covering(self, rival_km: float) -> "Place":
+        """With another possible place within two sigmas."""
+        within_km = min(self.within_km[0], rival_km), max(self.within_km[1], rival_km)
+        return Place(self.z_km, math.hypot(self.sigma_km, (rival_km - self.z_km) / 2), within_km)
+
 
 ANYWHERE = Place(0.0, math.inf, (0.0, math.inf))
 
