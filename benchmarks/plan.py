@@ -1,6 +1,6 @@
 """What `rxdsp plan` forecasts, against what simulated runs achieve. docs/planning.md has the figures.
 
-python -m benchmarks.plan [--draws 48] [--first 0] [--jobs 2]
+python -m benchmarks.plan [--draws 36] [--first 0] [--jobs 2]
 """
 
 import math
@@ -78,7 +78,7 @@ def score(draw: int) -> tuple[str, list[float], bool | None]:
 
 
 def main() -> None:
-    rows = each_draw(score, draw_options(__doc__, 48).parse_args())
+    rows = each_draw(score, draw_options(__doc__, 36).parse_args())
     for mode in MODES:
         own = [ratios for name, ratios, _ in rows if name == mode and ratios]
         medians, all_ratios = [np.median(ratios) for ratios in own], np.concatenate(own)
