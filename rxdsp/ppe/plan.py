@@ -14,6 +14,7 @@ from rxdsp.link import Array
 from rxdsp.ppe.events import describe
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink, read_fit
+from rxdsp.ppe.events.search import listed_loss_db
 from rxdsp.ppe.events.shapes import Slopes
 from rxdsp.ppe.events.step_search import MIN_STEP_DB
 from rxdsp.ppe.inverse.estimators import BlockEstimator
@@ -65,7 +66,7 @@ class Forecast:
     def loss_db(self, captures: float) -> Array:
         """The smallest that so many find at each place; NaN if there is none."""
         shares = np.exp([np.interp(math.log(captures), np.log(CAPTURES), own) for own in np.log(self.shares.T)])
-        return np.asarray(np.maximum(-10 * np.log10(1 - np.where(shares < 1, shares, np.nan)), MIN_STEP_DB))
+        return listed_loss_db(shares)
 
 
 def healthy_link(layout: Layout, launch_dbm: float, loss_db_per_km: float) -> LinkModel:

@@ -14,6 +14,7 @@ from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.model_averaging import Rivals
 from rxdsp.ppe.events.outside import MIN_CELLS, Outside
+from rxdsp.ppe.events.plausibility import improvement
 from rxdsp.ppe.events.search import Search, search
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, SLOPE_SIGMA, Prior, Slopes
 from rxdsp.ppe.inverse.estimator import Estimator
@@ -87,10 +88,7 @@ def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1
     # A patch fibre and a datasheet's error may cancel in the total.
     shifted = _read(estimator, fit, noise_excess, outside)
     before, after = (one.search.fitted for one in (reading, shifted))
-    is_better = (
-        _has_early_gain(before)
-        or before.residual @ before.residual > after.residual @ after.residual + MIN_OUTSIDE_GAIN
-    )
+    is_better = _has_early_gain(before) or improvement(before, after) > MIN_OUTSIDE_GAIN
     return shifted if shifted.shifted.outside and is_better and not _is_odd(after) else reading
 
 

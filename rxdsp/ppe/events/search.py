@@ -49,8 +49,12 @@ class Search:
     @property
     def detectable_db(self) -> Array:
         """The smallest loss that would be found at each place. NaN where not even a cut would."""
-        share = np.where(self.detectable_share < 1, self.detectable_share, np.nan)
-        return np.asarray(np.maximum(-10 * np.log10(1 - share), MIN_STEP_DB))
+        return listed_loss_db(self.detectable_share)
+
+
+def listed_loss_db(share: Array) -> Array:
+    """-10 log10(1 - share) for that lost share of the power, but no less than is ever listed. NaN from a share of 1."""
+    return np.asarray(np.maximum(-10 * np.log10(1 - np.where(share < 1, share, np.nan)), MIN_STEP_DB))
 
 
 def search(fitter: LinkFitter, start: LinkModel, false_alarm_rate: float, adds_pumps: bool = True) -> Search:

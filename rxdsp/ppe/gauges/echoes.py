@@ -122,10 +122,11 @@ def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_
     gain = level * copy.power.sum() * len(field[0]) * np.sum(1 / noises)
     if level < 10 ** (MIN_LEVEL_DB / 10) or gain < MIN_GAIN:
         return None
+    left = copy.removed(whole)
 
     def seen() -> Iterator[tuple[Echo, Array]]:
         for deviation, without_copy in reversed(pairs):
-            yield copy.echo(whole + deviation), residual.beyond_cells(copy.removed(whole) + without_copy)
+            yield copy.echo(whole + deviation), residual.beyond_cells(left + without_copy)
 
     (found,) = zoomed(bare, partial(_placed, looks, seen))
     hidden_db = DB_PER_AMPLITUDE_NEPER / 2 * walk_per_ns * delay_ns
