@@ -17,11 +17,23 @@ def qam_side(modulation: str) -> int | None:
     return side if match and side * side == int(match[1]) and side >= 2 and side % 2 == 0 else None
 
 
+def constellation_points(modulation: str) -> Array | None:
+    """Of square QAM or of the star 8QAM, with the nearest two points 1 apart. None for any other format."""
+    if modulation == "8qam":
+        return np.outer([0.5 + 0.5j, (1 + math.sqrt(3)) / 2], 1j ** np.arange(4)).ravel()
+    if (side := qam_side(modulation)) is None:
+        return None
+    levels = np.arange(side) - (side - 1) / 2
+    return np.asarray(np.add.outer(levels, 1j * levels).ravel())
+
+
 def random_symbols(modulation: str, shape: tuple[int, ...], rng: np.random.Generator, shaping_nu: float = 0) -> Array:
     """Unit-power symbols. Shaped formats draw the odd level a with probability ~ exp(-nu a^2) on each axis."""
-    side = qam_side(modulation)
-    if side is None:
+    side, points = qam_side(modulation), constellation_points(modulation)
+    if points is None:
         axes = rng.normal(size=(2, *shape))
+    elif side is None:
+        axes = np.array([points.real, points.imag])[:, rng.integers(len(points), size=shape)]
     else:
         levels = np.arange(1 - side, side, 2.0)
         weights = np.exp(-(shaping_nu if modulation.startswith("pcs") else 0.0) * levels**2)

@@ -54,13 +54,13 @@ class Plan:
 
     def forecast(
         self, launch_dbm: float, snr_db: float, db_per_km: float = USUAL_DB_PER_KM, shaping_nu: float = USUAL_SHAPING_NU
-    ) -> tuple[plan.Forecast, float, str | None]:
-        """For that linear SNR. Also the SNR in dB with the fibre's distortion, and any warning of blind mode."""
+    ) -> tuple[plan.Forecast, float]:
+        """For that linear SNR. Also the SNR in dB with the fibre's distortion."""
         layout, spectrum, noise = self.layout(), self.spectrum, 10 ** (-snr_db / 10)
         link = plan.healthy_link(layout, launch_dbm, db_per_km)
         nonlinear = plan.nonlinear_share(layout, spectrum, link, self.capture.polarisations)
         try:
-            given, doubt = planned_conditions(self.setup, layout, spectrum, self.capture, noise, nonlinear, shaping_nu)
+            given = planned_conditions(self.setup, layout, spectrum, self.capture, noise, nonlinear, shaping_nu)
         except CaptureError as error:
             raise ConfigError(f"A run would refuse these captures. {error}") from None
-        return plan.forecast(self.setup, layout, spectrum, link, given), -10 * math.log10(noise + nonlinear), doubt
+        return plan.forecast(self.setup, layout, spectrum, link, given), -10 * math.log10(noise + nonlinear)

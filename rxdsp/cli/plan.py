@@ -43,7 +43,7 @@ def command(
     if launch_dbm is None or snr_db is None:
         typer.echo("Add --launch-dbm and --snr-db to learn how many captures it takes to see a loss.")
         return
-    forecast, total_snr_db, doubt = plan.forecast(launch_dbm, snr_db, fibre_db_per_km, shaping_nu)
+    forecast, total_snr_db = plan.forecast(launch_dbm, snr_db, fibre_db_per_km, shaping_nu)
     typer.echo(
         f"Taking {launch_dbm:g} dBm into every span, {fibre_db_per_km:g} dB/km, {snr_db:g} dB SNR ({total_snr_db:.1f} "
         f"with the fibre's distortion), {plan.capture.polarisations} polarisation(s) and {plan.capture.symbols:,} "
@@ -53,8 +53,6 @@ def command(
     typer.echo(f"  One capture gives each cell to {best_db:.2g} dB at best, {worst_db:.2g} at worst")
     typer.echo(f"  Captures to find a {loss_db:g} dB loss nine times in ten:")
     _show_captures(plan, forecast.places_km, forecast.captures(loss_db), period_s)
-    if doubt:
-        typer.echo(f"Warning: {doubt}")
 
 
 def _show_cells(plan: "Plan") -> None:

@@ -19,7 +19,7 @@ class ReceiverSettings(Section):
     skew_ps: tuple[float, ...] | None = None
     quadrature_deg: tuple[float, ...] | None = None
     phase_window_symbols: int | None = Field(None, ge=32, le=1 << 17)
-    max_symbol_error_rate: float = Field(0.03, gt=0, le=0.1)
+    max_symbol_error_rate: float = Field(0.25, gt=0, le=0.25)
 
     @field_validator("wiring")
     @classmethod

@@ -27,6 +27,7 @@ class Signal(Section):
     modulation: str
     reference: str | tuple[str, ...]
     polarisations: Literal[1, 2] | None = None
+    subcarriers: int = Field(1, ge=1, le=16)
     reference_variable: str | None = None
     reference_rows: Annotated[tuple[Annotated[int, Field(ge=1)], ...], OneOrMore] = Field((), max_length=2)
     reference_mapping: tuple[tuple[float, float], ...] = ()

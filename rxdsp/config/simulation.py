@@ -150,6 +150,7 @@ class Simulation(Section):
     pattern_delay_symbols: int | None = None
     shaping_nu: float = Field(0.025, ge=0, le=1)
     subcarriers: int = Field(1, ge=1, le=64)
+    pilot_spacing: int | None = Field(None, ge=2)
     frame: Frame | None = None
     transmitter: TransmitterSettings = TransmitterSettings()
 

@@ -54,9 +54,11 @@ class Observation:
     `received` and `sent` are (polarisations, samples) at two samples per symbol, and of unit power in each row.
     Decimated symbols are shaped into pulses again, which loses nothing: a matched filter gives them back.
     `payload` (samples,) is false where the field goes through the fibre model but is not measured, as in a header.
-    If `sent` `is_decided`, it is only what was received there. The receiver has undone `dgd_symbols` between the
-    polarisations. Wrong decisions hid `hidden_share` of the nonlinear interference, and that has been put back.
-    That magnifies the noise between `received` and `sent` too, by `noise_gain` in power.
+
+    If `sent` `is_decided`, it is only what was received there. Soft decisions hid `hidden_share` of the nonlinear
+    interference, and that has been put back, which magnifies the noise too, by `noise_gain` in power. They leave open
+    the order of X and Y and their quarter turns. The link's `axes`, (vectors, 3) in the Stokes space of `sent`, then
+    show how two captures' choices differ.
     """
 
     received: Array
@@ -67,3 +69,4 @@ class Observation:
     dgd_symbols: float = 0.0
     hidden_share: float = 0.0
     noise_gain: float = 1.0
+    axes: Array | None = None

@@ -1,45 +1,49 @@
 """What aligning a capture needs besides the equaliser: decisions in blind mode, and the reference's length."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rxdsp.config import Config
-from rxdsp.config.estimation import ReceiverSettings
 from rxdsp.errors import MismatchError, SignalError
-from rxdsp.link import Array
+from rxdsp.link import Array, beta2_ps2
 from rxdsp.packet import read_only
 from rxdsp.receiver.handovers import CentredCapture
 from rxdsp.receiver.sent import Decisions, SentSignal
 
-USUAL_ERROR_RATE = ReceiverSettings().max_symbol_error_rate
+# The places whose Kerr effect times Y against X: so many, this far apart, or nearer if the signal resolves that.
+FIRST_PLACES, PLACE_KM, PLACE_SYMBOLS2 = 12, 1.5, 0.2
+
+
+def _first_beta2s(config: Config) -> Array | None:
+    """The accumulated dispersion in ps^2 at places near the start of the link. None with no spans."""
+    if not (spans := config.link.spans):
+        return None
+    signal, per_km = config.signal, spans[0].beta2_ps2_km(config.signal.carrier_thz)
+    step = math.copysign(min(abs(per_km) * PLACE_KM, PLACE_SYMBOLS2 * 1e24 / signal.baud_hz**2), per_km)
+    return beta2_ps2(config.link.precompensation_ps_nm, signal.carrier_thz) + step * (np.arange(FIRST_PLACES) + 0.5)
 
 
 def with_decisions(config: Config, capture: CentredCapture) -> CentredCapture:
     """The capture with its own decided symbols as a reference that was sent once."""
     from rxdsp.dsp.decisions.decide import decide  # slow to import, and only blind mode needs it
 
-    found = decide(capture.field, config.signal.modulation, config.signal.roll_off)
-    doubt = error_doubt(config, found.error_rate)
-    decisions = Decisions(found.traffic, found.error_rate, found.noise_gain, found.hidden_share, doubt)
-    launch = replace(capture.sent.launch, conjugate=(False,) * len(found.symbols))
-    lock = replace(capture.lock, anchor=found.anchor, position=found.position)
-    sent = SentSignal(launch, symbols=found.symbols, decisions=decisions)
-    # Shaped once, and not by each of three stages.
-    waveform = sent.reference(config.signal).waveform(replace(launch, delay_symbols=0.0))
-    return replace(capture, lock=lock, sent=replace(sent, samples=waveform))
+    found = decide(capture.field, config.signal, _first_beta2s(config))
+    check_error_rate(config, found.quality.error_rate)
+    launch = replace(capture.sent.launch, conjugate=(False,) * len(found.reference))
+    decisions = Decisions(found.traffic, found.likeliest, found.quality, found.is_timed)
+    sent = SentSignal(launch, symbols=found.reference[:, ::2].copy(), samples=found.reference, decisions=decisions)
+    return replace(capture, lock=replace(capture.lock, anchor=found.anchor, position=found.position), sent=sent)
 
 
-def error_doubt(config: Config, rate: float) -> str | None:
-    """Wrong decisions bias a profile. The receiver's own figures bear more of them."""
-    said = f"The symbol error rate is about {rate:.1%}"
+def check_error_rate(config: Config, rate: float) -> None:
+    """Raises SignalError for a symbol error rate above the config's limit."""
     if config.link.spans and rate > config.receiver.max_symbol_error_rate:
         raise SignalError(
-            f"{said}, too high for blind mode: the profile would be biased. Check signal.modulation, raise the "
-            "SNR, or give the sent symbols as signal.reference. With no spans, a run gives the receiver's figures."
+            f"The symbol error rate is about {rate:.1%}, which is above receiver.max_symbol_error_rate. Remove that "
+            "key, raise the SNR, or give the sent symbols as signal.reference."
         )
-    biased = f"{said}. A blind profile reads low at this rate; give the sent symbols as signal.reference."
-    return biased if rate > USUAL_ERROR_RATE else None
 
 
 def covered(capture: CentredCapture, points: int) -> tuple[Array, float, float]:

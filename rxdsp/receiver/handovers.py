@@ -74,7 +74,7 @@ class AlignedCapture:
     """With the polarisations separated, and sample for sample with the sent waveform from its sample `start` on.
 
     `beta2_ps2` and `offset_hz` have been removed. A `period_doubt` says that the pattern is a symbol short or long.
-    `pdl_tilt` is the `tilt` of `Polarisation`.
+    `pdl_tilt` is the `tilt` of `Polarisation`, and `axes` are those of `Aligned`.
     """
 
     field: Array
@@ -84,6 +84,7 @@ class AlignedCapture:
     clock_ppm: float
     dgd_ps: float
     pdl_tilt: float
+    axes: Array
     period_doubt: str | None
     sent: SentSignal
     notes: CaptureNotes
@@ -99,7 +100,7 @@ class AlignedCapture:
 class CaptureConditions:
     """What the estimator must know of a capture, to weight it and to model what the receiver did to it.
 
-    `beta2_ps2` is that at the link's end, and `noise_ratio` is 1 / SNR.
+    `beta2_ps2` is that at the link's end, and `noise_ratio` is 1 / SNR. `axes` are those of `Aligned`, if known.
     """
 
     time_unix_s: float | None
@@ -107,6 +108,7 @@ class CaptureConditions:
     noise_ratio: float
     reception: Reception
     polarisation: Polarisation
+    axes: Array | None = None
 
 
 @dataclass(frozen=True)

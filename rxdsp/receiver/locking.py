@@ -1,5 +1,6 @@
 """The two ways to lock: on the pattern, in whichever reading the capture bears out, or on traffic."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -47,6 +48,7 @@ class TrafficLocker:
         from rxdsp.dsp.decisions.blind import BlindAcquirer
 
         self.periods: list[int] = []
+        self.points *= math.ceil(math.sqrt(config.signal.subcarriers))  # each has fewer symbols, and narrower skirts
         self._acquirer, self._wiring = BlindAcquirer(config.signal, beta2, beta3), config.receiver.wiring
 
     def lock(self, lanes: Array) -> Locked | None:

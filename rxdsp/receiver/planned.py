@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rxdsp.dsp.decisions.decide import corrected_decisions
+from rxdsp.dsp.decisions.lattice import in_pitches
+from rxdsp.dsp.decisions.soft import soft_decisions
 from rxdsp.dsp.frontend.dispersion import guard_samples
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, beta2_ps2
@@ -17,7 +18,7 @@ from rxdsp.ppe.link.stability import Spectrum
 from rxdsp.ppe.observation import Carrier, Observation, Reception
 from rxdsp.ppe.plan import Conditions
 from rxdsp.ppe.setup import Setup
-from rxdsp.receiver.alignment import error_doubt
+from rxdsp.receiver.alignment import check_error_rate
 from rxdsp.receiver.channels import copies_needed
 from rxdsp.receiver.link_check import expected_ps_nm
 from rxdsp.receiver.symbols.observe import MIN_SYMBOLS
@@ -77,8 +78,8 @@ def planned_conditions(
     noise_share: float,
     nonlinear_share: float,
     shaping_nu: float,
-) -> tuple[Conditions, str | None]:
-    """What the estimator will get, and the warning that a run would give. The shares are of the signal's power.
+) -> Conditions:
+    """What the estimator will get. The shares are of the signal's power.
 
     In blind mode, symbols with that much Gaussian noise go through the receiver's own decisions.
     """
@@ -86,11 +87,13 @@ def planned_conditions(
     gram = _foreign_gram(setup, layout, spectrum, capture.polarisations, shaping_nu)
     known = Conditions(1 / noise_share, symbols, capture.polarisations, gram=gram)
     if not setup.config.signal.blind:
-        return known, None
+        return known
     rng = np.random.default_rng(0)
     sent = random_symbols(modulation, (1, DRAWN_SYMBOLS), rng, shaping_nu)
     noise = random_symbols("gaussian", sent.shape, rng) * math.sqrt(noise_share + nonlinear_share)
-    soft = ((sent + noise) / (2 * abs(sent.real).min())).astype(np.complex64)
-    decided = corrected_decisions(soft, np.ones(DRAWN_SYMBOLS, bool), modulation)
-    blind = replace(known, snr=known.snr / decided.noise_gain, hidden_share=decided.hidden_share)
-    return blind, error_doubt(setup.config, decided.error_rate)
+    soft, constellation = in_pitches((sent + noise)[0] / math.sqrt(1 + noise_share + nonlinear_share), modulation)
+    quality = soft_decisions(soft[None], np.ones(DRAWN_SYMBOLS, bool), constellation, modulation).quality
+    check_error_rate(setup.config, quality.error_rate)
+    return replace(
+        known, snr=known.snr / quality.noise_gain * quality.kerr_share**1.5, hidden_share=quality.hidden_share
+    )

@@ -15,6 +15,12 @@ from rxdsp.receiver.orientation import Orientation
 from rxdsp.receiver.verdict import Verdict
 
 SHOWN_SYMBOLS = 2000
+# Of one subcarrier's symbols. A link that shows less DGD can hardly have put X and Y a whole symbol apart.
+MOST_UNTIMED_DGD = 0.3
+UNTIMED = (
+    "The link has much PMD, and neither pilots nor the nonlinear interference show which symbol of Y was sent with "
+    "which of X. Powers may read up to 0.6 dB low. Take longer captures, or give the sent symbols as signal.reference."
+)
 
 
 def recovered_capture(
@@ -29,7 +35,7 @@ def recovered_capture(
         lacks_a_polarisation=len(field) == 1 and config.signal.polarisations == 2,
     )
     undone = Polarisation(capture.dgd_ps * 1e-12 * config.signal.baud_hz, capture.pdl_tilt, notes.front_end.imbalance)
-    conditions = CaptureConditions(notes.time_unix_s, capture.beta2_ps2, carrier.noise, reception, undone)
+    conditions = CaptureConditions(notes.time_unix_s, capture.beta2_ps2, carrier.noise, reception, undone, capture.axes)
     quality = _findings(config, capture, reception.carrier, field.shape[1] // 2, place.doubt, verdict)
     shown = np.ascontiguousarray(verdict.symbols[:, :SHOWN_SYMBOLS], np.complex64)
     plots = CapturePlots(notes.spectrum_ghz, notes.spectrum_db, shown)
@@ -54,9 +60,10 @@ def _findings(
 ) -> Findings:
     """In the user's units. A linewidth is the phase's variance per second over 2 pi."""
     signal, front_end, decisions = config.signal, capture.notes.front_end, capture.sent.decisions
+    has_pmd = capture.dgd_ps * 1e-12 * signal.baud_hz / signal.subcarriers > MOST_UNTIMED_DGD
     doubts = {
+        "timing": UNTIMED if config.link.spans and decisions and not decisions.is_timed and has_pmd else None,
         "source": capture.notes.source_doubt,
-        "error_rate": decisions.doubt if decisions else None,
         "period": capture.period_doubt,
         "removed": place_doubt,
         "unexplained": verdict.doubt,
@@ -82,7 +89,7 @@ def _findings(
         doubts={kind: doubt for kind, doubt in doubts.items() if doubt},
         reference=capture.sent.description,
         unexplained=verdict.unexplained,
-        symbol_error_rate=decisions.error_rate if decisions else None,
+        symbol_error_rate=decisions.quality.error_rate if decisions else None,
         traffic_fraction=float(decisions.traffic.mean()) if decisions else None,
     )
 

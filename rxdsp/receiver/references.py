@@ -14,7 +14,7 @@ from rxdsp.dsp.reference.readings import Readings
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.reference import holds_capture, read_saved
 from rxdsp.formats.reference_files import by_name, paired_with, reference_files, required_files
-from rxdsp.modulation import qam_side
+from rxdsp.modulation import constellation_points
 
 Stamped = tuple[tuple[Path, int, int], ...]
 
@@ -25,9 +25,9 @@ def _stamped(files: Sequence[Path]) -> Stamped:
 
 def check_decidable(signal: Signal) -> None:
     """Raises ConfigError if the symbols are to be decided, and are of a format that cannot be."""
-    if signal.blind and qam_side(signal.modulation) is None:
+    if signal.blind and constellation_points(signal.modulation) is None:
         raise ConfigError(
-            f'Blind mode decides square QAM, shaped or not, and not "{signal.modulation}". '
+            f'Blind mode decides 8qam and square QAM, shaped or not, and not "{signal.modulation}". '
             "Give the sent symbols as signal.reference."
         )
 

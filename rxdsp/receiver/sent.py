@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from rxdsp.config.optics import Signal
+from rxdsp.dsp.decisions.quality import DecisionQuality
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.errors import MismatchError, SignalError
 from rxdsp.link import Array
@@ -13,13 +14,12 @@ from rxdsp.receiver.references import pattern_of, reference_note
 
 @dataclass(frozen=True)
 class Decisions:
-    """Of blind mode. `traffic` (symbols,) is true where a symbol was decided. `Decided` explains the rest."""
+    """Of blind mode, as `Decided` explains them. `likeliest` is sampled as the reference is."""
 
     traffic: Array
-    error_rate: float
-    noise_gain: float
-    hidden_share: float
-    doubt: str | None = None
+    likeliest: Array
+    quality: DecisionQuality
+    is_timed: bool = True
 
 
 @dataclass(frozen=True)

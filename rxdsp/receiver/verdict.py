@@ -39,7 +39,7 @@ def judge(config: Config, capture: AlignedCapture, reference: Reference) -> Verd
     field, sent, places = middle_stretch(capture.field, reference.waveform(launch), capture.start)
     traffic = decisions.traffic[places[::2] // 2] if decisions else None
     seen = constellation(field, sent, reference, launch.delay_symbols, traffic)
-    snr_db = seen.snr_db + 10 * math.log10(decisions.noise_gain if decisions else 1)
+    snr_db = seen.snr_db + 10 * math.log10(decisions.quality.noise_gain if decisions else 1)
     check_snr(snr_db)
     if decisions:
         return Verdict(seen.symbols, snr_db.tolist(), seen.transmitter)

@@ -130,7 +130,8 @@ class Bench:
     def _symbols_to_fill(self, samples: int) -> int:
         """The length of a pattern that outlasts a capture of `samples` and both margins, and is quick to transform."""
         duration_s = 1.002 * samples / self.sample_rate_hz + 2 * self._margin_s()
-        return int(fft.next_fast_len(math.ceil(duration_s * self.signal.baud_hz)))
+        carriers = self.signal.subcarriers
+        return carriers * int(fft.next_fast_len(math.ceil(duration_s * self.signal.baud_hz / carriers)))
 
     def _start_s(self, period_s: float, samples: int, rng: np.random.Generator) -> float:
         """When a capture starts: anywhere in a repeating pattern, and clear of the ends of one that does not repeat."""
@@ -175,6 +176,10 @@ class Bench:
         """The FFT (polarisations, points) of one period as it enters the fibre, with unit power per WDM channel."""
         if self._waveform_rate_hz:
             spectrum = transmitter.resize_spectrum(fft.fft(pattern), points)
+        elif self.signal.subcarriers > 1:
+            spectrum = fft.fft(
+                transmitter.on_subcarriers(pattern, self.signal.subcarriers, self.signal.roll_off, points)
+            )
         else:
             spectrum = pulse_spectrum(pattern, self.signal.roll_off, points)
         if ahead_ps_nm := self.config.link.precompensation_ps_nm:

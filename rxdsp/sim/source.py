@@ -32,10 +32,10 @@ def draw_reference(config: Config) -> Array:
     """New content for the file that signal.reference names: symbols, or a waveform if it has a sample rate."""
     symbols, signal = Bench(config).pattern, config.signal
     assert symbols is not None, "blind mode has no reference"
-    subcarriers = (config.simulation or Simulation()).subcarriers
+    subcarriers = max((config.simulation or Simulation()).subcarriers, signal.subcarriers)
     if signal.reference_rate_gsps is None:
         if subcarriers > 1:
-            raise ConfigError("simulation.subcarriers makes a waveform. Give its rate as signal.reference_rate_gsps.")
+            raise ConfigError("Subcarriers make a waveform. Give its rate as signal.reference_rate_gsps.")
         return symbols
     points = symbols.shape[-1] * signal.reference_rate_gsps / signal.baud_gbd
     if abs(points - round(points)) > 1e-6:
@@ -52,10 +52,8 @@ def open_bench(config: Config) -> Bench:
     """The bench that sends the file signal.reference names. A missing file is drawn and saved."""
     signal = config.signal
     if signal.blind:
-        if (config.simulation or Simulation()).subcarriers > 1:
-            raise ConfigError(
-                "Blind mode decides a single carrier. Remove simulation.subcarriers, or name a reference."
-            )
+        if (config.simulation or Simulation()).subcarriers not in (1, signal.subcarriers):
+            raise ConfigError("Blind mode must know of the subcarriers. Give them as signal.subcarriers.")
         return Bench(config)
     rate_hz = signal.reference_rate_gsps and signal.reference_rate_gsps * 1e9
     if files := reference_files(signal):

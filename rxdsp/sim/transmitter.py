@@ -10,17 +10,20 @@ from rxdsp.config.optics import Signal
 from rxdsp.config.simulation import Simulation, TransmitterSettings, Wdm
 from rxdsp.errors import ConfigError
 from rxdsp.link import Array, phasor
-from rxdsp.modulation import fft_bins, pulse_spectrum, qam_side, random_symbols
+from rxdsp.modulation import constellation_points, fft_bins, pulse_spectrum, random_symbols
 
 
 def draw_symbols(signal: Signal, settings: Simulation, count: int, rng: np.random.Generator) -> Array:
     """Random symbols, (polarisations, count). With a pattern delay, Y is X that many symbols later."""
-    if signal.modulation != "gaussian" and qam_side(signal.modulation) is None:
+    if signal.modulation != "gaussian" and constellation_points(signal.modulation) is None:
         raise ConfigError(
-            f"The simulator cannot draw {signal.modulation} symbols. Use a square QAM or gaussian, "
+            f"The simulator cannot draw {signal.modulation} symbols. Use a square QAM, 8qam or gaussian, "
             "or point signal.reference at a file of your own symbols."
         )
     symbols = random_symbols(signal.modulation, (settings.polarisations, count), rng, settings.shaping_nu)
+    if (spacing := settings.pilot_spacing) and (points := constellation_points(signal.modulation)) is not None:
+        corners = points[abs(points) > abs(points).max() - 1e-6] * abs(symbols).min() / abs(points).min()
+        symbols[:, ::spacing] = rng.choice(corners, symbols[:, ::spacing].shape)
     if frame := settings.frame:
         symbols[:, np.arange(count) % frame.symbols < frame.tone_symbols] = np.std(symbols) * np.exp(0.25j * np.pi)
     if settings.pattern_delay_symbols is not None:

@@ -29,6 +29,7 @@ class Polarisation(TypedStage[CentredCapture, AlignedCapture]):
             clock_ppm=aligned.clock_ppm,
             dgd_ps=aligned.dgd_ps(self.baud_hz),
             pdl_tilt=aligned.pdl_tilt,
+            axes=aligned.axes,
             period_doubt=doubt,
             sent=sent,
             notes=capture.notes,

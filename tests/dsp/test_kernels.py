@@ -140,11 +140,11 @@ def slow_phase_missed(field, taps, first, direction, phase_rad, turn_rad):
 def test_phase_missed_is_the_trial_phase_that_fits_best(rows, first, direction):
     field, taps = traffic(rows, 0.4 + 0.01 * np.arange(200))
     given = (field, taps, first, direction, 0.01 * (first - REACH), 0.01)
-    found = tracking._phase_missed(*given, np.float32(1.5))
+    found = tracking._phase_missed(*given, MEANS)
     assert found == pytest.approx(slow_phase_missed(*given)) and found == pytest.approx(0.4, abs=np.pi / 96)
 
 
-def slow_track(field, plain, taps, mirror, loop, start, stop, step, scale):
+def slow_track(field, plain, taps, mirror, loop, start, stop, step, loop_gain, scale, aim):
     """Soft symbols, and the linear output, taps, mirror taps and loop that they leave behind."""
     direction, rows = np.sign(stop - start), len(field)
     taps, mirror, (phase_rad, turn_rad) = taps.astype(complex), mirror.astype(complex), loop
@@ -159,12 +159,12 @@ def slow_track(field, plain, taps, mirror, loop, start, stop, step, scale):
         z, error_rad = linear[:, n : n + 2 * REACH + 1], 0
         soft[:, n] = z[:, REACH] + np.sum(mirror[:, :-1] * z.conj(), axis=1) + mirror[:, -1]
         if plain[n] and z[:, REACH].all():
-            miss = step * (decided(soft[:, n]) - soft[:, n])
+            miss = step * (aim * decided(soft[:, n]) - soft[:, n])
             mirror += miss[:, None] * np.c_[scale * z, np.ones(rows)]
             inputs = field[:, 2 * (n + REACH) :][:, :TAPS] * np.exp(-1j * (phase_rad - lag_rad))
             taps += np.multiply.outer(miss, inputs.conj())
-            error_rad = tracking.LOOP_GAIN * scale * np.mean((soft[:, n] * decided(soft[:, n]).conj()).imag)
-        turn_rad += direction * error_rad * tracking.LOOP_GAIN / 64
+            error_rad = loop_gain * scale * np.mean((soft[:, n] * decided(soft[:, n]).conj()).imag)
+        turn_rad += direction * error_rad * tracking.FREQUENCY_GAIN
         phase_rad += direction * turn_rad + error_rad
     return soft, linear, taps, mirror, np.array([phase_rad - direction * (REACH + 1) * turn_rad, turn_rad])
 
@@ -176,9 +176,10 @@ def test_track_is_lms_with_a_phase_loop_that_bridges_a_preamble(rows, start, sto
     field, taps = traffic(rows, 0.004 * n + 0.3 * (n > 200))
     plain, mirror = abs(n - 200) > 20, 0.003 * noise(3, rows, 2 * REACH + 2)
     loop = np.array([0.004 * start + 0.3 * (start > 200) + 0.05, 0.004])
-    expected = slow_track(field, plain, taps, mirror, loop, start, stop, 2e-3, 0.4)
+    sizes = np.float32([2e-3, 0.012, 0.4, 1.01])
+    expected = slow_track(field, plain, taps, mirror, loop, start, stop, *sizes)
     soft, linear = unwritten(rows, 400), np.zeros((rows, 400 + 2 * REACH), np.complex64)
-    tracking._track(field, plain, taps, mirror, loop, start, stop, np.float32([2e-3, 1.5, 0.4]), linear, soft)
+    tracking._track(field, plain, MEANS, (taps, mirror, loop), start, stop, sizes, (linear, soft, np.zeros(400)))
     for found, twin in zip((soft, linear, taps, mirror, loop), expected, strict=True):
         assert relative_error(found, twin) < 1e-4
 

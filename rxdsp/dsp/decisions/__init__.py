@@ -1,1 +1,1 @@
-"""Blind mode: timing, the lattice, and deciding what was sent."""
+"""Blind mode: the lock, the clock, the equaliser, and soft decisions on what was sent."""

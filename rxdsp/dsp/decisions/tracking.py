@@ -1,99 +1,146 @@
-"""The decision-directed equaliser of blind mode. It also takes out the transmitter's IQ faults and compression."""
+"""The decision-directed equaliser of blind mode. It also takes out the transmitter's IQ faults.
+
+Its decisions are posterior means. Hard ones would lose the lock well short of a link's FEC limit.
+"""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rxdsp.dsp.decisions import lattice
+from rxdsp.dsp.decisions.constellation import STEPS, Constellation
+from rxdsp.dsp.decisions.first_taps import TAPS, first_taps, windows
 from rxdsp.dsp.reference import traffic
 from rxdsp.errors import SignalError
 from rxdsp.jit import kernel
 from rxdsp.link import Array
 
-TAPS = 32
 REACH = 8  # symbols on each side whose mirror image is taken out
 LEAD = TAPS // 2 + 2 * REACH  # symbol n is centred on sample 2 n + LEAD
-START_SYMBOLS = 1 << 14
-SETTLE_SYMBOLS = 40_000
+START_SYMBOLS, TRIAL_SYMBOLS, SETTLE_SYMBOLS = 1 << 14, 6000, 40_000
 CARRIER_WINDOW, SEARCH_SYMBOLS = 256, 96
 SETTLING_STEP, TRACKING_STEP = 1e-3, 2e-4
-LOOP_GAIN = 0.012
+# Of the carrier's phase, for lasers from narrow to wide; and of its frequency, against the phase's step.
+LOOP_GAINS, FREQUENCY_GAIN = (0.012, 0.03, 0.07, 0.15), 2e-4
 MIN_TRAFFIC = 0.4
-MIN_COMPRESSION = 0.02  # in pitches; less is within what wrong decisions do to a level's mean
 
 
-def nearest_levels(axes: Array, side: int) -> Array:
-    """The nearest of `side` levels, one apart and centred on 0, to each real value."""
-    return np.asarray(np.clip(np.floor(axes) + np.float32(0.5), (1 - side) / 2, (side - 1) / 2))
+@dataclass(frozen=True)
+class Tracked:
+    """`soft` symbols (polarisations, count) near the points of the `constellation`, and which are traffic, (count,).
+
+    `phase_rad` (count,) is the carrier that was removed.
+    """
+
+    soft: Array
+    plain: Array
+    constellation: Constellation
+    phase_rad: Array
 
 
-def equalised(field: Array, pitches: Array, side: int, plain: Array) -> tuple[Array, Array]:
-    """Soft symbols (polarisations, count) on a lattice of pitch 1, and which are traffic, (count,).
+@dataclass
+class _Equaliser:
+    """The state of `_track`, which `run` changes."""
 
-    `field` is from `recover_timing`, and `plain` marks the symbols that look like traffic beforehand. A header in
-    another format shows only once it has been decided, and has then pulled the taps, so all is done again.
+    constellation: Constellation
+    taps: Array
+    mirror: Array
+    loop: Array
+    loop_gain: float = LOOP_GAINS[0]
+
+    def run(self, field: Array, plain: Array, start: int, stop: int, step: float) -> tuple[Array, Array]:
+        """The soft symbols and the carrier, which hold values from symbol `start` to `stop`, in either direction."""
+        rows, count, known = len(field), len(plain), self.constellation
+        soft, linear = (np.zeros((rows, size), np.complex64) for size in (count, count + 2 * REACH))
+        sizes = np.array([step, self.loop_gain, 1 / known.power, 1 + known.noise / known.power], np.float32)
+        state, phase_rad = (self.taps, self.mirror, self.loop), np.zeros(count)
+        _track(field, plain, known.posterior_means, state, start, stop, sizes, (linear, soft, phase_rad))
+        return soft, phase_rad
+
+    def learn(self, soft: Array) -> None:
+        """Take the priors and the noise of these symbols. The taps find the gain."""
+        found = self.constellation.fitted(soft)
+        self.constellation = replace(
+            found, centres=found.centres / found.gain, noise=found.noise / abs(found.gain) ** 2
+        )
+        self.taps /= np.float32(abs(found.gain))
+
+    def choose_loop(self, field: Array, plain: Array, start: int, stop: int) -> None:
+        """Take the one of LOOP_GAINS that keeps the symbols from `start` to `stop` nearest to their decisions."""
+
+        def misfit(loop_gain: float) -> float:
+            span = slice(min(start, stop), max(start, stop))
+            soft = replace(deepcopy(self), loop_gain=loop_gain).run(field, plain, start, stop, SETTLING_STEP / 2)[0]
+            return float(np.mean(abs(_errors(soft[:, span], self.constellation)[:, plain[span]]) ** 2))
+
+        self.loop_gain = min(LOOP_GAINS, key=misfit)
+
+
+def _errors(soft: Array, constellation: Constellation) -> Array:
+    """From the nearest points."""
+    nearest = replace(constellation, priors=np.ones(len(constellation.points)), noise=0.0).posterior_means
+    return np.asarray(soft - nearest.take(constellation.places(soft)))
+
+
+def equalised(field: Array, modulation: str, plain: Array) -> Tracked:
+    """For a `field` from `Timing.resampled`. `plain` marks the symbols that look like traffic beforehand.
+
+    A header in another format shows only once it has been decided, and has then pulled the taps, so all is done again.
     """
     plain = plain & traffic.by_envelope(field[:, LEAD::2][:, : len(plain)])
-    soft = _tracked(field, pitches, side, plain)
-    found = traffic.by_decisions(soft - nearest_levels(soft.view(np.float32), side).view(np.complex64), plain)
-    if found.mean() < 0.998 * plain.mean():
-        soft = _tracked(field, pitches, side, found)
-    return soft, found
+    tracked = _tracked(field, modulation, plain)
+    found = traffic.by_decisions(_errors(tracked.soft, tracked.constellation), plain)
+    return _tracked(field, modulation, found) if found.mean() < 0.998 * plain.mean() else replace(tracked, plain=found)
 
 
-def _tracked(field: Array, pitches: Array, side: int, plain: Array) -> Array:
-    """Soft symbols (polarisations, len(plain)): the lattice gives the first taps and carrier, and `_track` the rest."""
-    count, rows = len(plain), len(field)
+def _started(field: Array, modulation: str, plain: Array, origin: int) -> _Equaliser:
+    """With the first taps whose output is likeliest to be the format, and the carrier at symbol `origin`."""
+    used, tried = plain[origin : origin + START_SYMBOLS], []
+    seen = windows(field, origin + REACH + np.arange(len(used))).T * used
+    for taps in first_taps(field, origin + REACH + np.flatnonzero(plain[origin:]), modulation.startswith("pcs")):
+        taps = taps.reshape(len(field), -1)
+        taps = taps / np.sqrt(np.mean(abs((taps @ seen)[:, used]) ** 2, axis=1, keepdims=True))
+        matrix, guess = lattice.find_state(symbols := (taps @ seen)[:, used], modulation)
+        tried.append((guess.score(abs(matrix @ symbols)), matrix @ taps, guess))
+    _, taps, guess = max(tried, key=lambda one: one[0])
+    turn_rad, phases_rad = lattice.find_carrier(taps @ seen, guess, CARRIER_WINDOW)
+    taps = (np.exp(-1j * phases_rad)[:, None] * taps / guess.pitch).reshape(len(field), -1, TAPS).astype(np.complex64)
+    mirror = np.zeros((len(field), 2 * REACH + 2), np.complex64)
+    return _Equaliser(guess.constellation, taps, mirror, np.array([0.0, turn_rad]))
+
+
+def _tracked(field: Array, modulation: str, plain: Array) -> Tracked:
+    """Out and back, so that the equaliser has settled when the first symbol is decided; then through all."""
     clear = np.convolve(plain[:SETTLE_SYMBOLS], np.ones(CARRIER_WINDOW), "valid") == CARRIER_WINDOW
     if plain.mean() < MIN_TRAFFIC or not clear.any():
         raise SignalError(
             f"Only {plain.mean():.0%} of the capture looks like traffic; the rest is tones, gaps or another format. "
             "Check signal.modulation, or give the sent symbols as signal.reference."
         )
-    origin = int(clear.argmax())
-    used = plain[origin : origin + START_SYMBOLS]
-    first = field[:, LEAD + 2 * origin :: 2][:, : len(used)]
-    scale = np.float32(1 / np.sqrt(np.mean(abs(first[:, used]) ** 2)))
-    field, first = field * scale, first * (scale * used)
-    matrix, pitch = lattice.find_state(first[:, used], pitches)
-    turn_rad, phases_rad = lattice.find_carrier(matrix @ first, pitch, CARRIER_WINDOW)
-    taps, mirror = np.zeros((rows, rows, TAPS), np.complex64), np.zeros((rows, 2 * REACH + 2), np.complex64)
-    taps[:, :, TAPS // 2] = np.exp(-1j * phases_rad)[:, None] * matrix / pitch
-    loop, soft = np.array([0.0, turn_rad]), np.empty((rows, count), np.complex64)
-    linear, settle = np.zeros((rows, count + 2 * REACH), np.complex64), min(origin + SETTLE_SYMBOLS, count)
-    # Out and back, so that the equaliser has settled when the first symbol is decided.
-    passes = (origin, settle, SETTLING_STEP), (settle - 1, -1, SETTLING_STEP / 2), (0, count, TRACKING_STEP)
+    origin, count = int(clear.argmax()), len(plain)
+    field = field / np.sqrt(np.mean(abs(field[:, LEAD::2][:, :count][:, plain][:, :SETTLE_SYMBOLS]) ** 2))
+    equaliser, settle = _started(field, modulation, plain, origin), min(origin + SETTLE_SYMBOLS, count)
+    passes = (origin, settle, SETTLING_STEP), (settle - 1, -1, SETTLING_STEP / 2)
     for start, stop, step in passes:
-        sizes = np.array([step, (side - 1) / 2, pitch**2], np.float32)
-        _track(field, plain, taps, mirror, loop, start, stop, sizes, linear, soft)
-    return _on_lattice(soft, plain, side)
+        equaliser.choose_loop(field, plain, start, start + int(np.clip(stop - start, -TRIAL_SYMBOLS, TRIAL_SYMBOLS)))
+        soft, later = equaliser.run(field, plain, start, stop, step)[0], slice((origin + settle) // 2, settle)
+        equaliser.learn(soft[:, later][:, plain[later]])
+    soft, phase_rad = equaliser.run(field, plain, 0, count, TRACKING_STEP)
+    return Tracked(soft, plain, equaliser.constellation, phase_rad)
 
 
-def _on_lattice(soft: Array, plain: Array, side: int) -> Array:
-    """`soft` (polarisations, count), rescaled so that its levels lie one apart.
-
-    Least squares shrinks the symbols by the noise's share of their power, and a driver compresses the outer ones.
-    """
-    some = soft[:, :SETTLE_SYMBOLS].compress(plain[:SETTLE_SYMBOLS], axis=1).view(np.float32)
-    nearest, levels = nearest_levels(some, side), np.arange(side) - (side - 1) / 2
-    gain = np.float32(np.sum(nearest**2) / np.sum(nearest * some))
-    centres, axes = _centres(gain * some[:, : 1 << 14].ravel(), levels), gain * soft.view(np.float32)
-    moved = np.sqrt(np.mean(np.interp(nearest[:, ::8], levels, centres - levels) ** 2))
-    if moved > MIN_COMPRESSION and np.diff(centres).min() > 0.5:
-        axes += np.interp(axes, centres, levels - centres).astype(np.float32)
-    return np.asarray(axes.view(np.complex64))
-
-
-def _centres(values: Array, levels: Array) -> Array:
-    """Where the `levels` d lie among real `values`, as a d + b d^3, by deciding and fitting in turn."""
-    centres = levels
-    for _ in range(4 if len(levels) > 2 else 0):
-        decided = levels[np.searchsorted((centres[1:] + centres[:-1]) / 2, values)]
-        centres = np.c_[levels, levels**3] @ np.linalg.lstsq(np.c_[decided, decided**3], values)[0]
-    return centres
+@kernel
+def _decided(means: Array, soft: np.complex64) -> np.complex64:
+    """From the table of posterior `means`."""
+    half, last = len(means) // 2, len(means) - 1
+    i, q = min(max(soft.real * STEPS + half, 0), last), min(max(soft.imag * STEPS + half, 0), last)
+    return np.complex64(means[int(i), int(q)])
 
 
 @kernel
 def _phase_missed(
-    field: Array, taps: Array, first: int, direction: int, phase: float, turn: float, top: np.float32
+    field: Array, taps: Array, first: int, direction: int, phase: float, turn: float, means: Array
 ) -> float:
     """How far in rad the carrier wandered during a preamble: the trial phase at which the next symbols fit best.
 
@@ -109,8 +156,8 @@ def _phase_missed(
             break
         for row in range(len(field)):
             z = np.sum(taps[row] * field[:, at : at + TAPS]) * np.exp(-1j * (phase + direction * k * turn)) * turns
-            for axis in (z.real, z.imag):
-                misfit += (axis - np.minimum(np.maximum(np.floor(axis) + 0.5, -top), top)) ** 2
+            for trial in range(len(trials)):
+                misfit[trial] += abs(z[trial] - _decided(means, np.complex64(z[trial]))) ** 2
     return float(trials[np.argmin(misfit + 1e-6 * np.abs(trials))])
 
 
@@ -118,29 +165,31 @@ def _phase_missed(
 def _track(
     field: Array,
     plain: Array,
-    taps: Array,
-    mirror: Array,
-    loop: Array,
+    means: Array,
+    state: tuple[Array, Array, Array],
     start: int,
     stop: int,
     sizes: Array,
-    linear: Array,
-    soft: Array,
+    out: tuple[Array, Array, Array],
 ) -> None:
     """Decision-directed LMS, with one second-order phase loop for both polarisations, so that they slip together.
 
     soft[n] = z[n] + sum mirror[k] conj z[n + k] + a constant, where z is the equaliser's output less the carrier (a
     widely linear equaliser). So z runs REACH symbols ahead. Nothing adapts outside traffic. It runs from symbol `start`
-    to `stop`, in either direction, and writes `soft` (rows, count) and z as `linear` (rows, count + 2 REACH). It
-    updates `taps` (rows, rows, TAPS), `mirror` (rows, 2 REACH + 2) with the constant last, and `loop`: the phase in rad
-    and its turn per symbol. `sizes` are the LMS step, the top level, and 1 / symbol power.
+    to `stop`, in either direction. `out` takes z (rows, count + 2 REACH), soft (rows, count) and the phase (count,).
+
+    It updates the `state`: the taps (rows, rows, TAPS); the mirror (rows, 2 REACH + 2), with the constant last; and
+    the phase in rad with its turn per symbol. `sizes` are the LMS step, the loop's gain, 1 / the symbols' power, and
+    1 + 1 / SNR. Least squares would shrink the symbols by that, so it aims that much higher than the posterior `means`.
     """
-    rows, direction, step, top, scale = len(field), 1 if stop > start else -1, sizes[0], sizes[1], sizes[2]
-    phase, turn, half = loop[0] + direction * REACH * loop[1], loop[1], np.float32(0.5)
+    (taps, mirror, loop), (linear, soft, phases) = state, out
+    rows, direction, step, scale = len(field), 1 if stop > start else -1, sizes[0], sizes[2]
+    phase, turn = loop[0] + direction * REACH * loop[1], loop[1]
     back = np.complex64(np.exp(-1j * direction * REACH * turn))
     for n in range(start, stop, direction):
         if n != start and plain[n] and not plain[n - direction]:
-            phase += _phase_missed(field, taps, n + REACH + direction * REACH, direction, phase, turn, top)
+            phase += _phase_missed(field, taps, n + REACH + direction * REACH, direction, phase, turn, means)
+        phases[n] = phase
         wrapped = np.float32(phase - 2 * np.pi * np.floor(phase / (2 * np.pi) + 0.5))
         carrier, lead, ahead = complex(np.cos(wrapped), np.sin(wrapped)), np.float32(0), n + REACH + direction * REACH
         for row in range(rows):
@@ -157,9 +206,9 @@ def _track(
             soft[row, n] = r
             if not plain[n] or z[REACH] == 0:
                 continue
-            d = complex(min(max(np.floor(r.real) + half, -top), top), min(max(np.floor(r.imag) + half, -top), top))
+            d = _decided(means, np.complex64(r))
             lead += (r * np.conj(d)).imag
-            miss = np.complex64((d - r) * step)
+            miss = np.complex64((d * sizes[3] - r) * step)
             push, pull = miss * carrier * back, miss * scale
             v[-1] += miss
             for k in range(2 * REACH + 1):
@@ -168,7 +217,7 @@ def _track(
                 w, x = taps[row, source], field[source, 2 * (n + REACH) :]
                 for k in range(TAPS):
                     w[k] += push * np.conj(x[k])
-        error = LOOP_GAIN * lead * scale / rows
-        turn += direction * error * LOOP_GAIN / 64
+        error = sizes[1] * lead * scale / rows
+        turn += direction * error * FREQUENCY_GAIN
         phase += direction * turn + error
     loop[0], loop[1] = phase - direction * (REACH + 1) * turn, turn

@@ -15,7 +15,7 @@ from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.acquisition.training import BAND_CENTRES, POINTS, Clock
 from rxdsp.dsp.frontend.lanes import peak_position
 from rxdsp.dsp.overlap_save import jones_filtered
-from rxdsp.dsp.recovery.jones import JonesModel, adjoint, exponential, fit_channel, logarithm
+from rxdsp.dsp.recovery.jones import JonesModel, adjoint, exponential, fit_channel, input_axes, logarithm
 from rxdsp.errors import NoLightError
 from rxdsp.link import Array
 
@@ -30,7 +30,8 @@ MAX_TURN_RAD = 0.12
 class ChannelSegment:
     """The channel from stream sample `first` to `last`. `delay` and `rotation` are polynomials in `time`.
 
-    The delay is in samples, and the rotation is a vector as in `jones.exponential`, in rad.
+    The delay is in samples, and the rotation is a vector as in `jones.exponential`, in rad. `axes` are the
+    `input_axes`.
     """
 
     first: int
@@ -38,6 +39,7 @@ class ChannelSegment:
     channel: JonesModel
     delay: Array
     rotation: Array
+    axes: Array
 
     def time(self, sample: Array) -> Array:
         """Stream samples on a scale from -1 at the segment's start to 1 at its end."""
@@ -53,6 +55,7 @@ class Aligned:
     """`field[:, 0]` is the pattern's sample `start`. The other fields are what the equaliser found.
 
     `curve_rad` is the dispersion that was left: the phase's coefficient of f^2, with f in cycles per sample.
+    `axes` are the link's `input_axes`.
     """
 
     field: Array
@@ -60,6 +63,7 @@ class Aligned:
     clock_ppm: float
     dgd_samples: float
     pdl_tilt: float
+    axes: Array
     curve_rad: float
     missing_symbols: int
 
@@ -91,6 +95,7 @@ def demultiplex(field: Array, waveform: Array, anchor: float, position: float) -
         clock_ppm=float(-drift * 1e6),
         dgd_samples=float(np.average([np.ptp(s.channel.delays) for s in segments], weights=lengths)),
         pdl_tilt=float(np.average([s.channel.pdl_tilt for s in segments], weights=lengths)),
+        axes=np.average([s.axes for s in segments], axis=0, weights=lengths),
         curve_rad=float(np.average([s.channel.phase[2] for s in segments], weights=lengths)),
         missing_symbols=0 if clock.is_even else training.missing_symbols(field, waveform, clock),
     )
@@ -106,7 +111,9 @@ def _train(field: Array, waveform: Array, clock: Clock, first: int, last: int) -
     if np.percentile(np.linalg.norm(turns, axis=1), 90) > MAX_TURN_RAD and last - first >= 2 * MIN_SEGMENT:
         middle = (first + last) // 2
         return _train(field, waveform, clock, first, middle) + _train(field, waveform, clock, middle, last)
-    return [ChannelSegment(first, last, fit_channel(mean, BAND_CENTRES), delay, polynomial.polyfit(time, turns, 2))]
+    noise = float(np.sum(abs(response[1] - response[0]) ** 2) / (2 * len(response) * np.sum(abs(mean) ** 2)))
+    channel, axes = fit_channel(mean, BAND_CENTRES, noise), input_axes(mean, BAND_CENTRES)
+    return [ChannelSegment(first, last, channel, delay, polynomial.polyfit(time, turns, 2), axes)]
 
 
 def _average(response: Array, time: Array) -> tuple[Array, Array, Array]:

@@ -8,16 +8,17 @@ from scipy.ndimage import binary_dilation
 
 from rxdsp.config import Config
 from rxdsp.config.optics import Signal
-from rxdsp.dsp.decisions.decide import corrected_decisions
+from rxdsp.dsp.decisions.lattice import in_pitches
+from rxdsp.dsp.decisions.soft import soft_decisions
 from rxdsp.dsp.reference.readings import Readings, Row
 from rxdsp.dsp.symbols.insertions import places_of
 from rxdsp.dsp.symbols.payload import AlignedRow, aligned_row
 from rxdsp.dsp.symbols.search import Anchor, best_anchor
-from rxdsp.dsp.symbols.square_qam import in_pitches, relabelled
+from rxdsp.dsp.symbols.square_qam import relabelled
 from rxdsp.errors import CaptureError, SignalError
 from rxdsp.link import Array
 from rxdsp.modulation import qam_side
-from rxdsp.receiver.alignment import error_doubt
+from rxdsp.receiver.alignment import check_error_rate
 from rxdsp.receiver.references import own_readings, reference_note, shared_readings
 from rxdsp.receiver.sent import Decisions
 
@@ -65,16 +66,14 @@ class MatchedRecord:
 
 def with_decisions(config: Config, record: Array) -> MatchedRecord:
     """For a `record` (polarisations, symbols) of unit power."""
-    modulation, side = config.signal.modulation, qam_side(config.signal.modulation)
-    assert side is not None
-    soft = np.array([in_pitches(row, side, modulation.startswith("pcs")) for row in record])
-    payload = binary_dilation((record != 0).all(axis=0))  # not padding
-    found = corrected_decisions(soft, payload, modulation)
-    sizes = np.sqrt(np.mean(abs(found.symbols[:, payload]) ** 2, axis=1))
-    rows = [AlignedRow(y / size, x / size, payload) for y, x, size in zip(soft, found.symbols, sizes, strict=True)]
-    doubt = error_doubt(config, found.error_rate)
-    decisions = Decisions(payload, found.error_rate, found.noise_gain, found.hidden_share, doubt)
-    return MatchedRecord(list(map(MatchedRow, rows)), decisions=decisions)
+    modulation, payload = config.signal.modulation, binary_dilation((record != 0).all(axis=0))  # not padding
+    scaled, constellations = zip(*(in_pitches(row, modulation) for row in record), strict=True)
+    found = soft_decisions(np.array(scaled), payload, constellations[0], modulation)
+    check_error_rate(config, found.quality.error_rate)
+    sizes = np.sqrt(np.mean(abs(found.symbols[1][:, payload]) ** 2, axis=1, keepdims=True))
+    received, reference, likeliest = found.symbols / sizes
+    rows = [MatchedRow(AlignedRow(y, u, payload)) for y, u in zip(received, reference, strict=True)]
+    return MatchedRecord(rows, decisions=Decisions(payload, likeliest, found.quality))
 
 
 def with_reference(signal: Signal, source: str, samples: Array, record: Array) -> MatchedRecord:
@@ -168,7 +167,7 @@ def _at_places(record: Array, row: Row, anchor: Anchor, places: Array, signal: S
     match = MatchedRow(aligned_row(record, sent, is_listed), anchor.row, lag, anchor.conjugate)
     if not (row.is_mapped and (side := qam_side(signal.modulation))):
         return match
-    if (points := relabelled(record, sent, side, signal.modulation.startswith("pcs"))) is None:
+    if (points := relabelled(record, sent, side, signal.modulation)) is None:
         return match
     if abs(np.vdot(points, sent)) > (1 - 1e-4) * np.linalg.norm(points) * np.linalg.norm(sent):
         return match

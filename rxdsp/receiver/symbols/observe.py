@@ -1,7 +1,6 @@
 """From a record of another receiver's symbols to the hand-over that the PPE stage takes."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import fft
@@ -19,6 +18,7 @@ from rxdsp.ppe.sums.foreign_dsp import DEROTATION_SYMBOLS
 from rxdsp.receiver.findings import Findings
 from rxdsp.receiver.handovers import CaptureConditions, CapturePlots, ObservedCapture
 from rxdsp.receiver.link_check import check_shown
+from rxdsp.receiver.observing import against_likeliest
 from rxdsp.receiver.recovery import SHOWN_SYMBOLS
 from rxdsp.receiver.symbols.matching import MatchedRecord, with_decisions, with_reference
 from rxdsp.receiver.symbols.orientation import OrientedRows, oriented
@@ -49,9 +49,10 @@ def observed(config: Config, capture: RawCapture) -> ObservedCapture:
     reception = Reception(SYMBOL_BAND, Carrier(DEROTATION_SYMBOLS, 0.0), True, True, lacks_one)
     noise_ratio = float(np.mean(10 ** (-np.array(verdict.snr_db) / 10)))
     field, waveform = (_shaped(symbols, signal.roll_off) for symbols in (received, sent))
-    observation = Observation(field, waveform, payload.repeat(2), reception, signal.blind)
+    observation = Observation(field, waveform, payload.repeat(2), reception)
     if decisions := matched.decisions:
-        observation = replace(observation, hidden_share=decisions.hidden_share, noise_gain=decisions.noise_gain)
+        likeliest = np.where(np.c_[found.conjugated], decisions.likeliest.conj(), decisions.likeliest)
+        observation = against_likeliest(observation, _shaped(likeliest, signal.roll_off), decisions.quality)
     return ObservedCapture(
         folded=None,
         observation=observation if config.link.spans else None,
@@ -135,7 +136,7 @@ def _verdict(config: Config, received: Array, sent: Array, payload: Array, match
     stretch = slice(first, first + count)
     field, waveform = (shape_pulses(x[:, stretch], signal.roll_off, 2 * count) for x in (received, sent))
     seen = constellation(field, waveform, Reference(sent, signal.baud_hz, signal.roll_off), 0.0, payload[stretch])
-    snr_db = seen.snr_db + 10 * math.log10(matched.decisions.noise_gain if matched.decisions else 1)
+    snr_db = seen.snr_db + 10 * math.log10(matched.decisions.quality.noise_gain if matched.decisions else 1)
     check_snr(snr_db)
     return Verdict(seen.symbols, snr_db.tolist(), seen.transmitter)
 
@@ -146,7 +147,6 @@ def _findings(
     decisions = matched.decisions
     doubts = {
         "source": capture.doubt,
-        "error_rate": decisions.doubt if decisions else None,
         "unexplained": _reference_doubt(float(payload.mean()), max(row.stray_share for row in found.rows)),
         "sign": found.doubt,
     }
@@ -159,7 +159,7 @@ def _findings(
         transmitter=verdict.transmitter,
         doubts={kind: doubt for kind, doubt in doubts.items() if doubt},
         reference=matched.description,
-        symbol_error_rate=decisions.error_rate if decisions else None,
+        symbol_error_rate=decisions.quality.error_rate if decisions else None,
         traffic_fraction=float(payload.mean()),
     )
 
