@@ -8,7 +8,8 @@ from scipy.stats import truncnorm
 
 from rxdsp.dsp.acquisition import training
 from rxdsp.dsp.decisions import tracking
-from rxdsp.dsp.decisions.tracking import LEAD, REACH, TAPS, nearest_levels
+from rxdsp.dsp.decisions.constellation import STEPS
+from rxdsp.dsp.decisions.tracking import LEAD, REACH, TAPS
 from rxdsp.dsp.frontend import clipping, frequency, resample
 from rxdsp.dsp.frontend.fibre_response import fibre_response
 from rxdsp.dsp.overlap_save import fill_ramp, jones_filtered
@@ -111,7 +112,16 @@ def test_derotate_joins_the_blocks_carriers_by_straight_lines(rows):
 
 def decided(soft):
     """The nearest points of 16QAM, at a pitch of 1."""
-    return nearest_levels(soft.real, 4) + 1j * nearest_levels(soft.imag, 4)
+    return np.clip(np.floor(soft.real) + 0.5, -1.5, 1.5) + 1j * np.clip(np.floor(soft.imag) + 0.5, -1.5, 1.5)
+
+
+STEP_MIDDLES = (np.arange(-3 * STEPS, 3 * STEPS) + 0.5) / STEPS
+MEANS = decided(np.add.outer(STEP_MIDDLES, 1j * STEP_MIDDLES)).astype(np.complex64)
+
+
+def test_decided_reads_its_table_at_the_soft_symbol():
+    soft = 2 * noise(0, 200)
+    np.testing.assert_array_equal([tracking._decided(MEANS, one) for one in soft], decided(soft))
 
 
 def traffic(rows, carrier_rad):

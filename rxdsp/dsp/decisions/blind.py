@@ -1,9 +1,9 @@
 """Locking on to traffic whose symbols are unknown.
 
-The two skirts of each subcarrier's spectrum, one symbol rate apart, carry the same symbols. Dispersion delays one against
-the other, and that delay also parts the field from its mirror image in a real channel (Ionescu et al., Opt. Express
-23, 2015). This gives wiring, dispersion and offset well enough to decide a short piece. Those decisions then serve
-as a known pattern for the exact lock.
+The two skirts of each subcarrier's spectrum, one symbol rate apart, carry the same symbols. Dispersion delays one
+against the other, and that delay also parts the field from its mirror image in a real channel (Ionescu et al., Opt.
+Express 23, 2015). This gives wiring, dispersion and offset well enough to decide a short piece. Those decisions then
+serve as a known pattern for the exact lock.
 """
 
 from dataclasses import dataclass, replace

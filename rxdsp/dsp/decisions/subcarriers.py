@@ -97,7 +97,7 @@ def continued(fields: Array, symbols: list[Array], roll_off: float) -> list[Arra
 
 
 def joined(symbols: list[Array], roll_off: float, starts_rad: Array, turns_rad: Array) -> Array:
-    """The waveform of all subcarriers' `symbols` (..., count), each on a carrier with that phase and turn per sample."""
+    """The waveform of all subcarriers' `symbols` (..., count), each carrier with that phase and turn per sample."""
     count, points = len(symbols), 2 * len(symbols) * symbols[0].shape[-1]
     total = np.zeros((*symbols[0].shape[:-1], points), np.complex64)
     for own, start_rad, turn_rad in zip(symbols, starts_rad, turns_rad, strict=True):

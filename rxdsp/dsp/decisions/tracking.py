@@ -134,8 +134,8 @@ def _tracked(field: Array, modulation: str, plain: Array) -> Tracked:
 def _decided(means: Array, soft: np.complex64) -> np.complex64:
     """From the table of posterior `means`."""
     half, last = len(means) // 2, len(means) - 1
-    i, q = min(max(soft.real * STEPS + half, 0), last), min(max(soft.imag * STEPS + half, 0), last)
-    return np.complex64(means[int(i), int(q)])
+    i, q = int(soft.real * STEPS + half), int(soft.imag * STEPS + half)
+    return np.complex64(means[min(max(i, 0), last), min(max(q, 0), last)])
 
 
 @kernel

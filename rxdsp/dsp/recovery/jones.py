@@ -68,7 +68,7 @@ class JonesModel:
 
 
 def input_axes(response: Array, f: Array, count: int = 4) -> Array:
-    """The PMD vector in symbols in `count` parts of the band, then the PDL vector: (count + 1, 3), as the input has them.
+    """The PMD vector in symbols in `count` parts of the band, then the PDL vector: (count + 1, 3), at the input.
 
     They do not depend on how the polarisation lies at the receiver. `response` and `f` are as `fit_channel` takes them.
     """
