@@ -5,9 +5,8 @@ import math
 from rxdsp.config import Config
 from rxdsp.errors import CaptureError, ConfigError
 from rxdsp.formats.reference_files import reference_files
-from rxdsp.monitor.remarks.doubts import memory_doubts
 from rxdsp.ppe import plan
-from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
+from rxdsp.ppe.model.layout import USUAL_DB_PER_KM, Layout
 from rxdsp.ppe.setup import Setup
 from rxdsp.receiver.planned import PlannedCapture, planned_conditions
 from rxdsp.receiver.references import check_decidable, shared_readings
@@ -50,7 +49,7 @@ class Plan:
 
     def warnings(self) -> list[str]:
         """Those that a run gives at any launch power."""
-        return memory_doubts(self.setup, self.setup.kind, self.layout())
+        return self.setup.memory_doubts(self.layout())
 
     def forecast(
         self, launch_dbm: float, snr_db: float, db_per_km: float = USUAL_DB_PER_KM, shaping_nu: float = USUAL_SHAPING_NU

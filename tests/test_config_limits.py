@@ -4,8 +4,8 @@ import pytest
 
 from rxdsp.config import hints, load_config, parse_config
 from rxdsp.errors import ConfigError
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.stability import Spectrum, finest_step_km
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.stability import Spectrum, finest_step_km
 from tests.formats.writers import SIGNAL
 
 SPAN = {"length_km": 80, "dispersion_ps_nm_km": 17}

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from benchmarks.paper import drawing
 from benchmarks.paper.wideband import ALL_LIGHT, draw_pattern, point_columns, real_gram
 from rxdsp.link import Array
-from rxdsp.ppe.forward.grid import MAX_BAND, Grid
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import Spectrum, condition_number
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.propagation.grid import MAX_BAND, Grid
+from rxdsp.ppe.model.stability import Spectrum, condition_number
 
 BAUD_HZ, SYMBOLS = 128e9, 4096
 COLLAPSE, PAPER_LIMIT = 10**4.3, 12.84

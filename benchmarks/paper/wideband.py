@@ -15,10 +15,10 @@ from rxdsp.dsp.frontend.fibre_response import fibre_response
 from rxdsp.link import Array, dispersion_phase_rad
 from rxdsp.modulation import pulse_spectrum, random_symbols
 from rxdsp.ppe.events.describe import dbm
-from rxdsp.ppe.forward.grid import BANDS, Grid
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import condition_number
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.propagation.grid import BANDS, Grid
+from rxdsp.ppe.model.stability import condition_number
 from rxdsp.sim.fibre import propagate
 from rxdsp.sim.truth import true_link
 

@@ -8,7 +8,7 @@ from optic.utils import parameters
 
 from rxdsp.config import Config
 from rxdsp.link import Array
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.model.layout import Layout
 
 TRAINING_SYMBOLS = 50_000
 

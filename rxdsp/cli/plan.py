@@ -57,7 +57,7 @@ def command(
 
 def _show_cells(plan: "Plan") -> None:
     """The finest step comes first, since the config's may be refused."""
-    from rxdsp.ppe.link import stability
+    from rxdsp.ppe.model import stability
 
     fibre, spectrum = plan.setup.fibre, plan.spectrum
     if any(span.dispersion_ps_nm_km is None or span.gamma_per_w_km is None for span in plan.setup.config.link.spans):

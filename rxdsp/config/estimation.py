@@ -45,7 +45,7 @@ class PpeSettings(Section):
 
     @property
     def folding_limit_gb(self) -> float:
-        """A pattern that needs more takes the block path."""
+        """A pattern that needs more is streamed, and not folded."""
         return self.memory_gb or DEFAULT_FOLDING_GB
 
 

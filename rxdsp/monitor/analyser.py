@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,29 +11,23 @@ import numpy as np
 from rxdsp.errors import RxdspError
 from rxdsp.link import Array
 from rxdsp.monitor import evidence
-from rxdsp.monitor.cells import condition, first_fit, is_ill_posed, too_fine
 from rxdsp.monitor.remarks.doubts import receiver_doubts, total_doubts, watch_doubts
 from rxdsp.monitor.remarks.whole import described
 from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.surveyor import Surveyor
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.events import describe, placing
 from rxdsp.ppe.events.parts import part_event
-from rxdsp.ppe.events.reading import FittedLink, read_fit
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.estimators import ESTIMATORS
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.events.reading import FittedLink
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.model.layout import Layout
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.solving import condition, estimator_for, first_fit, refusal, settled
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.profile import Profile
 from rxdsp.result import CURVES
 
 SETTINGS = {"signal", "link", "receiver", "ppe", "watch", "route"}
-NEGATIVE_SIGMAS = 5.0
-NEGATIVE = (
-    "No profile: the power comes out negative, so the sign of dispersion_ps_nm_km is probably wrong. Standard fibre "
-    "has +17 ps/(nm km); it is its beta2 that is negative, -21.7 ps^2/km."
-)
 
 Parts = list[dict[str, Any]]
 
@@ -42,24 +35,25 @@ Parts = list[dict[str, Any]]
 class Analyser:
     """It keeps G from one profile to the next, and nothing that a profile depends on. Threads may share it."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, summed: Setup | None = None) -> None:
+        """The sums may have been `summed` with another setup."""
+        self._summed = summed or setup
         self.setup, self.surveyor, self._lock = setup, Surveyor(setup), threading.Lock()
-        self._estimators: dict[tuple[type[Sums], bool], Estimator[Any]] = {}
+        self._estimators: dict[tuple[type[Sums], bool], Estimator] = {}
         self._baselines: list[tuple[Sums, tuple[Layout, bool], Array]] = []
 
-    def estimator(self, frame: Frame, sums: Sums) -> Estimator[Any]:
+    def estimator(self, frame: Frame, sums: Sums) -> Estimator:
         """The one for this kind of sums."""
-        setup, key = self.setup, (type(sums), frame.has_foreign_dsp)
         with self._lock:
-            if key not in self._estimators:
-                config, spectrum = setup.config, setup.spectrum(frame.band)
-                summed = (
-                    setup.axis(frame.band, frame.beta2).phase_per_mw(1)[0] if config.link.lacks_dispersion else None
-                )
-                self._estimators[key] = ESTIMATORS[type(sums)](
-                    setup.reference, frame.launch, spectrum, setup.solve_settings, summed, frame.has_foreign_dsp
+            if (key := (type(sums), frame.has_foreign_dsp)) not in self._estimators:
+                self._estimators[key] = estimator_for(
+                    self.setup, self._summed, sums, frame.launch, frame.band, frame.has_foreign_dsp
                 )
             return self._estimators[key]
+
+    def watched_cells(self, frame: Frame, sums: Sums) -> Layout:
+        """Those on which the watch compares `sums` and their like."""
+        return self.estimator(frame, sums).statistic.watched_cells(self.layout(frame))
 
     def layout(self, frame: Frame) -> Layout:
         """The cells of a run."""
@@ -79,29 +73,13 @@ class Analyser:
         assert state.frame is not None
         frame, estimator = state.frame, self.estimator(state.frame, sums)
         fit = first_fit(estimator, sums, self.layout(frame))
-        if refusal := self.refusal(estimator, state, fit):
-            return refusal
-        reading = self._settled(estimator, state, sums, fit)
+        if refused := self.refusal(estimator, state, fit):
+            return refused
+        reading = settled(estimator, sums, fit, evidence.excess(state.scatters))
         may_be_misnamed = not frame.survey and (self._off_total(state) or placing.doubts(reading, self.setup.fibre))
         if may_be_misnamed and (survey := self.surveyor.survey(estimator, frame, sums)):
             return self._refined(replace(state, frame=replace(frame, survey=survey)), sums)
         return self.presented(estimator, state, reading, gauged_parts(estimator, state, reading))
-
-    def _settled(self, estimator: Estimator[Any], state: State, sums: Sums, fit: ProfileFit) -> FittedLink:
-        """Put cell edges on the amplifiers: roughly from the first-order profile, then from the refined one."""
-        read = partial(read_fit, estimator, noise_excess=evidence.excess(state.scatters))
-        reading = read(fit)
-        is_put_off = fit.misreads_link_end
-        if estimator.TAKES_ANY_CELLS and not is_put_off and (layout := placing.regridded(reading)):
-            fit = estimator.quick(sums, layout)
-        if not (refined := estimator.refined(sums, fit)):
-            return reading if fit is reading.fit else read(fit)
-        reading = read(refined)
-        for _ in range(1 + is_put_off):
-            if not (layout := placing.regridded(reading)):
-                break
-            reading = read(estimator.best(sums, layout))
-        return reading
 
     def bare(self, state: State) -> Profile:
         """With all that needs no solve."""
@@ -140,16 +118,16 @@ class Analyser:
             condition_number=condition(fit),
         )
 
-    def refusal(self, estimator: Estimator[Any], state: State, fit: ProfileFit) -> Profile | None:
+    def refusal(self, estimator: Estimator, state: State, fit: ProfileFit) -> Profile | None:
         """The profile without powers, and with the reason, if the `fit` must not be read as a link."""
         if self.setup.config.ppe.method == "correlation":
             return self._with_grid(state, fit)
-        if not (reason := too_fine(estimator, fit) if is_ill_posed(estimator, fit) else NEGATIVE * _is_negative(fit)):
+        if not (reason := refusal(estimator, fit)):
             return None
         profile = self._with_grid(state, fit)
         return replace(profile, warnings=[*profile.warnings, reason])
 
-    def presented(self, estimator: Estimator[Any], state: State, reading: FittedLink, parts: Parts) -> Profile:
+    def presented(self, estimator: Estimator, state: State, reading: FittedLink, parts: Parts) -> Profile:
         """With all curves and tables. `parts` are further rows of its events."""
         sums = state.shown
         assert state.frame is not None and sums is not None
@@ -159,7 +137,7 @@ class Analyser:
             profile = replace(profile, baseline_dbm=baseline_dbm, change_db=profile.power_dbm - baseline_dbm)
         return _within_link(profile, self.layout(state.frame).fibre.ends_km[-1])
 
-    def baseline_dbm(self, estimator: Estimator[Any], baseline: Sums, like: ProfileFit) -> Array:
+    def baseline_dbm(self, estimator: Estimator, baseline: Sums, like: ProfileFit) -> Array:
         """The baseline's power on the cells of `like`. Those of the live profile and of the next are kept.
 
         It is of first order if `like` is, so that the error of first order drops out of their difference. A fit that
@@ -176,10 +154,11 @@ class Analyser:
         return power_dbm
 
 
-def gauged_parts(estimator: Estimator[Any], state: State, reading: FittedLink) -> Parts:
+def gauged_parts(estimator: Estimator, state: State, reading: FittedLink) -> Parts:
     """The events that are parts of the link. Gauging them costs several split-steps."""
     unchanged = min(state.used - state.changed_after, state.average.size)
     singles = state.singles[-unchanged:] if unchanged else ()
+    assert state.shown is not None
     parts = estimator.gauged(state.shown, reading.fit, singles) if reading.fit.refined else []
     return [part_event(reading, part) for part in parts]
 
@@ -194,11 +173,6 @@ def advising_coarser_cells() -> Iterator[None]:
             f"The profile could not be solved ({type(error).__name__}: {error}). Try a coarser ppe.step_km; "
             "`rxdsp solve` does that on a run's folder, without the captures."
         ) from error
-
-
-def _is_negative(fit: ProfileFit) -> bool:
-    """Whether the sum of the cells' powers is below zero by NEGATIVE_SIGMAS."""
-    return bool(fit.power_mw.sum() < -NEGATIVE_SIGMAS * np.sqrt(abs(fit.covariance.sum())))
 
 
 def _within_link(profile: Profile, length_km: float) -> Profile:

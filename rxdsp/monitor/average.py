@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Self
 
 from rxdsp.config.estimation import WatchSettings
-from rxdsp.ppe.sums.base import Sums, total
+from rxdsp.ppe.statistics.base import Sums, total
 
 
 @dataclass(frozen=True)

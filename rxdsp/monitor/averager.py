@@ -15,7 +15,6 @@ from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
 from rxdsp.monitor.average import empty_average
 from rxdsp.monitor.capture_sums import CaptureSums
-from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.evidence import Segment
 from rxdsp.monitor.faults import fault_of
 from rxdsp.monitor.live import LiveAnalyser
@@ -24,7 +23,8 @@ from rxdsp.monitor.state import Frame, State
 from rxdsp.monitor.watcher import Watcher, is_due
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums, total
+from rxdsp.ppe.solving import first_fit
+from rxdsp.ppe.statistics.base import Sums, total
 from rxdsp.ppe.survey.draft import Draft, draft_spans
 from rxdsp.profile import Profile
 from rxdsp.receiver.references import check_decidable, shared_readings
@@ -90,8 +90,10 @@ class Averager:
         if not sums.is_finite:
             raise CaptureError("The capture's sums are not finite numbers. Please report this, with the capture.")
         self._analyser.surveyor.check(capture.frame, state.frame)
+        if not all(sums.adds_to(other) for other in (*state.average.parts[:1], state.reference) if other):
+            raise CaptureError("This capture's dispersion gives it other cells. Give each dispersion_ps_nm_km.")
         state = self._following_dispersion(replace(state, frame=frame, average=state.average.plus(sums)))
-        kept = self._analyser.estimator(frame, sums).SINGLE_CAPTURES
+        kept = self._analyser.estimator(frame, sums).statistic.SINGLE_CAPTURES
         state = replace(state, singles=(*state.singles, sums)[-kept:] if kept else ())
         watched = self._watcher.watch(self._surveyed(state), sums)
         restart = restart_reason(watched) if watched.average.count < state.average.count else ""

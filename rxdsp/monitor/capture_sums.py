@@ -5,8 +5,8 @@ from typing import Any
 
 from rxdsp.monitor.state import Frame
 from rxdsp.packet import Packet
-from rxdsp.ppe.sums.base import Sums, Totals
-from rxdsp.ppe.sums.kinds import named_arrays, sums_named
+from rxdsp.ppe.statistics.base import Sums, Totals
+from rxdsp.ppe.statistics.kinds import named_arrays, sums_named
 
 SUM = "sum"
 

@@ -18,8 +18,8 @@ from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.rivals import Explanation, explain, further_slopes
 from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.events.step_search import candidates
-from rxdsp.ppe.inverse.misfit import guard_shape
-from rxdsp.ppe.inverse.refine import ProfileFit
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.misfit import guard_shape
 
 MOVED_SIGMAS = 4.0
 ALARM_RATE = 1e-5

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+
+import numpy as np
 
 from rxdsp.link import Array
 from rxdsp.monitor.analyser import Analyser
@@ -10,12 +11,12 @@ from rxdsp.monitor.change import Changes, Known, locate
 from rxdsp.monitor.evidence import excess
 from rxdsp.monitor.remarks.fibres import in_real_fibre
 from rxdsp.monitor.state import Frame, State
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.events import placing
 from rxdsp.ppe.events.reading import FittedLink, read_fit
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.statistics.base import Sums
 
 # Of `Setup.beta2_tolerance`. Within this, a sum shares the G of the average.
 DRIFT_TOLERANCES = 2.0
@@ -26,7 +27,7 @@ MOST_LOCKED = 1.0
 class _Reference:
     """Its link model, from each kind of fit."""
 
-    estimator: Estimator[Any]
+    estimator: Estimator
     sums: Sums
     layout: Layout
 
@@ -40,10 +41,9 @@ class _Reference:
         return read_fit(self.estimator, fit) if fit else None
 
 
-def _refined(estimator: Estimator[Any], sums: Sums, quick: ProfileFit) -> ProfileFit | None:
+def _refined(estimator: Estimator, sums: Sums, quick: ProfileFit) -> ProfileFit | None:
     """None if there is nothing better than `quick`."""
-    fit = estimator.converged(sums, quick)
-    return fit if fit.refined and not quick.refined else None
+    return fit if not quick.refined and (fit := estimator.converged(sums, quick)).refined else None
 
 
 def _is_dulled(before: ProfileFit, now: ProfileFit) -> bool:
@@ -90,12 +90,12 @@ class Comparer:
 
     def _link_km(self, frame: Frame, reading: FittedLink, axis_km: Array) -> Array:
         """Each span is measured by its own dispersion, as it is for the profile's events."""
-        setup = self._analyser.setup
-        if frame.survey and not setup.folds:
-            return in_real_fibre(reading.fit.layout.fibre, setup.surveyed_fibre(frame.survey), axis_km)
+        cells, real = reading.fit.layout.fibre, self._analyser.setup.surveyed_fibre(frame.survey)
+        if frame.survey and not np.allclose(cells.beta2, real.measured(cells.beta2[-1]).beta2):
+            return in_real_fibre(cells, real, axis_km)
         return placing.link_km(reading, axis_km)
 
     def _layout(self, frame: Frame, sums: Sums) -> Layout:
         """Dispersion drifts with temperature. On another day's cells, every amplifier would seem to have moved."""
         drifted = abs(sums.beta2 - frame.beta2) > DRIFT_TOLERANCES * self._analyser.setup.beta2_tolerance
-        return self._analyser.layout(replace(frame, beta2=sums.beta2) if drifted else frame)
+        return self._analyser.watched_cells(replace(frame, beta2=sums.beta2) if drifted else frame, sums)

@@ -12,8 +12,8 @@ from statistics import median_low
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
+from rxdsp.ppe.statistics.base import Sums
 
 MAX_SEGMENTS = 12
 # With about 500 tests per capture, noise passes this about once in a million captures.

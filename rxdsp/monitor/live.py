@@ -6,18 +6,17 @@ Which captures a model was refined on depends on timing. Nothing that is stored,
 import threading
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 from rxdsp.monitor import evidence
 from rxdsp.monitor.analyser import Analyser, Parts, advising_coarser_cells, gauged_parts
-from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.state import State
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.events import placing
 from rxdsp.ppe.events.reading import FittedLink, read_again, read_fit
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.solving import first_fit
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.profile import Profile
 
 # The model is refined again once the average has grown by this factor, or after so many captures.
@@ -57,7 +56,7 @@ class LiveAnalyser:
             return self._analyser.bare(state)
         estimator, cells = self._analyser.estimator(state.frame, sums), self._analyser.layout(state.frame)
         # With room for only one G, the two threads would each build their own again and again.
-        with advising_coarser_cells(), nullcontext() if estimator.has_room_for_two(cells) else self._refining:
+        with advising_coarser_cells(), nullcontext() if estimator.statistic.has_room(cells, 2) else self._refining:
             basis = self._basis if self._basis and self._basis.cells == cells else None
             fit = estimator.refreshed(sums, basis.reading.fit) if basis else first_fit(estimator, sums, cells)
             if refusal := self._analyser.refusal(estimator, state, fit):
@@ -90,7 +89,7 @@ class LiveAnalyser:
                 self._basis, self._has_strayed = followed, False
         return True
 
-    def _followed(self, estimator: Estimator[Any], basis: Basis, state: State, sums: Sums) -> Basis:
+    def _followed(self, estimator: Estimator, basis: Basis, state: State, sums: Sums) -> Basis:
         fit = basis.reading.fit
         if basis.origin != _origin(state):  # The link may have other parts now.
             fit, basis = replace(fit, searched_captures=0), replace(basis, origin=_origin(state), occasion=None)
@@ -113,8 +112,8 @@ def _origin(state: State) -> int:
     return state.used - state.average.count
 
 
-def _first_reading(estimator: Estimator[Any], state: State, sums: Sums, fit: ProfileFit) -> FittedLink:
+def _first_reading(estimator: Estimator, state: State, sums: Sums, fit: ProfileFit) -> FittedLink:
     """To first order, with cell edges on the amplifiers."""
     reading = read_fit(estimator, fit, excess := evidence.excess(state.scatters))
-    layout = placing.regridded(reading) if estimator.TAKES_ANY_CELLS and not fit.misreads_link_end else None
+    layout = None if fit.misreads_link_end else placing.regridded(reading)
     return read_fit(estimator, estimator.quick(sums, layout), excess) if layout else reading

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
-from rxdsp.ppe.sums.base import Totals
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
+from rxdsp.ppe.statistics.base import Totals
 
 # The receiver sees only the link's end. Between three or more elements, the power can move a little further.
 MARGIN = 1.2

@@ -12,7 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from rxdsp import __version__
 from rxdsp.errors import ConfigError
 
-VERSION = 3
+VERSION = 4
+# The share of their own correction by which hard decisions could bias a profile, up to version 3.
+HARD_DECISION_ERROR = 0.15
 
 
 class StoredModel(BaseModel):
@@ -34,7 +36,7 @@ class StoredCells(StoredModel):
 class Identity(StoredModel):
     """All that must stay the same for statistics to add up, under the config's keys.
 
-    `blocks` is None for a folded sum, which serves any step and method. Block statistics hold only for their own.
+    `blocks` is None for a folded sum, which serves any step and method. Streamed sums add only for their own.
     """
 
     baud_gbd: float = Field(alias="signal.baud_gbd")
@@ -42,6 +44,7 @@ class Identity(StoredModel):
     carrier_thz: float = Field(alias="signal.carrier_thz")
     reference_sha256: str | None = Field(alias="signal.reference")
     polarisations: int | None = Field(None, alias="signal.polarisations")
+    subcarriers: int = Field(1, alias="signal.subcarriers")
     kind: str = Field("samples", alias="capture.kind")
     precompensation_ps_nm: float = Field(0.0, alias="link.precompensation_ps_nm")
     spans: list[StoredSpan] = Field(alias="link.spans")
@@ -81,7 +84,7 @@ class StoredTotals(StoredModel):
     per_window: float
     walk: float
     refined: float
-    hidden_share: float
+    decision_error: float
     added_noise: float = 0.0
     dgd_squared: float = 0.0
     tilt_squared: float = 0.0
@@ -131,8 +134,8 @@ class StoredState(StoredModel):
     """state.py explains the fields. `average`, `baseline`, `evidence`, `singles` and `reference` hold names of sums.
 
     `tallies` has the totals of each name. Its arrays are "<name>_<array>": "perturbation" and "counts" if folded, and
-    else those of `BlockSums.arrays`. Beside them stand "pattern", "waveform" where symbols do not describe what was
-    sent, and "screen<k>" for each segment of the evidence that was solved. `receiver` is as in profile.json.
+    else those of `StreamedSums.stored_arrays`. Beside them stand "pattern", "waveform" where symbols do not describe
+    what was sent, and "screen<k>" for each segment of the evidence that was solved. `receiver` is as in profile.json.
     """
 
     state_version: int = VERSION
@@ -199,7 +202,17 @@ def _from_2(old: dict[str, Any]) -> dict[str, Any]:
     return old | {"state_version": 3, "places": list(map(migrated, old["places"]))}
 
 
-MIGRATIONS = {1: _from_1, 2: _from_2}
+def _from_3(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 kept the share of the nonlinear interference that hard decisions hid."""
+
+    def migrated(totals: dict[str, float]) -> dict[str, float]:
+        kept = {key: value for key, value in totals.items() if key != "hidden_share"}
+        return kept | {"decision_error": HARD_DECISION_ERROR * totals["hidden_share"]}
+
+    return old | {"state_version": 4, "tallies": {name: migrated(totals) for name, totals in old["tallies"].items()}}
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def read(meta: dict[str, Any]) -> StoredState:

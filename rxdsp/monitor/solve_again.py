@@ -1,26 +1,22 @@
 """A stored average solved with other settings, without its captures or its pattern file."""
 
 from dataclasses import replace
-from typing import cast
-
-import numpy as np
 
 from rxdsp.config import Config
 from rxdsp.errors import ConfigError
-from rxdsp.link import Array
 from rxdsp.monitor import stored
 from rxdsp.monitor.analyser import Analyser
+from rxdsp.monitor.schema import StoredCells
 from rxdsp.monitor.state import Frame
 from rxdsp.packet import Packet
-from rxdsp.ppe.link.layout import USUAL_DB_PER_KM
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.blocks import BlockSums
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.profile import Profile
 
 
 def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
-    """A folded average takes any [ppe] and corrected spans. Block statistics take only cells that merge their own."""
-    state, reference = stored.unpack(packet, now.watch)[0], stored.reference_in(packet, now.signal)
+    """With any [ppe] and corrected spans, as far as its sums allow."""
+    (state, identity), reference = stored.unpack(packet, now.watch), stored.reference_in(packet, now.signal)
     if state.frame is None or not state.average.count:
         raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
     if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:
@@ -34,28 +30,21 @@ def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     if then.link.spans != now.link.spans:
         state = replace(state, frame=replace(state.frame, survey=None))
     assert state.frame is not None
-    setup = Setup(now, reference)
-    if isinstance(state.average.parts[0], BlockSums):
-        groups, notes = _merging(Setup(then, reference), setup, state.frame), list[str]()
-        if len(groups) > groups.shape[1]:
-            state = state.with_sums(lambda sums: cast(BlockSums, sums).merged(groups, USUAL_DB_PER_KM))
-    else:
-        notes = setup.room_for_stored_sum()[1]
-    profile = Analyser(setup).analyse(state)
+    now, notes = (now, []) if identity.blocks else Setup(now, reference).room_for_stored_sum()
+    analyser = Analyser(Setup(now, reference), Setup(then, reference))
+    if identity.blocks:
+        _check_reach(analyser, replace(state.frame, survey=None), state.average.total(), identity.blocks)
+    profile = analyser.analyse(state)
     return replace(profile, warnings=profile.warnings + notes)
 
 
-def _merging(then: Setup, now: Setup, frame: Frame) -> Array:
-    """The matrix (old cells, new cells) that merges the cells of `then` into those of `now`, with their slope."""
-    fine, coarse = (setup.measured_layout(frame.band, frame.beta2) for setup in (then, now))
-    old, new = np.array(fine.cells_per_span), np.array(coarse.cells_per_span)
-    augmented = {
-        setup.config.ppe.method == "augmented" for setup in (then, now) if setup.config.ppe.method != "correlation"
-    }
-    if then.config.link.spans != now.config.link.spans or len(augmented) > 1 or np.any(old % new):
+def _check_reach(analyser: Analyser, frame: Frame, sums: Sums, summed: StoredCells) -> None:
+    """Raises ConfigError for what normal equations that were `summed` on those cells cannot give."""
+    estimator = analyser.estimator(frame, sums)
+    if estimator.settings.method != "correlation" and estimator.is_augmented != summed.augmented:
+        raise ConfigError("This run's traffic was summed for another ppe.method. Run the captures again.")
+    if not estimator.statistic.has_field(sums) and estimator.quick(sums, analyser.layout(frame)).has_fixed_cells:
         raise ConfigError(
-            f"This run was measured block by block, so it holds statistics for its own cells ({old.tolist()} in the "
-            "spans), link and method. Choose a step that merges whole cells, or run the captures again."
+            f"This run kept no sample of its traffic, so it holds statistics only for its own cells "
+            f"({summed.cells_per_span} in the spans). Choose a step that merges whole cells, or run the captures again."
         )
-    owner = np.repeat(np.arange(new.sum()), np.repeat(old // new, new))
-    return np.asarray(np.eye(new.sum())[owner] * coarse.shape(owner, fine.z_km)[:, None])

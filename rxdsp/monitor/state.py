@@ -9,7 +9,7 @@ from rxdsp.dsp.reference.pattern import Launch
 from rxdsp.monitor.average import Average
 from rxdsp.monitor.evidence import Evidence, Segment
 from rxdsp.monitor.places import ChangedPlace
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.ppe.survey.spans import Survey
 
 # Of the average. Even a 3 dB change in this share moves it by less than 0.05 dB.

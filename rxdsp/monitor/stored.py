@@ -16,8 +16,8 @@ from rxdsp.monitor.schema import Identity, StoredFrame, StoredPlace, StoredState
 from rxdsp.monitor.state import Frame, State
 from rxdsp.packet import Packet
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Totals
-from rxdsp.ppe.sums.kinds import named_arrays, sums_named
+from rxdsp.ppe.statistics.base import Totals
+from rxdsp.ppe.statistics.kinds import named_arrays, sums_named
 from rxdsp.ppe.survey.spans import Survey
 
 UNCHANGED = (
@@ -35,8 +35,8 @@ UNCHANGED = (
 def identity_of(setup: Setup) -> Identity:
     config, reference, blocks = setup.config, setup.reference, None
     sent = reference and (reference.symbols if reference.samples is None else reference.samples).tobytes()
-    if config.link.spans and not setup.folds:
-        blocks = {"cells_per_span": setup.layout().cells_per_span, "augmented": config.ppe.method == "augmented"}
+    if cells := setup.fixed_cells:
+        blocks = {"cells_per_span": cells, "augmented": config.ppe.method == "augmented"}
     return Identity.model_validate(
         {
             "signal.baud_gbd": config.signal.baud_gbd,
@@ -44,6 +44,7 @@ def identity_of(setup: Setup) -> Identity:
             "signal.carrier_thz": config.signal.carrier_thz,
             "signal.reference": hashlib.sha256(sent).hexdigest() if sent else None,
             "signal.polarisations": config.signal.polarisations,
+            "signal.subcarriers": config.signal.subcarriers,
             "capture.kind": config.capture.kind or "samples",
             "link.precompensation_ps_nm": config.link.precompensation_ps_nm,
             "link.spans": config.link.spans,

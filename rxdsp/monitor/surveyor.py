@@ -1,17 +1,16 @@
 """When the spans are surveyed: where the config lacks their dispersion, or the captures contradict it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from rxdsp.errors import CaptureError, ConfigError
+from rxdsp.errors import ConfigError
 from rxdsp.link import dispersion_ps_nm
-from rxdsp.monitor.cells import first_fit
 from rxdsp.monitor.state import Frame
-from rxdsp.ppe.inverse.estimator import Estimator
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.solving import first_fit
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.ppe.survey.spans import Survey, survey_spans
 from rxdsp.receiver.link_check import adds_up, check_total, may_be_other_fibre
 
@@ -32,11 +31,8 @@ class Surveyor:
         if run is None:
             return
         check_total(link.with_dispersions(run.survey.ps_nm_km) if run.survey else link, self._total_ps_nm(own), baud_hz)
-        is_on_axis = link.lacks_dispersion and not self.setup.folds
-        if is_on_axis and len({self.setup.axis(run.band, one.beta2).size for one in (own, run)}) > 1:
-            raise CaptureError("This capture's dispersion gives it other cells. Give each dispersion_ps_nm_km.")
 
-    def framed(self, estimator: Estimator[Any], frame: Frame, sums: Sums) -> Frame:
+    def framed(self, estimator: Estimator, frame: Frame, sums: Sums) -> Frame:
         """With a new survey, unless the config's spans add up. Raises CaptureError if nothing explains the total."""
         link, baud_hz, total_ps_nm = self.setup.config.link, self.setup.config.signal.baud_hz, self._total_ps_nm(frame)
         if adds_up(link, total_ps_nm, baud_hz):
@@ -46,14 +42,15 @@ class Surveyor:
             check_total(link, total_ps_nm, baud_hz)
         return replace(frame, survey=survey)
 
-    def survey(self, estimator: Estimator[Any], frame: Frame, sums: Sums) -> Survey | None:
+    def survey(self, estimator: Estimator, frame: Frame, sums: Sums) -> Survey | None:
         """None if the data bear out none, or the sums cannot be solved on the axis."""
         config = self.setup.config
-        takes_axis = estimator.TAKES_ANY_CELLS or config.link.lacks_dispersion
-        if not (takes_axis and may_be_other_fibre(config.link, self._total_ps_nm(frame))):
+        if not may_be_other_fibre(config.link, self._total_ps_nm(frame)):
             return None
         try:
             fit = first_fit(estimator, sums, self.setup.axis(frame.band, frame.beta2))
+            if fit.has_fixed_cells:
+                return None
             if survey := survey_spans(estimator, fit, config.link, config.signal.carrier_thz, sums.weight):
                 self.setup.surveyed_layout(frame.band, frame.beta2, survey)  # Its spans must take cells.
         except (ConfigError, np.linalg.LinAlgError):

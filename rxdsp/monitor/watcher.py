@@ -13,7 +13,8 @@ from rxdsp.monitor.evidence import CHANGE_SIGMAS, Evidence, Onset, Segment, Step
 from rxdsp.monitor.places import ChangedPlace, follow, known
 from rxdsp.monitor.polarisation_drift import STEADY_DB, swing_db
 from rxdsp.monitor.state import State
-from rxdsp.ppe.sums.base import Sums, Totals, total
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.statistics.base import Sums, Totals, total
 
 MAX_SCATTERS = 64
 # Lower than CHANGE_SIGMAS, since it is tried less often, and the search for losses must then agree.
@@ -90,14 +91,17 @@ class Watcher:
         if segment.screen is not None and segment.screen.shape[1] == cells:
             return segment
         assert state.frame is not None
-        estimator, layout = self._analyser.estimator(state.frame, segment.sums), self._analyser.layout(state.frame)
-        solution = estimator.screen(segment.sums, layout)
+        estimator = self._analyser.estimator(state.frame, segment.sums)
+        solution = estimator.screen(segment.sums, self._cells(state))
         return Segment(segment.sums, np.asarray_chkfinite(np.vstack([solution.values, solution.covariance])))
+
+    def _cells(self, state: State) -> Layout:
+        assert state.frame is not None
+        return self._analyser.watched_cells(state.frame, state.evidence[0].sums)
 
     def _starts_km(self, state: State) -> Array:
         """Of the screen's cells."""
-        assert state.frame is not None
-        layout = self._analyser.layout(state.frame)
+        layout = self._cells(state)
         return np.asarray(layout.edges_km[layout.screen_groups.argmax(axis=0)])
 
     def _spans(self, state: State) -> Array:

@@ -16,8 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.link.fibre import MANAKOV, Fibre
-from rxdsp.ppe.link.parts import LinkPart, carried
+from rxdsp.ppe.model.fibre import MANAKOV, Fibre
+from rxdsp.ppe.model.part import LinkPart, carried
 
 
 def through(parts: Sequence[LinkPart], field: Array, rate_hz: float) -> Array:

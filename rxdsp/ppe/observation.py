@@ -6,6 +6,8 @@ from rxdsp.link import Array
 
 # In symbol rates: all that one sample per symbol can hold.
 SYMBOL_BAND = 0.5
+# What is left of the bias from soft decisions, as a share of the profile, over the share that they hid.
+DECISION_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Reception:
     has_foreign_dsp: bool = False
     lacks_a_polarisation: bool = False
 
+    @property
+    def has_unknown_phase(self) -> bool:
+        """An unsaved polarisation adds a slow phase that no model holds, just as a foreign carrier recovery does."""
+        return self.has_foreign_dsp or self.lacks_a_polarisation
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -66,7 +73,6 @@ class Observation:
     payload: Array
     reception: Reception
     is_decided: bool = False
-    dgd_symbols: float = 0.0
     hidden_share: float = 0.0
     noise_gain: float = 1.0
     axes: Array | None = None

@@ -17,13 +17,14 @@ from rxdsp.ppe.events.reading import FittedLink, read_fit
 from rxdsp.ppe.events.search import listed_loss_db
 from rxdsp.ppe.events.shapes import Slopes
 from rxdsp.ppe.events.step_search import MIN_STEP_DB
-from rxdsp.ppe.inverse.estimators import BlockEstimator
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.inverse.solve import Solution, regularised_inverse
-from rxdsp.ppe.inverse.transmitter import TransmitterFaults
-from rxdsp.ppe.link.layout import NEPERS_PER_DB, Layout
-from rxdsp.ppe.link.stability import Spectrum
-from rxdsp.ppe.link.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, is_tied
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.launch import TransmitterFaults
+from rxdsp.ppe.fit.measurement import Measurement
+from rxdsp.ppe.fit.solve import Solution, regularised_inverse
+from rxdsp.ppe.model.layout import NEPERS_PER_DB, Layout
+from rxdsp.ppe.model.stability import Spectrum
+from rxdsp.ppe.model.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, is_tied
+from rxdsp.ppe.observation import DECISION_ERROR
 from rxdsp.ppe.setup import Setup
 
 # The forecast is worked out for these counts of captures, and interpolated between them.
@@ -93,17 +94,19 @@ def expected_fit(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkMod
     power_mw = (smearing if blur is None else blur @ smearing) @ link.mean_power(fine_km)
     solution = Solution(power_mw, inverse @ normal @ inverse / 2, blur, flat, flat, 0 * flat, 0 * flat, normal)
     ideal, refined = TransmitterFaults.ideal(given.polarisations), setup.config.ppe.refine
-    return ProfileFit(layout, solution, 0 * flat, ideal, power_mw, refined=refined, hidden_share=given.hidden_share)
+    return ProfileFit(
+        layout, solution, 0 * flat, ideal, power_mw, refined=refined, decision_error=DECISION_ERROR * given.hidden_share
+    )
 
 
 def forecast(setup: Setup, layout: Layout, spectrum: Spectrum, link: LinkModel, given: Conditions) -> Forecast:
     """For the places on that `link` that are over 1.5 cells from a span end."""
     fit = expected_fit(setup, layout, spectrum, link, given)
-    estimator = BlockEstimator(None, Launch((False,) * given.polarisations), spectrum, setup.solve_settings)
+    measurement = Measurement(Launch((False,) * given.polarisations), spectrum, setup.solve_settings)
 
     def read(captures: float) -> FittedLink:
         solution = replace(fit.solution, covariance=fit.solution.covariance / captures)
-        return read_fit(estimator, replace(fit, solution=solution))
+        return read_fit(measurement, replace(fit, solution=solution))
 
     first = read(CAPTURES[0])
     places_km = first.search.places_km

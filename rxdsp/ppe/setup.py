@@ -1,4 +1,4 @@
-"""What follows from a config before any capture: the fibre, the cells, and which path the statistics take."""
+"""What follows from a config before any capture: the fibre, the cells, and which kind of sums captures make."""
 
 import math
 from functools import cached_property, lru_cache
@@ -8,22 +8,28 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.dsp.reference.pattern import Reference
 from rxdsp.dsp.reference.traffic import has_bright_header
 from rxdsp.errors import ConfigError
-from rxdsp.ppe.forward.grid import MAX_BAND
-from rxdsp.ppe.forward.traffic import traffic_grid
-from rxdsp.ppe.link.fibre import DATASHEET_SHARE, Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.narrowing import narrowed_band
-from rxdsp.ppe.link.stability import Spectrum, choose_layout
-from rxdsp.ppe.link.ties import TIED_STRENGTH, has_ties
-from rxdsp.ppe.sums.base import Sums
-from rxdsp.ppe.sums.blocks import BlockSums
-from rxdsp.ppe.sums.folded import FoldedSums
-from rxdsp.ppe.sums.memory import LEAST_BLOCKS_GB, blocks_gb, matrix_gb, needed_gb, rounded_up, window_gb
-from rxdsp.ppe.survey.axis import axis_layout, relabelled, stable_layout
+from rxdsp.ppe.model.axis import axis_layout, stable_layout
+from rxdsp.ppe.model.fibre import DATASHEET_SHARE, Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.narrowing import narrowed_band
+from rxdsp.ppe.model.propagation.grid import MAX_BAND
+from rxdsp.ppe.model.propagation.traffic import traffic_grid
+from rxdsp.ppe.model.stability import Spectrum, choose_layout
+from rxdsp.ppe.model.ties import TIED_STRENGTH, has_ties
+from rxdsp.ppe.statistics.memory import (
+    LEAST_STREAMED_GB,
+    MIN_SYMBOLS_PER_CELL,
+    can_search,
+    matrix_gb,
+    needed_gb,
+    rounded_up,
+    sample_symbols,
+    search_gb,
+    streamed_gb,
+    window_gb,
+)
 from rxdsp.ppe.survey.spans import Survey
 
-# Shorter patterns have too few different mixing products to tell many cells apart.
-MIN_SYMBOLS_PER_CELL = 8
 # In ps^2 at 100 GBd: a fiftieth of the finest cell.
 BETA2_TOLERANCE = 0.4
 
@@ -92,7 +98,7 @@ class Setup:
         return Layout(self.fibre.measured(beta2), self.layout(band).cells_per_span).sloped()
 
     def _modelled_band(self, band: float) -> float:
-        """The +-band, in symbol rates, whose nonlinear light the block path models. A survey needs all of it."""
+        """The +-band, in symbol rates, whose nonlinear light streaming models. A survey needs all of it."""
         if self.config.link.lacks_dispersion or self.config.ppe.method != "augmented":
             return math.inf
         spectrum, layout = self.spectrum(band), self.layout(band).sloped()
@@ -103,10 +109,8 @@ class Setup:
         return axis_layout(self.fibre, beta2, self.spectrum(band), self.config.ppe)
 
     def _surveyed_layout(self, band: float, beta2: float, survey: Survey) -> Layout:
-        """As `measured_layout`, on the fibre that the `survey` found. Block sums keep the cells of the axis."""
+        """As `measured_layout`, on the fibre that the `survey` found."""
         fibre = self.surveyed_fibre(survey)
-        if not self.folds:
-            return relabelled(self.axis(band, beta2), fibre.measured(beta2))
         cells = stable_layout(fibre, self.spectrum(band), self.config.ppe).cells_per_span
         return Layout(fibre.measured(beta2), cells).sloped()
 
@@ -118,8 +122,16 @@ class Setup:
         )
 
     def _window_gb(self, folded_symbols: int | None) -> float:
-        watch = self.config.watch
-        return window_gb(watch.captures * (watch.average == "window"), self.layout(), folded_symbols)
+        return window_gb(self._window, self.layout(), folded_symbols)
+
+    @property
+    def _window(self) -> int:
+        """The captures whose sums are kept one by one."""
+        return self.config.watch.captures * (self.config.watch.average == "window")
+
+    def sample_symbols(self, layout: Layout) -> int:
+        """Of traffic that is streamed on these cells."""
+        return sample_symbols(layout, self.config.ppe.limit_gb, self._window)
 
     @cached_property
     def folding_gb(self) -> float | None:
@@ -133,31 +145,52 @@ class Setup:
 
     @cached_property
     def folds(self) -> bool:
-        """The block path is far slower and finds no parts, so it is taken only where it saves memory."""
+        """Streaming is far slower, so a pattern is streamed only where it saves memory."""
         if self.reference is None or self.folding_gb is None:
             return False
         settings, layout = self.config.ppe, self.layout()
-        allowed_gb = max(settings.folding_limit_gb, min(blocks_gb(layout), settings.limit_gb))
+        allowed_gb = max(settings.folding_limit_gb, min(streamed_gb(layout), settings.limit_gb))
         return self.folding_gb <= allowed_gb and matrix_gb(self.reference.count, layout) <= settings.folding_limit_gb
 
     def check_memory(self) -> None:
-        """Raises ConfigError if neither path stays within `ppe.memory_gb`."""
+        """Raises ConfigError if neither kind of sums stays within `ppe.memory_gb`."""
         if not self.config.link.spans or self.folds:
             return
         layout, limit_gb = self.layout(), self.config.ppe.limit_gb
-        if (gb := blocks_gb(layout) + self._window_gb(None)) > max(limit_gb, LEAST_BLOCKS_GB):
+        if (gb := streamed_gb(layout) + self._window_gb(None)) > max(limit_gb, LEAST_STREAMED_GB):
             raise ConfigError(
                 f"{layout.size} cells need {rounded_up(min(gb, self.folding_gb or gb)):g} GB, and ppe.memory_gb is "
                 f"{limit_gb:g}. Raise it, or use a coarser ppe.step_km."
             )
 
     @property
-    def kind(self) -> type[Sums]:
-        """The sums that captures make."""
-        return FoldedSums if self.folds else BlockSums
+    def fixed_cells(self) -> tuple[int, ...] | None:
+        """Those of each span, if sums add only to others of the same cells and method."""
+        return self.layout().cells_per_span if self.config.link.spans and not self.folds else None
+
+    def memory_doubts(self, layout: Layout) -> list[str]:
+        """What a profile on these cells loses for lack of memory."""
+        settings, lost = self.solve_settings, "PMD, PDL, filters and echoes are neither modelled nor listed"
+        if self.reference is None or self.folding_gb is None:
+            if settings.method != "augmented" or self.sample_symbols(self.layout()):
+                return []
+            return [f"The cells leave no memory for a sample, so {lost}. Raise ppe.memory_gb, or ppe.step_km."]
+        count = self.reference.count
+        if self.folds and (settings.method != "augmented" or can_search(count, layout, settings.limit_gb)):
+            return []
+        gb = self.folding_gb + search_gb(count, layout) + needed_gb(count, layout) - needed_gb(count, self.layout())
+        said = [f"A pattern of {count:,} symbols is too long for the memory at this step."]
+        said += [] if self.folds else ["It is not folded, which is far slower."]
+        said += (
+            [f"{lost}, and can only widen the error bars."]
+            if self.folds or not self.sample_symbols(self.layout())
+            else []
+        )
+        gb = rounded_up(max(gb, self.folding_gb))
+        return [" ".join([*said, f"Set ppe.memory_gb = {gb:g}, use a coarser ppe.step_km, or send a shorter pattern."])]
 
     def room_for_stored_sum(self) -> tuple[Config, list[str]]:
-        """A folded sum cannot take the block path. It may go on if G alone fits, which is all that 0.1 asked.
+        """A folded sum cannot be streamed. It may go on if G alone fits, which is all that 0.1 asked.
 
         Returns the config with the memory that it needs, and a warning if that is more than was given.
         """

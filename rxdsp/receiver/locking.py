@@ -97,7 +97,7 @@ class PatternLocker:
         sent = SentSignal(
             lock.launch, readings.repeats, description=description, hint=readings.hint, is_mapped=is_mapped
         )
-        # Only the block path knows of a polarisation that was lit and not saved.
+        # Only streamed sums know of a polarisation that was lit and not saved.
         if readings is self._shared and not (lit == 2 and len(lock.launch.conjugate) == 1):
             return Locked(lock, replace(sent, rows=choice.rows))
         return Locked(lock, replace(sent, symbols=reference.symbols, samples=reference.samples))

@@ -29,7 +29,6 @@ def observation_of(config: Config, capture: RecoveredCapture) -> Observation:
         sent=waveform.take(places, axis=1, mode="wrap"),
         payload=traffic.take(places // 2, mode="wrap"),
         reception=capture.conditions.reception,
-        dgd_symbols=(capture.quality.dgd_ps or 0.0) * 1e-12 * baud_hz,
     )
     if decisions:
         likeliest = decisions.likeliest.take(places, axis=1, mode="wrap")

@@ -10,7 +10,7 @@ from rxdsp.config import Config
 from rxdsp.dsp.recovery.quality import middle_stretch
 from rxdsp.errors import CaptureError
 from rxdsp.link import Array, beta2_ps2, dispersion_ps_nm
-from rxdsp.ppe.forward.probe import SYMBOLS, kerr_sigmas
+from rxdsp.ppe.model.propagation.probe import SYMBOLS, kerr_sigmas
 from rxdsp.receiver.handovers import AlignedCapture
 from rxdsp.receiver.link_check import expected_ps_nm, is_undispersed, tolerance_ps_nm
 

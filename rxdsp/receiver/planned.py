@@ -8,20 +8,21 @@ import numpy as np
 from rxdsp.dsp.decisions.lattice import in_pitches
 from rxdsp.dsp.decisions.soft import soft_decisions
 from rxdsp.dsp.frontend.dispersion import guard_samples
-from rxdsp.errors import CaptureError
+from rxdsp.dsp.reference.pattern import Launch
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.modulation import random_symbols, shape_pulses
-from rxdsp.ppe.forward.traffic import traffic_grid
-from rxdsp.ppe.inverse.foreign_blocks import MIN_MEASURED_SYMBOLS, foreign_gram
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.fit.measurement import Measurement
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.propagation.traffic import traffic_grid
+from rxdsp.ppe.model.stability import Spectrum
 from rxdsp.ppe.observation import Carrier, Observation, Reception
 from rxdsp.ppe.plan import Conditions
 from rxdsp.ppe.setup import Setup
+from rxdsp.ppe.statistics.summing import CaptureSummer, check_length
 from rxdsp.receiver.alignment import check_error_rate
 from rxdsp.receiver.channels import copies_needed
 from rxdsp.receiver.link_check import expected_ps_nm
-from rxdsp.receiver.symbols.observe import MIN_SYMBOLS
+from rxdsp.receiver.symbols.observe import check_symbols
 
 DRAWN_SYMBOLS = 400_000
 
@@ -41,22 +42,21 @@ class PlannedCapture:
 
 
 def _measured_symbols(setup: Setup, layout: Layout, spectrum: Spectrum, capture: PlannedCapture) -> int:
-    """Those that are left once the dispersion is undone, and that fill whole blocks on the block path."""
-    config, baud_hz, (grid, guard) = setup.config, spectrum.baud_hz, traffic_grid(layout, spectrum)
+    """Those that are left once the dispersion is undone, and less the guards of traffic that is streamed."""
+    config, baud_hz, guard, left = setup.config, spectrum.baud_hz, traffic_grid(layout, spectrum)[1], capture.symbols
     if config.capture.holds_symbols:
-        left, least = capture.symbols - 2 * guard, max(MIN_SYMBOLS, MIN_MEASURED_SYMBOLS + 2 * guard)
+        check_symbols(left)
     else:
         beta2 = beta2_ps2(expected_ps_nm(config), config.signal.carrier_thz)
         points = round(capture.symbols * capture.rate_hz / baud_hz)
         periods = [setup.reference.count] if setup.reference and setup.reference.repeats else []
-        if period := copies_needed(points, capture.rate_hz, baud_hz, beta2, periods)[0]:
-            return period
-        left, least, hop = capture.symbols - (lost := guard_samples(beta2, baud_hz)), 0, grid.symbols - 2 * guard
-        if not setup.folds:
-            left, least = (left - 2 * guard) // hop * hop, grid.symbols + lost
-    if capture.symbols < least:
-        raise CaptureError(f"The capture is too short for this much dispersion. Record {least:,} symbols.")
-    return left
+        left = copies_needed(points, capture.rate_hz, baud_hz, beta2, periods)[0] or left - guard_samples(
+            beta2, baud_hz
+        )
+    if setup.fixed_cells is None:
+        return left
+    check_length(left, guard)
+    return left - 2 * guard
 
 
 def _foreign_gram(setup: Setup, layout: Layout, spectrum: Spectrum, polarisations: int, nu: float) -> Array | None:
@@ -67,7 +67,9 @@ def _foreign_gram(setup: Setup, layout: Layout, spectrum: Spectrum, polarisation
     symbols = random_symbols(config.signal.modulation, (polarisations, count), np.random.default_rng(0), nu)
     sent = shape_pulses(symbols, spectrum.roll_off, 2 * count)
     reception = Reception(spectrum.band, Carrier(0, 0), config.capture.holds_symbols, has_foreign_dsp=True)
-    return foreign_gram(Observation(sent, sent, np.ones(2 * count, bool), reception), layout, spectrum, config.ppe)
+    observation = Observation(sent, sent, np.ones(2 * count, bool), reception)
+    measurement = Measurement(Launch((False,) * polarisations), spectrum, config.ppe)
+    return CaptureSummer(observation, layout, measurement, math.inf).first_gram()
 
 
 def planned_conditions(

@@ -10,7 +10,7 @@ from functools import lru_cache
 from rxdsp.config import Config
 from rxdsp.dsp import fourier
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.folded import fold_perturbation
+from rxdsp.ppe.statistics.folded import fold_perturbation
 from rxdsp.receiver.handovers import FoldedPerturbation, ObservedCapture, RecoveredCapture
 from rxdsp.receiver.observing import observation_of
 from rxdsp.stages.base import TypedStage
@@ -32,7 +32,7 @@ class Reload(TypedStage[RecoveredCapture, ObservedCapture]):
         )
 
     def _folded(self, capture: RecoveredCapture) -> FoldedPerturbation | None:
-        """None if the shared reference takes the block path."""
+        """None if the shared reference is streamed."""
         if not self._folds(reference := capture.sent.reference(self.signal)):
             return None
         total, counts, noise = fold_perturbation(capture.field, capture.start, reference.waveform(capture.sent.launch))

@@ -4,8 +4,8 @@ import numpy as np
 
 from rxdsp.modulation import pulse_spectrum, random_symbols
 from rxdsp.ppe import least_squares
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.parts import undone
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.part import undone
 
 BAUD_HZ = 100e9
 RATE_HZ = 4 * BAUD_HZ

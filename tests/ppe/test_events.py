@@ -6,9 +6,9 @@ from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import Slopes
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.stability import Spectrum
 
 LAYOUT = Layout(Fibre((0.0, 50.0, 100.0), (0.0, -1050.0, -2100.0), (0.0, 0.0, 0.0), (1.3, 1.3)), (25, 25))
 SPECTRUM = Spectrum(100e9, 0.1, 0.98)

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 import rxdsp
 from rxdsp.link import beta2_ps2
-from rxdsp.ppe.sums.foreign_dsp import SlowMatrix, SlowPhase
+from rxdsp.ppe.fit.equations.foreign_dsp import SlowMatrix, SlowPhase
 from rxdsp.sim import transceiver
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate

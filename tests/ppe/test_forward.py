@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 
 from rxdsp.config.estimation import PpeSettings
-from rxdsp.ppe.forward import traffic
-from rxdsp.ppe.forward.grid import Grid
-from rxdsp.ppe.forward.matrix import build_columns
-from rxdsp.ppe.forward.periodic import PeriodicFibre
-from rxdsp.ppe.forward.traffic import TrafficFibre
-from rxdsp.ppe.inverse.solve import solve
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.narrowing import narrowed_band
-from rxdsp.ppe.link.stability import Spectrum
-from rxdsp.ppe.link.theory import Theory
+from rxdsp.ppe.fit.equations.carrier import CarrierTerms
+from rxdsp.ppe.fit.equations.columns import Columns
+from rxdsp.ppe.fit.equations.normal import each_array
+from rxdsp.ppe.fit.solve import solve
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.narrowing import narrowed_band
+from rxdsp.ppe.model.propagation import traffic
+from rxdsp.ppe.model.propagation.grid import Grid
+from rxdsp.ppe.model.propagation.matrix import build_columns
+from rxdsp.ppe.model.propagation.periodic import PeriodicFibre
+from rxdsp.ppe.model.propagation.traffic import TrafficFibre
+from rxdsp.ppe.model.stability import Spectrum
+from rxdsp.ppe.model.theory import Theory
 from rxdsp.ppe.observation import Carrier
-from rxdsp.ppe.sums.carrier import CarrierTerms
-from rxdsp.ppe.sums.columns import Columns
-from rxdsp.ppe.sums.equations import each_array
-from rxdsp.ppe.sums.screen import ScreenColumns
+from rxdsp.ppe.statistics.screen import ScreenColumns
 from tests.ppe.support import BAUD_HZ, FIBRE, dense_light, sent_spectrum
 
 

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 from rxdsp.dsp.recovery.jones import PAULI
-from rxdsp.ppe.gauges.lopsided import unplaced_filters
-from rxdsp.ppe.gauges.pdl import size_db
-from rxdsp.ppe.link.filters import Passband
-from rxdsp.ppe.link.polarisation import Pdl
+from rxdsp.ppe.parts.filter import Passband, unplaced_filters
+from rxdsp.ppe.parts.pdl import Pdl, size_db
 from tests.links import assert_parts, measure, parts
 
 F_BAUD = (np.arange(64) - 31.5) / 32 * 0.98

@@ -6,8 +6,8 @@ import pytest
 import rxdsp
 from rxdsp.monitor.averager import Averager
 from rxdsp.ppe import setup
-from rxdsp.ppe.inverse.misfit import Misfit
-from rxdsp.ppe.sums.folded import fold_perturbation
+from rxdsp.ppe.fit.misfit import Misfit
+from rxdsp.ppe.statistics.folded import fold_perturbation
 from rxdsp.sim import bench
 from rxdsp.sim.elements import Element
 from rxdsp.sim.source import open_bench, simulate

@@ -12,16 +12,16 @@ from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import Prior, Slopes, SpanShape, span_of
-from rxdsp.ppe.forward.grid import Grid
-from rxdsp.ppe.forward.periodic import PeriodicFibre
-from rxdsp.ppe.inverse.field_model import Observed
-from rxdsp.ppe.inverse.refine import FoldedFitter
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.parts import Birefringence, FibreSection, LinkPart, Parameter, RollOff
-from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.fit.equations.columns import Columns
+from rxdsp.ppe.fit.field_model import Observed
+from rxdsp.ppe.fit.gauss_newton import Fitter
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.part import Birefringence, FibreSection, LinkPart, Parameter, RollOff
+from rxdsp.ppe.model.propagation.grid import Grid
+from rxdsp.ppe.model.propagation.periodic import PeriodicFibre
+from rxdsp.ppe.model.stability import Spectrum
 from rxdsp.ppe.observation import Carrier
-from rxdsp.ppe.sums.columns import Columns
 from tests.ppe.support import BAUD_HZ, FIBRE, RATE_HZ, as_field, as_spectrum, dense_light, sent_spectrum
 
 GAMMA_PER_MW_KM = 1.3e-3 * 8 / 9
@@ -81,7 +81,7 @@ def test_refinement_fits_the_parameter_of_a_new_part():
     observed = Observed(total.astype(np.complex64), np.ones(8192, np.float32), Carrier(1e6, 0.0), 1.0)
 
     layout = Layout(replace(truth, parts=(Pdl(6.0, 1.0),)), (3, 3))
-    fitter = FoldedFitter(Columns.build(grid, layout, sent, True), layout, observed, PpeSettings())
+    fitter = Fitter(Columns.build(grid, layout, sent, True), layout, observed, PpeSettings())
     fit = fitter.converged(fitter.plain())
     assert fit.refined
     assert fit.parts[-1].pdl_db == pytest.approx(1.5, abs=0.05)

@@ -10,12 +10,12 @@ from scipy.interpolate import CubicSpline
 
 from rxdsp.dsp.vector import layout
 from rxdsp.dsp.vector.plan import plan
-from rxdsp.ppe.forward import matrix, plain_kernels, vector_kernels
-from rxdsp.ppe.forward.grid import BANDS, Grid
-from rxdsp.ppe.forward.periodic import PeriodicFibre
-from rxdsp.ppe.link import theory
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.sums.linear_terms import LinearTerms
+from rxdsp.ppe.fit.equations.linear_terms import LinearTerms
+from rxdsp.ppe.model import theory
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.propagation import matrix, plain_kernels, vector_kernels
+from rxdsp.ppe.model.propagation.grid import BANDS, Grid
+from rxdsp.ppe.model.propagation.periodic import PeriodicFibre
 from tests.dsp.signals import batch, noise
 from tests.ppe.support import BAUD_HZ, FIBRE, sent_spectrum
 

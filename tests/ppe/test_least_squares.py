@@ -5,13 +5,13 @@ import pytest
 
 from rxdsp.config.estimation import PpeSettings
 from rxdsp.ppe import least_squares
-from rxdsp.ppe.forward.grid import Grid
-from rxdsp.ppe.forward.matrix import build_columns
-from rxdsp.ppe.inverse.refine import correlation_profile
-from rxdsp.ppe.inverse.solve import solve
-from rxdsp.ppe.link.layout import Layout, Nodes
-from rxdsp.ppe.sums.carrier import CarrierTerms
-from rxdsp.ppe.sums.columns import Columns
+from rxdsp.ppe.fit.equations.carrier import CarrierTerms
+from rxdsp.ppe.fit.equations.columns import Columns
+from rxdsp.ppe.fit.gauss_newton import correlation_profile
+from rxdsp.ppe.fit.solve import solve
+from rxdsp.ppe.model.layout import Layout, Nodes
+from rxdsp.ppe.model.propagation.grid import Grid
+from rxdsp.ppe.model.propagation.matrix import build_columns
 from tests.ppe.support import BAUD_HZ, FIBRE, RATE_HZ, as_field, as_spectrum, sent_spectrum
 
 LAYOUT, STEP_KM = Layout(FIBRE, (6,)), 2.0

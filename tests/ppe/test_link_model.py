@@ -11,9 +11,9 @@ from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.outside import Outside
 from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import Pump, Slopes
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.stability import Spectrum
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.stability import Spectrum
 
 SPANS = 12
 ENDS_KM = 60.0 * np.arange(SPANS + 1)

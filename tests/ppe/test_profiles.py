@@ -8,7 +8,7 @@ import pytest
 
 import rxdsp
 from rxdsp.modulation import shape_pulses
-from rxdsp.ppe.inverse import refine
+from rxdsp.ppe.fit import gauss_newton as refine
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, measure, rms

@@ -9,7 +9,7 @@ from rxdsp.dsp.reference.pattern import Launch
 from rxdsp.ppe.events import describe
 from rxdsp.ppe.events.reading import read_fit
 from rxdsp.ppe.events.shapes import Pump
-from rxdsp.ppe.inverse.estimators import BlockEstimator
+from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.plan import Conditions, expected_fit, forecast, healthy_link
 from rxdsp.ppe.setup import Setup
 from tests.links import config_in
@@ -26,7 +26,7 @@ class Link:
 
     def readings(self, model, draws, given=GIVEN):
         fit = expected_fit(self.setup, self.layout, self.spectrum, model, given)
-        estimator = BlockEstimator(None, Launch((False, False)), self.spectrum, self.setup.solve_settings)
+        estimator = Measurement(Launch((False, False)), self.spectrum, self.setup.solve_settings)
         for values in np.random.default_rng(0).multivariate_normal(fit.power_mw, fit.covariance, draws):
             yield read_fit(estimator, replace(fit, solution=replace(fit.solution, values=values)))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rxdsp.errors import ConfigError
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.model.layout import Layout
 from rxdsp.ppe.setup import Setup
 from tests.links import config_in
 

@@ -14,12 +14,12 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.capture_sums import CaptureSums
 from rxdsp.monitor.evidence import MAX_SEGMENTS, Segment, thinned
 from rxdsp.monitor.solve_again import solve_again
-from rxdsp.ppe.inverse.blockwise import traffic_grid
+from rxdsp.ppe.model.propagation.traffic import traffic_grid
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Totals
-from rxdsp.ppe.sums.blocks import BlockSums
-from rxdsp.ppe.sums.folded import FoldedSums
-from rxdsp.ppe.sums.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb, search_gb
+from rxdsp.ppe.statistics.base import Totals
+from rxdsp.ppe.statistics.folded import FoldedSums
+from rxdsp.ppe.statistics.memory import LEAST_GB, ColumnCache, matrix_gb, needed_gb, search_gb
+from rxdsp.ppe.statistics.streamed import StreamedSums
 from rxdsp.receiver.references import pattern_of
 from rxdsp.sim.source import open_bench, simulate
 from tests.links import config_in, parts, through_stages
@@ -124,7 +124,7 @@ def test_a_pattern_that_is_too_long_for_the_memory_says_what_it_loses(tmp_path, 
     config = config_in(tmp_path, *SMALL, f"ppe.memory_gb={limit_gb}")
     (warning,) = rxdsp.estimate(config, simulate(config).captures).warnings
     assert "block path is used" in warning and "PDL, filters and echoes are neither" in warning
-    assert isinstance(one_capture(config), BlockSums)
+    assert isinstance(one_capture(config), StreamedSums)
     advised = re.search(r"ppe.memory_gb = [\d.]*\d", warning)[0].replace(" ", "")
     roomy = config_in(tmp_path, *SMALL, advised)
     assert rxdsp.estimate(roomy, simulate(roomy).captures).warnings == []

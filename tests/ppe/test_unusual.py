@@ -8,9 +8,9 @@ import pytest
 import rxdsp
 from rxdsp.errors import ConfigError
 from rxdsp.monitor.averager import Averager
-from rxdsp.ppe.inverse import refine
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.ties import tied_extents, tied_stretches
+from rxdsp.ppe.fit import gauss_newton as refine
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.ties import tied_extents, tied_stretches
 from rxdsp.sim.source import simulate
 from tests.links import assert_true_to, config_in, error_db, measure, parts, rms, through_stages, turns
 

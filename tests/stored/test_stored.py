@@ -15,7 +15,7 @@ from rxdsp.errors import ConfigError
 from rxdsp.history.reader import HistoryReader
 from rxdsp.monitor import schema, stored
 from rxdsp.monitor.averager import Averager
-from rxdsp.ppe.sums import blocks
+from rxdsp.ppe.statistics import streamed as blocks
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
 from tests.commands import rxdsp_in

@@ -5,23 +5,26 @@ from typing import Any
 import numpy as np
 
 from rxdsp.link import Array, dispersion_ps_nm
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.events.describe import DB_PER_NEPER
 from rxdsp.ppe.events.placing import outside_beta2
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.filters import Echo, MeasuredResponse, Passband
-from rxdsp.ppe.link.polarisation import Pdl, Waveplate
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.parts.echo import Echo
+from rxdsp.ppe.parts.filter import Passband
+from rxdsp.ppe.parts.pdl import Pdl
+from rxdsp.ppe.parts.pmd import Waveplate
+from rxdsp.ppe.parts.transmitter import MeasuredResponse
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.statistics.base import Sums
 
 NAMES = {MeasuredResponse: "transmitter response", Passband: "filter", Echo: "echo", Pdl: "pdl", Waveplate: "pmd"}
 MIN_DRIFT_SHARE = 0.3
 
 
 def calibration(
-    setup: Setup, fibre: Fibre, estimator: Estimator[Any], reading: FittedLink, sums: Sums, receiver: dict[str, Any]
+    setup: Setup, fibre: Fibre, estimator: Estimator, reading: FittedLink, sums: Sums, receiver: dict[str, Any]
 ) -> dict[str, Any]:
     """docs/results.md explains each field. The `fibre` is as configured or surveyed."""
     signal, fit = setup.config.signal, reading.fit
@@ -46,8 +49,9 @@ def calibration(
         "compression": fit.faults.get("transmitter_compression"),
     }
     return found | {
-        "transmitter": fit.transmitter.describe(signal.baud_hz)
-        | ({} if estimator.FITS_IQ_FAULTS else receiver.get("transmitter", {}))
+        "transmitter": estimator.statistic.iq_faults(
+            fit.transmitter.describe(signal.baud_hz), receiver.get("transmitter", {})
+        )
         | faults,
         "receiver_compression": fit.faults.get("receiver_compression"),
         "response": {

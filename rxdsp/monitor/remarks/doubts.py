@@ -9,10 +9,7 @@ from rxdsp.config.estimation import PpeSettings
 from rxdsp.config.optics import Link
 from rxdsp.dsp.recovery.iq_faults import IqFaults
 from rxdsp.monitor.state import State
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums
-from rxdsp.ppe.sums.memory import can_search, needed_gb, rounded_up, search_gb
+from rxdsp.ppe.model.layout import Layout
 
 MAX_CLIPPED = 0.005
 MAX_IMAGE_SHARE = 0.01
@@ -45,22 +42,6 @@ def step_doubts(settings: PpeSettings, layout: Layout, is_surveyed: bool) -> lis
     return [
         f"{cause} the light that tells cells of {settings.step_km:g} km apart, so these are up to "
         f"{np.diff(layout.edges_km).max():.2g} km long. Set ppe.step_km to that, or remove it."
-    ]
-
-
-def memory_doubts(setup: Setup, kind: type[Sums], layout: Layout) -> list[str]:
-    """What a pattern loses for lack of memory. A stored sum that is on the other path has its own warning."""
-    if setup.reference is None or setup.folding_gb is None or kind is not setup.kind:
-        return []
-    settings, count = setup.solve_settings, setup.reference.count
-    if setup.folds and (settings.method != "augmented" or can_search(count, layout, settings.limit_gb)):
-        return []
-    gb = setup.folding_gb + search_gb(count, layout) + needed_gb(count, layout) - needed_gb(count, setup.layout())
-    path = "" if setup.folds else "The far slower block path is used. "
-    return [
-        f"A pattern of {count:,} symbols is too long for the memory at this step. {path}PMD, PDL, filters and echoes "
-        f"are neither modelled nor listed, and can only widen the error bars. Set ppe.memory_gb = "
-        f"{rounded_up(max(gb, setup.folding_gb)):g}, use a coarser ppe.step_km, or send a shorter pattern."
     ]
 
 

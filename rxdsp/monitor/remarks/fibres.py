@@ -12,7 +12,7 @@ from rxdsp.link import Array, dispersion_ps_nm
 from rxdsp.ppe.events.describe import DB_PER_NEPER
 from rxdsp.ppe.events.placing import span_beta2
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.link.fibre import Fibre
+from rxdsp.ppe.model.fibre import Fibre
 from rxdsp.ppe.setup import Setup
 from rxdsp.ppe.survey.spans import UNMARKED_SIGMA_PS_NM_KM, Survey
 from rxdsp.profile import Profile
@@ -40,7 +40,7 @@ def with_fibres(profile: Profile, setup: Setup, survey: Survey | None, reading: 
     ps_nm_km, sigmas = span_beta2(reading, setup.beta2_tolerance) * dispersion_ps_nm(1.0, carrier_thz)
     if survey:
         # Cells that end with their spans place the amplifiers better than the survey's could.
-        ps_nm_km = ps_nm_km if setup.folds else np.array(survey.ps_nm_km)[own]
+        ps_nm_km = np.array(survey.ps_nm_km)[own] if reading.fit.has_fixed_cells else ps_nm_km
         sigmas = np.array(survey.sigmas_ps_nm_km)[own]
     gammas, sigmas_db = _gammas(config, survey)
     spans = [

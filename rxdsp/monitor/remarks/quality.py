@@ -12,7 +12,7 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.describe import DB_PER_NEPER, MIN_NAMED_GAIN_DB, gains_db
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.inverse.matched import Matched
+from rxdsp.ppe.fit.matched import Matched
 from rxdsp.profile import Profile
 
 # More noise than amplifiers of this figure make is taken for the transceivers' and the neighbours'.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rxdsp.ppe.events.describe import DB_PER_NEPER
-from rxdsp.ppe.link.fibre import DATASHEET_SHARE
-from rxdsp.ppe.link.layout import Layout
-from rxdsp.ppe.link.ties import is_tied, tied_stretches
+from rxdsp.ppe.model.fibre import DATASHEET_SHARE
+from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.model.ties import is_tied, tied_stretches
 from rxdsp.profile import Profile
 
 # A power that is not known within a factor of two may as well be 0, so its error bar in dB means nothing.

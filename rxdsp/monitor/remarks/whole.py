@@ -5,25 +5,25 @@ from typing import Any
 
 from rxdsp.monitor.evidence import most_scatter
 from rxdsp.monitor.remarks.calibration import calibration
-from rxdsp.monitor.remarks.doubts import memory_doubts, setting_doubts, step_doubts
+from rxdsp.monitor.remarks.doubts import setting_doubts, step_doubts
 from rxdsp.monitor.remarks.fibres import along_fibre, on_assumed_axis, with_fibres
 from rxdsp.monitor.remarks.quality import with_quality
 from rxdsp.monitor.remarks.undetermined import without_tied_cells, without_undetermined
 from rxdsp.monitor.state import State
+from rxdsp.ppe.estimator import Estimator
 from rxdsp.ppe.events import describe, placing
 from rxdsp.ppe.events.doubts import profile_doubts
 from rxdsp.ppe.events.parts import by_distance
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.inverse.estimator import Estimator
 from rxdsp.ppe.setup import Setup
-from rxdsp.ppe.sums.base import Sums
+from rxdsp.ppe.statistics.base import Sums
 from rxdsp.profile import Profile
 
 
 def described(
     profile: Profile,
     setup: Setup,
-    estimator: Estimator[Any],
+    estimator: Estimator,
     state: State,
     sums: Sums,
     reading: FittedLink,
@@ -35,7 +35,7 @@ def described(
     fibre = setup.surveyed_fibre(survey)
     doubts = placing.doubts(reading, fibre) + profile_doubts(reading, most_scatter(state.scatters))
     doubts += setting_doubts(config, state.receiver, bool(doubts))
-    doubts += step_doubts(config.ppe, fit.layout, bool(survey)) + memory_doubts(setup, type(sums), fit.layout)
+    doubts += step_doubts(config.ppe, fit.layout, bool(survey)) + setup.memory_doubts(fit.layout)
     profile = replace(
         profile,
         **describe.curves(reading, setup.beta2_tolerance),
@@ -47,10 +47,10 @@ def described(
         false_alarm_rate=config.ppe.false_alarm_rate,
         calibration=calibration(setup, fibre, estimator, reading, sums, state.receiver),
     )
-    if survey and not estimator.TAKES_ANY_CELLS:
+    if survey and fit.has_fixed_cells:
         profile = along_fibre(profile, fit.layout.fibre, fibre)
     profile = on_assumed_axis(with_fibres(profile, setup, survey, reading), setup.axis_share)
     if config.ppe.method == "augmented":
         lit = max(len(state.frame.conjugate), config.signal.polarisations or 1)
-        profile = with_quality(profile, config, reading, estimator.matched(sums, fit), lit)
+        profile = with_quality(profile, config, reading, estimator.statistic.matched(sums, fit), lit)
     return without_undetermined(without_tied_cells(profile, fit.layout))

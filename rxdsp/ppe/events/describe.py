@@ -14,8 +14,8 @@ from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.shapes import LumpedSteps, Pump
 from rxdsp.ppe.events.step_search import MIN_STEP_DB
 from rxdsp.ppe.events.unmodelled import unmodelled_db, unplaced_km
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.polarisation import Pdl
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.parts.pdl import Pdl
 
 DB_PER_NEPER = 10 / np.log(10)
 # A span end with more gain than this is listed as an amplifier.

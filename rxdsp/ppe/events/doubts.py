@@ -4,8 +4,8 @@ import numpy as np
 
 from rxdsp.ppe.events.describe import DB_PER_NEPER
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.ties import is_tied
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.model.ties import is_tied
 
 # The guard warns from this error on, in dB, if it outweighs the noise in the spans' mean powers.
 MIN_WARNED_DB = 0.03

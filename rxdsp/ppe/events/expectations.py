@@ -3,7 +3,7 @@
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.link.ties import DCF_DB_PER_KM
+from rxdsp.ppe.model.ties import DCF_DB_PER_KM
 
 # That a span holds one. A gain inside a span is a splice into fibre of a larger gamma, or an unlisted amplifier.
 LOSS_CHANCE, GAIN_CHANCE = 0.2, 0.01

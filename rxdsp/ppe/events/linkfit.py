@@ -11,8 +11,8 @@ from rxdsp.link import Array
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.marquardt import minimised
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Pump, Slopes
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
-from rxdsp.ppe.link.ties import Ties
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
+from rxdsp.ppe.model.ties import Ties
 
 # What is left of a profile's error when the noise has been averaged away.
 SYSTEMATIC_SHARE = 0.002

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from rxdsp.link import Array
 from rxdsp.ppe.events.outside import Outside
 from rxdsp.ppe.events.shapes import LEVEL_SIGMA_DB, LumpedSteps, Prior, Pump, RamanPumps, Slopes, SpanShape, span_of
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
 
 END_SIGMA_SHARE, HELD_END_SIGMA_KM = 0.02, 1e-4
 APART = 5

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.link.layout import Layout
+from rxdsp.ppe.model.layout import Layout
 
 # Spare dispersion below this share of a cell's moves nothing that matters.
 MIN_CELLS = 0.03

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rxdsp.ppe.events.reading import FittedLink
-from rxdsp.ppe.gauges.place import Gauged, among_ties
+from rxdsp.ppe.parts.tools.place import Gauged, among_ties
 
 # A place that is less sure than this, and than half a cell, would send a crew to the wrong site.
 MAX_SIGMA_KM = 5.0

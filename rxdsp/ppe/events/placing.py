@@ -14,8 +14,8 @@ from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.shapes import LumpedSteps
 from rxdsp.ppe.events.step_search import MIN_AMPLIFIER_DB
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import USUAL_DB_PER_KM, Layout
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import USUAL_DB_PER_KM, Layout
 
 # Errors in a span's dispersion, as shares of its own or of standard fibre's, whichever is larger.
 USUAL_ERROR, LARGEST_ERROR = 0.03, 0.08
@@ -81,6 +81,8 @@ def link_km(reading: FittedLink, axis_km: Array) -> Array:
 def regridded(reading: FittedLink) -> Layout | None:
     """Cells with edges on the amplifiers as they were found, and with the spans' slopes; None if they already are."""
     layout, model, seen_km = reading.fit.layout, reading.shifted, _seen_km(reading)
+    if reading.fit.has_fixed_cells:
+        return None
     old, found_km = layout.fibre, model.ends_km[np.isnan(model.stated_km)]
     if not found_km.size and np.array_equal(seen_km, old.ends_km) and not model.outside:
         sloped = _sloped(layout, reading)

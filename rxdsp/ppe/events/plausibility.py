@@ -7,7 +7,7 @@ from rxdsp.ppe.events import expectations
 from rxdsp.ppe.events.linkfit import LinkFit, LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM
-from rxdsp.ppe.link.ties import DCF_BELOW_DB
+from rxdsp.ppe.model.ties import DCF_BELOW_DB
 
 # The linear test undersells a large change in a dark stretch, so what reaches this share of it gets the full fit.
 NEAR_MISS = 0.8

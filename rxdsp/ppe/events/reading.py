@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,18 +16,18 @@ from rxdsp.ppe.events.outside import MIN_CELLS, Outside
 from rxdsp.ppe.events.plausibility import improvement
 from rxdsp.ppe.events.search import Search, search
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, SLOPE_SIGMA, Prior, Slopes
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.misfit import error_shape, guard_shape
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.link.fibre import Fibre
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
-from rxdsp.ppe.link.polarisation import Pdl
-from rxdsp.ppe.link.theory import Theory
-from rxdsp.ppe.link.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, end_errors_km
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.measurement import Measurement
+from rxdsp.ppe.fit.misfit import error_shape, guard_shape
+from rxdsp.ppe.model.fibre import Fibre
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
+from rxdsp.ppe.model.theory import Theory
+from rxdsp.ppe.model.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, end_errors_km
+from rxdsp.ppe.parts.pdl import Pdl
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
-# off by this share of the nonlinear power over the signal's; blind mode and the model of drifting PMD by this share
-# of their own corrections.
+# off by this share of the nonlinear power over the signal's; the model of drifting PMD by this share of its own
+# correction.
 FIRST_ORDER_ERROR, CORRECTION_ERROR = 0.3, 0.15
 # Of the RMS power.
 WEAK_MODE_ERROR = 0.5
@@ -77,16 +76,16 @@ class FittedLink:
         return replace(model, outside=replace(model.outside, ahead=ahead, behind=behind) if ahead or behind else None)
 
 
-def read_fit(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
+def read_fit(measurement: Measurement, fit: ProfileFit, noise_excess: float = 1.0) -> FittedLink:
     """Fit the link model, and search it for events. `noise_excess` is the variance of steps over the expected."""
     outside = Outside.of(fit.layout)
     if outside and abs(outside.spare) * fit.layout.size >= MIN_CELLS:
-        return _read(estimator, fit, noise_excess, outside)
-    reading = _read(estimator, fit, noise_excess, None)
+        return _read(measurement, fit, noise_excess, outside)
+    reading = _read(measurement, fit, noise_excess, None)
     if outside is None or not _is_odd(reading.search.fitted):
         return reading
     # A patch fibre and a datasheet's error may cancel in the total.
-    shifted = _read(estimator, fit, noise_excess, outside)
+    shifted = _read(measurement, fit, noise_excess, outside)
     before, after = (one.search.fitted for one in (reading, shifted))
     is_better = _has_early_gain(before) or improvement(before, after) > MIN_OUTSIDE_GAIN
     return shifted if shifted.shifted.outside and is_better and not _is_odd(after) else reading
@@ -102,18 +101,18 @@ def _has_early_gain(fitted: LinkFit) -> bool:
     return bool(np.isnan(model.stated_km[1]) or np.any((model.steps.db < 0) & (model.steps.km < model.ends_km[1])))
 
 
-def read_again(estimator: Estimator[Any], fit: ProfileFit, last: FittedLink, noise_excess: float = 1.0) -> FittedLink:
+def read_again(measurement: Measurement, fit: ProfileFit, last: FittedLink, noise_excess: float = 1.0) -> FittedLink:
     """As `read_fit`, but going on from the link model of an earlier fit on the same cells, with its pumps."""
-    fitter, reading = _fitter(estimator, fit, noise_excess, last.fine_km, last.smearing)
-    return reading(search(fitter, last.search.fitted.model, estimator.settings.false_alarm_rate, adds_pumps=False))
+    fitter, reading = _fitter(measurement, fit, noise_excess, last.fine_km, last.smearing)
+    return reading(search(fitter, last.search.fitted.model, measurement.settings.false_alarm_rate, adds_pumps=False))
 
 
 def _fitter(
-    estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, fine_km: Array, smearing: Array
+    measurement: Measurement, fit: ProfileFit, noise_excess: float, fine_km: Array, smearing: Array
 ) -> tuple[LinkFitter, Callable[[Search], FittedLink]]:
     """Under the fit's full covariance; and what makes a reading of its search."""
     covariance = fit.covariance + np.diag(_beside_pdl_mw(fit) ** 2 + (CORRECTION_ERROR * fit.drift_correction_mw) ** 2)
-    if any(shares := _error_shares(estimator, fit)):
+    if any(shares := _error_shares(measurement, fit)):
         # An error in proportion to the noisy cells would pull the model down (Peelle's puzzle), so take straight spans.
         z_km, power_mw = fit.layout.z_km, _straight_spans(fit).mean_power(fit.layout.edges_km)
         covariance = (
@@ -150,11 +149,11 @@ def _misplaced_ends_mw(fibre: Fibre, model: LinkModel, fine_km: Array, smearing:
     return np.asarray(smearing[:, beside.ravel()] * (model.mean_power(fine_km)[beside] * shares).ravel())
 
 
-def _read(estimator: Estimator[Any], fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
+def _read(measurement: Measurement, fit: ProfileFit, noise_excess: float, outside: Outside | None) -> FittedLink:
     """`read_fit`, with or without dispersion `outside` the spans."""
-    rate, start = estimator.settings.false_alarm_rate, _straight_spans(fit)
+    rate, start = measurement.settings.false_alarm_rate, _straight_spans(fit)
     margin = math.ceil(abs(outside.spare) * fit.layout.size + 1e-9) if outside else 0
-    fitter, reading = _fitter(estimator, fit, noise_excess, *_smearing(estimator, fit, margin))
+    fitter, reading = _fitter(measurement, fit, noise_excess, *_smearing(measurement, fit, margin))
     if outside:
         guesses = (fitter.fit(replace(start, outside=guess)) for guess in outside.guesses())
         start = min(guesses, key=lambda fitted: fitted.misfit).model
@@ -181,9 +180,9 @@ def _among_like_spans(fitter: LinkFitter, alone: Search, fibre: Fibre, false_ala
     )
 
 
-def _smearing(estimator: Estimator[Any], fit: ProfileFit, margin: int) -> tuple[Array, Array]:
+def _smearing(measurement: Measurement, fit: ProfileFit, margin: int) -> tuple[Array, Array]:
     """`Theory.smearing`, with the bands weighted as they were measured, and with any regularisation's blur."""
-    weight, spectrum = abs(fit.solution.response) ** 2 / fit.solution.noise, estimator.spectrum
+    weight, spectrum = abs(fit.solution.response) ** 2 / fit.solution.noise, measurement.spectrum
     theory = Theory(
         fit.layout,
         spectrum.baud_hz,
@@ -204,14 +203,14 @@ def _kinds(fibre: Fibre, ends_km: Array) -> Array:
     return np.asarray(np.isclose(figures[:, None], figures, rtol=0.1).all(axis=2).argmax(axis=1))
 
 
-def _error_shares(estimator: Estimator[Any], fit: ProfileFit) -> tuple[float, float]:
+def _error_shares(measurement: Measurement, fit: ProfileFit) -> tuple[float, float]:
     """The errors that no averaging removes, as shares of the power: those that are known, and what the guard adds.
 
     A first-order fit's share grows with the nonlinear power p' Re[G'G] p.
     """
-    power, share = fit.power_mw, CORRECTION_ERROR * fit.hidden_share
+    power, share = fit.power_mw, fit.decision_error
     if not fit.refined:
-        strength = power @ estimator.spectrum.theory(fit.layout).gram(len(estimator.launch.conjugate)) @ power
+        strength = power @ measurement.spectrum.theory(fit.layout).gram(len(measurement.launch.conjugate)) @ power
         share = math.hypot(share, FIRST_ORDER_ERROR * strength)
     return share, math.sqrt(max(fit.misfit.share**2 - share**2, 0)) if fit.misfit else 0.0
 

@@ -28,7 +28,7 @@ from rxdsp.ppe.events.step_search import (
     with_amplifiers,
     with_further_step,
 )
-from rxdsp.ppe.link.ties import DCF_DB_PER_KM
+from rxdsp.ppe.model.ties import DCF_DB_PER_KM
 
 DETECTION_CHANCE = 0.9
 MIN_FREEDOM = 3

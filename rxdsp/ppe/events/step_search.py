@@ -15,7 +15,7 @@ from rxdsp.ppe.events.plausibility import (
     NEAR_MISS,
     improvement,
 )
-from rxdsp.ppe.link.theory import SUBCELLS
+from rxdsp.ppe.model.theory import SUBCELLS
 
 MIN_STEP_DB, FIRST_STEP_DB = 0.05, 1.0
 MIN_AMPLIFIER_DB, AMPLIFIER_SIGMAS = 3.0, 3.0

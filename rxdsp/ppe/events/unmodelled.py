@@ -10,8 +10,8 @@ from rxdsp.ppe.events.plausibility import bright_dcf, missing_gain_db
 from rxdsp.ppe.events.pump_search import FIRST_PUMP_DB
 from rxdsp.ppe.events.reading import FittedLink
 from rxdsp.ppe.events.shapes import SLOPE_DB_PER_KM, Pump
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
-from rxdsp.ppe.link.ties import DCF_BELOW_DB
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
+from rxdsp.ppe.model.ties import DCF_BELOW_DB
 
 
 def unmodelled_db(reading: FittedLink) -> Array:

@@ -1,13 +1,12 @@
 """Spans from the link's whole length alone. The fall of each against its dispersion names its type."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from rxdsp.fibre_types import G655, TYPES, FibreType, beyond_1550_ps_nm_km
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.survey.marks import marks_near, stretches_of
 
 # Of a length that follows from a type's usual dispersion, and from its usual loss.
@@ -25,12 +24,12 @@ class Draft:
     is_clear: bool
 
 
-def draft_spans(estimator: Estimator[Any], fit: ProfileFit, carrier_thz: float) -> list[Draft]:
+def draft_spans(measurement: Measurement, fit: ProfileFit, carrier_thz: float) -> list[Draft]:
     """From a `fit` on the axis. The lengths add up to the link's, each giving way as far as it is unsure."""
-    marks = marks_near(estimator, fit, stretches_of(fit, carrier_thz).edges(), carrier_thz)
+    marks = marks_near(measurement, fit, stretches_of(fit, carrier_thz).edges(), carrier_thz)
     if not marks.is_marked.all():
         edges = np.rint(marks.ps_nm[marks.is_marked] / marks.ps_nm[-1] * fit.layout.size)
-        marks = marks_near(estimator, fit, np.unique(edges).astype(int).tolist(), carrier_thz)
+        marks = marks_near(measurement, fit, np.unique(edges).astype(int).tolist(), carrier_thz)
     ps_nm, falls, offset = (
         np.diff(marks.ps_nm),
         np.maximum(marks.db_per_ps_nm[1:], 1e-4),

@@ -1,7 +1,6 @@
 """The span ends that a profile on the axis shows, to a fraction of a cell."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from rxdsp.ppe.events.describe import gains_db, with_sigma
 from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
 from rxdsp.ppe.events.reading import FittedLink, read_fit
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
-from rxdsp.ppe.survey.axis import with_ends
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.measurement import Measurement
+from rxdsp.ppe.model.axis import with_ends
 from rxdsp.ppe.survey.segments import Stretches
 
 # An end is marked by a rise of the light, or by a fall that changes by this share. A drop alone may be a loss.
@@ -48,15 +47,15 @@ def stretches_of(fit: ProfileFit, carrier_thz: float) -> Stretches:
     return Stretches(fit.power_mw, sigma_mw, _total_ps_nm(fit, carrier_thz) / fit.layout.size, carrier_thz)
 
 
-def _read(estimator: Estimator[Any], fit: ProfileFit, edges: list[int]) -> FittedLink:
+def _read(measurement: Measurement, fit: ProfileFit, edges: list[int]) -> FittedLink:
     """No datasheet says how much of the total lies outside the spans, so a patch fibre is always looked for."""
     layout = with_ends(fit.layout, edges)
     fibre = replace(layout.fibre, spare_beta2=PATCH_SHARE * (layout.fibre.beta2[-1] - layout.fibre.beta2[0]))
-    reading = read_fit(estimator, replace(fit, layout=replace(layout, fibre=fibre)))
+    reading = read_fit(measurement, replace(fit, layout=replace(layout, fibre=fibre)))
     outside = reading.shifted.outside
     if outside and max(outside.ahead, outside.behind) * layout.size > MIN_PATCH_CELLS:
         return reading
-    return read_fit(estimator, replace(fit, layout=layout))
+    return read_fit(measurement, replace(fit, layout=layout))
 
 
 def _moved(model: LinkModel, end: int, shift_km: float) -> LinkModel:
@@ -82,11 +81,11 @@ def _better_edges(reading: FittedLink) -> list[int]:
     return list(np.rint(best.model.ends_km[~np.isnan(listed)] / fit.layout.step_km).astype(int).tolist())
 
 
-def marks_near(estimator: Estimator[Any], fit: ProfileFit, edges: list[int], carrier_thz: float) -> Marks:
+def marks_near(measurement: Measurement, fit: ProfileFit, edges: list[int], carrier_thz: float) -> Marks:
     """From the link model with an end near each of the `edges`. It may add amplifiers that are not listed."""
-    reading = _read(estimator, fit, edges)
+    reading = _read(measurement, fit, edges)
     if (better := _better_edges(reading)) != edges and min(np.diff(better)) > 0:
-        reading = _read(estimator, fit, better)
+        reading = _read(measurement, fit, better)
     fitted, model = reading.search.fitted, reading.search.fitted.model
     ps_nm_km = _total_ps_nm(fit, carrier_thz) / model.ends_km[-1]
     rise_db, rise_sigma_db = with_sigma(fitted, gains_db)

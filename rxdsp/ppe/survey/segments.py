@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from rxdsp.config.optics import Span
 from rxdsp.fibre_types import G654, TYPES, beyond_1550_ps_nm_km
 from rxdsp.link import Array
-from rxdsp.ppe.link.layout import NEPERS_PER_DB
+from rxdsp.ppe.model.layout import NEPERS_PER_DB
 
 # The falls that are tried, in dB per ps/nm. Standard fibre has 0.012.
 FALLS = np.r_[0, np.geomspace(0.002, 0.15, 48)]

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from rxdsp.config.optics import Link
 from rxdsp.fibre_types import type_of
 from rxdsp.link import Array
-from rxdsp.ppe.inverse.estimator import Estimator
-from rxdsp.ppe.inverse.refine import ProfileFit
+from rxdsp.ppe.fit.gauss_newton import ProfileFit
+from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.survey.marks import Marks, marks_near, stretches_of
 
 # Of a span that shares its dispersion with a neighbour, since nothing marks the end between them.
@@ -68,12 +67,12 @@ def _is_borne_out(survey: Survey, link: Link, marks: Marks, carrier_thz: float) 
 
 
 def survey_spans(
-    estimator: Estimator[Any], fit: ProfileFit, link: Link, carrier_thz: float, weight: float
+    measurement: Measurement, fit: ProfileFit, link: Link, carrier_thz: float, weight: float
 ) -> Survey | None:
     """From a `fit` on the axis. If the `link` lists every dispersion, None unless the data clearly show other fibre."""
     if fit.layout.size < len(link.spans):
         return None
-    marks = marks_near(estimator, fit, stretches_of(fit, carrier_thz).edges_of(link.spans), carrier_thz)
+    marks = marks_near(measurement, fit, stretches_of(fit, carrier_thz).edges_of(link.spans), carrier_thz)
     ps_nm_km, sigmas = _shared_out(link, marks)
     survey = Survey(tuple(ps_nm_km.tolist()), tuple(sigmas.tolist()), weight)
     return survey if link.lacks_dispersion or _is_borne_out(survey, link, marks, carrier_thz) else None

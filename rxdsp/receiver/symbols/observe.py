@@ -13,8 +13,8 @@ from rxdsp.errors import CaptureError, MismatchError, NoLightError, SignalError
 from rxdsp.link import Array, beta2_ps2
 from rxdsp.modulation import shape_pulses
 from rxdsp.packet import RawCapture
+from rxdsp.ppe.fit.equations.foreign_dsp import DEROTATION_SYMBOLS
 from rxdsp.ppe.observation import SYMBOL_BAND, Carrier, Observation, Polarisation, Reception
-from rxdsp.ppe.sums.foreign_dsp import DEROTATION_SYMBOLS
 from rxdsp.receiver.findings import Findings
 from rxdsp.receiver.handovers import CaptureConditions, CapturePlots, ObservedCapture
 from rxdsp.receiver.link_check import check_shown
@@ -81,6 +81,12 @@ def _is_gaussian(record: Array) -> bool:
     return bool(np.mean(power**2) / np.mean(power) ** 2 > 2 - 4 * 2 / math.sqrt(len(power)))
 
 
+def check_symbols(count: int) -> None:
+    """Raises CaptureError for a record that is too short to measure at all."""
+    if count < MIN_SYMBOLS:
+        raise CaptureError(f"The capture is too short: {count:,} symbols. Record at least {MIN_SYMBOLS:,}.")
+
+
 def _record(config: Config, capture: RawCapture) -> Array:
     """The capture's lanes as complex rows (polarisations, symbols) of unit power, without any row of zeros."""
     samples, rate_hz, baud_hz = capture.samples, capture.sample_rate_hz, config.signal.baud_hz
@@ -94,8 +100,7 @@ def _record(config: Config, capture: RawCapture) -> Array:
             f"The capture states {rate_hz / 1e9:g} GSa/s, and symbols come at signal.baud_gbd = {baud_hz / 1e9:g}. "
             "Correct that; or for a waveform of several samples per symbol, remove capture.kind."
         )
-    if samples.shape[1] < MIN_SYMBOLS:
-        raise CaptureError(f"The capture is too short: {samples.shape[1]:,} symbols. Record at least {MIN_SYMBOLS:,}.")
+    check_symbols(samples.shape[1])
     if not np.isfinite(samples).all():
         raise CaptureError("The capture holds NaN or infinity. Save the symbols without them.")
     rows = [centred(i + 1j * q) for i, q in samples.astype(float).reshape(-1, 2, samples.shape[1]) if np.ptp([i, q])]

@@ -13,7 +13,7 @@ from rxdsp.dsp.symbols.payload import AlignedRow
 from rxdsp.errors import CaptureError
 from rxdsp.link import beta2_ps2
 from rxdsp.modulation import shape_pulses
-from rxdsp.ppe.forward.probe import SYMBOLS, kerr_sigmas
+from rxdsp.ppe.model.propagation.probe import SYMBOLS, kerr_sigmas
 
 # In standard deviations. To take the likelier sign raises a profile by 0.01 dB at the first, and by 0.1 dB at 2.
 CLEAR_SIGMAS, OWN_SIGN_SIGMAS = 3.0, 6.0

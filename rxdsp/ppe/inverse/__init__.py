@@ -1,1 +1,0 @@
-"""From sums to a profile and its covariance: the solve, refinement and the transceiver's faults."""

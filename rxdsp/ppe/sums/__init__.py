@@ -1,1 +1,0 @@
-"""What captures add up to, folded or in blocks, and the normal equations."""
