@@ -107,7 +107,7 @@ def test_a_blend_and_a_doubt_clear_when_their_captures_have_left_the_average(sto
     assert averager.analyse(averager.snapshot(), False).warnings == []
 
 
-@pytest.mark.parametrize("failing", ["rxdsp.monitor.comparison.locate", "rxdsp.ppe.inverse.estimator.Estimator.screen"])
+@pytest.mark.parametrize("failing", ["rxdsp.monitor.comparison.locate", "rxdsp.ppe.estimator.Estimator.screen"])
 def test_a_failure_of_the_watch_is_told_and_loses_neither_capture_nor_fault(story, monkeypatch, failing):
     def singular(*_):
         raise np.linalg.LinAlgError("Singular matrix")

@@ -55,7 +55,7 @@ def test_without_dispersion_the_split_step_is_self_phase_modulation():
 
 @pytest.mark.parametrize(("polarisations", "modelled"), [(1, 1), (2, 1), (2, 0.674)])
 def test_a_batch_applies_the_columns_and_their_adjoint(polarisations, modelled):
-    grid, layout, rng = Grid(3072, BAUD_HZ, 0.1, modelled=modelled), Layout(FIBRE, (6,)), np.random.default_rng(0)
+    grid, layout, rng = Grid(3072, BAUD_HZ, 0.1, narrowed=modelled), Layout(FIBRE, (6,)), np.random.default_rng(0)
     sent = sent_spectrum(3072, polarisations)
     sent = np.concatenate([sent, sent[..., ::-1], sent.conj()])
     columns, power_mw = Columns.build(grid, layout, sent, False), rng.uniform(1, 5, 6)
@@ -71,7 +71,7 @@ def test_a_batch_applies_the_columns_and_their_adjoint(polarisations, modelled):
 
 
 def test_the_light_that_a_split_step_keeps_serves_as_its_columns(monkeypatch):
-    grid, layout, sent = Grid(3072, BAUD_HZ, 0.1, modelled=0.674), Layout(FIBRE, (6,)), sent_spectrum(3072, 2)
+    grid, layout, sent = Grid(3072, BAUD_HZ, 0.1, narrowed=0.674), Layout(FIBRE, (6,)), sent_spectrum(3072, 2)
     fibre, power_mw = TrafficFibre(grid, layout, 2), np.array([2, 1, 0, -0.1, 1, 0.5])
     data = fibre.first_order(sent, np.ones(6)) - sent
     expected, received = fibre.correlate(sent, data), fibre.split_step(sent, power_mw)

@@ -41,7 +41,7 @@ def test_an_effect_that_no_part_models_is_owned_up_to(tmp_path, monkeypatch):
     assert worst_launch_pull(profile, 11) < 4 and len(losses(profile)) == 1
     assert rms(error_db(profile, simulated.truth) / profile.sigma_db) < 1.5
     monkeypatch.setattr(Misfit, "share", 0.0)
-    monkeypatch.setattr("rxdsp.ppe.inverse.estimators.MAX_TURNS", 0)
+    monkeypatch.setattr("rxdsp.ppe.estimator.MAX_TURNS", 0)
     assert worst_launch_pull(rxdsp.estimate(config, simulated.captures), 11) > 5
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import rxdsp
 from rxdsp.modulation import shape_pulses
-from rxdsp.ppe.fit import gauss_newton as refine
+from rxdsp.ppe.fit import gauss_newton
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, measure, rms
@@ -65,7 +65,7 @@ def test_refinement_removes_the_first_order_error_and_owns_up_when_it_cannot(tmp
     assert rms(error_db(refined, simulated.truth)) < 0.04 < 0.1 < rms(error_db(plain, simulated.truth))
     assert rms(error_db(plain, simulated.truth) / plain.sigma_db) < 1.5
     assert len(losses(plain)) == 1
-    monkeypatch.setattr(refine, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(gauss_newton, "MAX_ROUNDS", 1)
     unsettled = rxdsp.estimate(config, simulated.captures)
     assert "did not converge" in unsettled.warnings[0]
     np.testing.assert_array_equal(unsettled.power_dbm, plain.power_dbm)

@@ -8,7 +8,7 @@ import pytest
 import rxdsp
 from rxdsp.errors import ConfigError
 from rxdsp.monitor.averager import Averager
-from rxdsp.ppe.fit import gauss_newton as refine
+from rxdsp.ppe.fit import gauss_newton
 from rxdsp.ppe.model.fibre import Fibre
 from rxdsp.ppe.model.ties import tied_extents, tied_stretches
 from rxdsp.sim.source import simulate
@@ -81,7 +81,7 @@ def test_a_clipping_scope_costs_little_and_makes_no_part(tmp_path):
 
 
 def test_a_refinement_that_does_not_settle_leaves_sigmas_that_hold(tmp_path, monkeypatch):
-    monkeypatch.setattr(refine, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(gauss_newton, "MAX_ROUNDS", 1)
     profile, truth = measure(tmp_path, *QUICK, "simulation.launch_dbm=17", "simulation.step_km=0.25")
     assert not profile.refined and any("did not converge" in warning for warning in profile.warnings)
     assert all(abs(span["launch_dbm"] - 17) < 4 * span["launch_sigma_db"] for span in profile.spans)

@@ -15,7 +15,7 @@ from rxdsp.errors import ConfigError
 from rxdsp.history.reader import HistoryReader
 from rxdsp.monitor import schema, stored
 from rxdsp.monitor.averager import Averager
-from rxdsp.ppe.statistics import streamed as blocks
+from rxdsp.ppe.statistics import streamed
 from rxdsp.runtime.store.checkpoint import read_baseline, read_run
 from rxdsp.sim.source import open_bench
 from tests.commands import rxdsp_in
@@ -96,8 +96,8 @@ def watching(request, tmp_path, monkeypatch):
 
     Its profile was solved on flat cells of 5 km, with no link parts. That model must give the same again.
     """
-    monkeypatch.setattr("rxdsp.ppe.link.layout.FLAT_KM", np.inf)
-    monkeypatch.setattr("rxdsp.ppe.inverse.estimators.MAX_TURNS", 0)
+    monkeypatch.setattr("rxdsp.ppe.model.layout.FLAT_KM", np.inf)
+    monkeypatch.setattr("rxdsp.ppe.estimator.MAX_TURNS", 0)
     folder = shutil.copytree(request.param, tmp_path / "watching")
     shutil.copy(request.param.with_name("release-0.1") / "pattern.npy", folder)
     return folder
@@ -132,7 +132,7 @@ def test_new_optional_fields_leave_stored_files_valid(watching, monkeypatch):
     class LaterSpan(Span):
         raman_gain_db: float | None = None
 
-    for module, kind in ((blocks, "NormalEquations"), (stored, "Frame"), (stored, "ChangedPlace"), (stored, "State")):
+    for module, kind in ((streamed, "NormalEquations"), (stored, "Frame"), (stored, "ChangedPlace"), (stored, "State")):
         later = make_dataclass(kind, [("later", float, 0.0)], bases=(getattr(module, kind),), frozen=True)
         monkeypatch.setattr(module, kind, later)
 

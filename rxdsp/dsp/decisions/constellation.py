@@ -53,16 +53,16 @@ class Constellation:
         steps = steps.astype(np.intp)
         return np.asarray(steps[..., ::2] * size + steps[..., 1::2])
 
-    def _along_axes(self) -> tuple[Array, Array]:
+    def along_axes(self, least_noise: float = LEAST_TABLE_NOISE) -> tuple[Array, Array]:
         """The factors of each point's likelihood along I, with its prior, and along Q. Each is (steps, points)."""
-        noise = max(self.noise, LEAST_TABLE_NOISE)
+        noise = max(self.noise, least_noise)
         i, q = (np.exp(-((self.axis[:, None] - part) ** 2) / noise) for part in (self.centres.real, self.centres.imag))
         return i * self.priors, q
 
     @cached_property
     def posterior_means(self) -> Array:
         """E[point | soft symbol], as a table (I, Q)."""
-        i, q = self._along_axes()
+        i, q = self.along_axes()
         means = ((i * self.points.real) @ q.T + 1j * ((i * self.points.imag) @ q.T)) / (i @ q.T + 1e-300)
         return np.asarray(means, np.complex64)
 
@@ -80,13 +80,12 @@ class Constellation:
         counts = np.bincount(self.places(soft).ravel(), minlength=size**2).reshape(size, size) / soft.size
         power = counts.sum(axis=0) @ self.axis**2 + counts.sum(axis=1) @ self.axis**2
         turned = np.mean([abs(points[:, None] - points * 1j**k) < 1e-6 for k in range(4)], axis=0)
-        cubes = points.real**3 + 1j * points.imag**3
         for _ in range(ROUNDS):
-            i, q = found._along_axes()
+            i, q = found.along_axes()
             ratio = counts / (i @ q.T + 1e-300)
             by_i, by_q = i * (ratio @ q), q * (ratio.T @ i)
             shares, sums = by_i.sum(axis=0), self.axis @ by_i + 1j * (self.axis @ by_q)
-            centres = _fitted_centres(points, cubes, shares, sums)
+            centres = _fitted_centres(points, shares, sums)
             noise = power - 2 * np.vdot(centres, sums).real + shares @ abs(centres) ** 2
             before, found = found, replace(found, priors=turned @ shares, centres=centres, noise=max(noise, 1e-4))
             if abs(found.noise / before.noise - 1) < SETTLED and abs(found.gain - before.gain) < SETTLED:
@@ -94,9 +93,9 @@ class Constellation:
         return found
 
 
-def _fitted_centres(points: Array, cubes: Array, shares: Array, sums: Array) -> Array:
+def _fitted_centres(points: Array, shares: Array, sums: Array) -> Array:
     """Least squares for g (d + b d^3), from each point's share of the symbols and their sum."""
-    power = shares @ abs(points) ** 2
+    power, cubes = shares @ abs(points) ** 2, points.real**3 + 1j * points.imag**3
     gain, bend = np.vdot(points, sums) / power, cubes - points * (shares @ (cubes * points.conj()).real / power)
     compression = np.vdot(gain * bend, sums).real / (abs(gain) ** 2 * (shares @ abs(bend) ** 2) + 1e-6)
     return np.asarray(gain * (points + compression * bend))

@@ -1,17 +1,19 @@
 """Soft decisions, and what undoes the bias that they would give a profile.
 
-A soft symbol is y = x + perturbation + noise. Its posterior mean s = E[x | y] follows the perturbation by the mean
-slope k of s(y), and so hides that share of it. With a = E[y conj s] / E|s|^2, the residual y - a s is uncorrelated with
-what was sent, and holds the share 1 - a k of any perturbation (Stein, Ann. Statist. 9, 1981). So it has its full size
-against the reference
+A soft symbol is y = x + perturbation + noise. Its posterior mean s = E[x | y] follows the perturbation near the
+boundaries, so y - s holds only a share of it: that function's mean slope (Stein, Ann. Statist. 9, 1981). Inner levels
+have more boundaries, and so a smaller share, and the Kerr effect grows with the level. So each lane takes
 
-    u = y - (y - a s) / (1 - a k)
+    g(y) = sum over levels l of w_l P(l | y) (y - l)  -  b s  -  c s^3
+
+with weights w that give each level a mean slope of 1. b and c leave g uncorrelated with s and s^3, which a fit would
+read as a gain and as compression. The perturbation then has its full size against the reference u = y - g(y).
 
 The Kerr effect is a sum of products of three symbols, mostly different ones, so its mean given all y is that of s.
-Against a s at unit power, it is then 1 / a^2 of that of x.
+With a = E[y conj s] / E|s|^2, and against a s at unit power, it is then 1 / a^2 of that of x.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -24,6 +26,10 @@ from rxdsp.link import Array
 
 MAX_ERROR_RATE = 0.25
 JUDGED_SYMBOLS = 4096
+# In pitches squared: a noise that the table's steps still resolve.
+LEAST_DENSITY_NOISE = 0.005
+# What holds the weights together. A rare level is mostly taken for its neighbour, and would need a vast one.
+EVEN_WEIGHTS = 1e-3
 RIVAL_FORMATS = ("qpsk", "8qam", "16qam", "64qam")
 # In nats per symbol. A rival must explain the symbols this much better. 64QAM for 16QAM does by 0.02 at its FEC limit.
 RIVAL_MARGIN = 0.01
@@ -61,15 +67,52 @@ def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) ->
             f"The symbol error rate is above {MAX_ERROR_RATE:.0%}, so no symbols can be decided. Check "
             "signal.modulation, raise the SNR, or give the sent symbols as signal.reference."
         )
-    table, gain = found.posterior_means, np.complex64(found.gain)
-    by_i, by_q = np.gradient(table * gain, 1 / STEPS)
-    received, means = soft / gain, table.take(places)
-    scale = float(np.vdot(means[plain], received[plain]).real / np.vdot(means[plain], means[plain]).real)
-    hidden = scale * float(np.mean((by_i.real + by_q.imag).take(places[plain]), dtype=float)) / 2
-    residual = (received - scale * means) * plain
-    noise_gain = float(np.mean(abs(residual[plain] * gain) ** 2)) / (1 - hidden) ** 2 / found.noise
-    symbols = np.array([received, received - residual / (1 - hidden), received - residual]) / found.power**0.5
-    return symbols, DecisionQuality(error_rate, hidden, scale**-2, max(noise_gain, 1.0))
+    gain, table = np.complex64(found.gain), _residuals(found)
+    received, means, residual = soft / gain, found.posterior_means.take(places), table.take(places)
+    power = np.vdot(means[plain], means[plain]).real
+    scale, left = (np.vdot(means[plain], x[plain]).real / power for x in (received, residual))
+    # The symbols themselves give the mean slope and the linear term, whether or not their noise is Gaussian.
+    share = _mean_slope((table - left * found.posterior_means) * gain, places[plain])
+    residual = (residual - left * means) * (plain / np.float32(share))
+    noise_gain = float(np.mean(abs(residual[plain] * gain) ** 2)) / found.noise
+    symbols = np.array([received, received - residual, np.where(plain, scale * means, received)]) / found.power**0.5
+    hidden = _mean_slope(found.posterior_means * gain, places[plain])
+    return symbols, DecisionQuality(error_rate, hidden, float(scale**-2), max(noise_gain, 1.0))
+
+
+def _mean_slope(table: Array, places: Array) -> float:
+    """Of I along I and of Q along Q, at these places in a table."""
+    slopes = np.gradient(table.real, 1 / STEPS, axis=0) + np.gradient(table.imag, 1 / STEPS, axis=1)
+    return float(np.mean(slopes.take(places), dtype=float)) / 2
+
+
+def _residuals(found: Constellation) -> Array:
+    """g as a table, in the units of the points.
+
+    Its weights are those for a transmitter with no compression. What a real one has then stays in the residual.
+    """
+    ideal = replace(found, centres=found.points, noise=found.noise / abs(found.gain) ** 2)
+    sizes = abs(found.points.real).round(6)
+    levels, (i, q) = sizes == np.unique(sizes)[:, None], ideal.along_axes(LEAST_DENSITY_NOISE)
+    densities, terms = (i * levels[:, None]) @ q.T, _terms(ideal, levels)
+    flat, shares = terms.reshape(len(terms), -1), densities.sum(axis=(1, 2))
+    products = (flat[-2:] * densities.sum(axis=0).ravel()) @ flat.T
+    mixing = np.vstack([np.eye(len(levels)), -np.linalg.lstsq(products[:, -2:], products[:, :-2], 1e-6)[0]])
+    slopes = np.tensordot(densities / shares[:, None, None], np.gradient(terms, 1 / STEPS, axis=1), ((1, 2), (1, 2)))
+    slopes = slopes @ mixing
+    even = np.full(len(levels), shares.sum() / (shares @ slopes.sum(axis=1)))
+    weighted = slopes.T * (shares / shares.sum() * (1 + np.unique(sizes) ** 2 / found.power) ** 2)
+    weights = even + np.linalg.solve(weighted @ slopes + EVEN_WEIGHTS * np.eye(len(levels)), weighted @ (1 - slopes @ even))
+    along_i = np.tensordot(mixing @ weights, _terms(found, levels), 1)
+    return np.asarray(along_i + 1j * np.rot90(along_i), np.complex64)
+
+
+def _terms(found: Constellation, levels: Array) -> Array:
+    """Those of g along I, as tables: one for each of the `levels`, which say what points have them; then s and s^3."""
+    (i, q), means = found.along_axes(), found.posterior_means.real
+    received, evidence = (np.add.outer(found.axis, 1j * found.axis) / found.gain).real, i @ q.T + 1e-300
+    shares, sums = ((i * levels[:, None] * factor) @ q.T / evidence for factor in (1, found.points.real))
+    return np.array([*(shares * received - sums), means, means**3])
 
 
 def _check_format(soft: Array, log_density: float, modulation: str) -> None:
