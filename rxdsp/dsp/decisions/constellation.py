@@ -66,6 +66,12 @@ class Constellation:
         means = ((i * self.points.real) @ q.T + 1j * ((i * self.points.imag) @ q.T)) / (i @ q.T + 1e-300)
         return np.asarray(means, np.complex64)
 
+    @cached_property
+    def posterior_powers(self) -> Array:
+        """E[|point|^2 | soft symbol], as a table (I, Q)."""
+        i, q = self.along_axes()
+        return np.asarray((i * abs(self.points) ** 2) @ q.T / (i @ q.T + 1e-300))
+
     def log_joint(self, soft: Array) -> Array:
         """ln of each point's prior times its likelihood, (..., points)."""
         squares = abs(soft[..., None] - self.centres.astype(np.complex64)) ** 2

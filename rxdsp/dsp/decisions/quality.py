@@ -9,8 +9,8 @@ from statistics import fmean
 class DecisionQuality:
     """The symbol error rate that hard decisions would have, and what soft ones do to a measurement.
 
-    In the symbols of soft.py, `hidden_share` is the mean slope of s, and `kerr_share` is 1 / a^2. Noise against the reference u reads
-    high by `noise_gain` in power.
+    In the symbols of soft.py, `hidden_share` is the mean slope of s, and `kerr_share` is 1 / a^2. Noise against the
+    reference u reads high by `noise_gain` in power.
     """
 
     error_rate: float

@@ -71,8 +71,9 @@ def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) ->
     received, means, residual = soft / gain, found.posterior_means.take(places), table.take(places)
     power = np.vdot(means[plain], means[plain]).real
     scale, left = (np.vdot(means[plain], x[plain]).real / power for x in (received, residual))
-    # The symbols themselves give the mean slope and the linear term, whether or not their noise is Gaussian.
-    share = _mean_slope((table - left * found.posterior_means) * gain, places[plain])
+    # The symbols themselves give the slope and the linear term, whether or not their noise is Gaussian. The outer ones
+    # count for more, since they carry more of the Kerr effect's phase.
+    share = _mean_slope((table - left * found.posterior_means) * gain, places[plain], found.posterior_powers)
     residual = (residual - left * means) * (plain / np.float32(share))
     noise_gain = float(np.mean(abs(residual[plain] * gain) ** 2)) / found.noise
     symbols = np.array([received, received - residual, np.where(plain, scale * means, received)]) / found.power**0.5
@@ -80,10 +81,11 @@ def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) ->
     return symbols, DecisionQuality(error_rate, hidden, float(scale**-2), max(noise_gain, 1.0))
 
 
-def _mean_slope(table: Array, places: Array) -> float:
-    """Of I along I and of Q along Q, at these places in a table."""
+def _mean_slope(table: Array, places: Array, weights: Array | None = None) -> float:
+    """Of I along I and of Q along Q, at these places in a table. `weights` are a table too."""
     slopes = np.gradient(table.real, 1 / STEPS, axis=0) + np.gradient(table.imag, 1 / STEPS, axis=1)
-    return float(np.mean(slopes.take(places), dtype=float)) / 2
+    taken = slopes.take(places).astype(float)
+    return float(np.average(taken, weights=None if weights is None else weights.take(places))) / 2
 
 
 def _residuals(found: Constellation) -> Array:
@@ -102,7 +104,8 @@ def _residuals(found: Constellation) -> Array:
     slopes = slopes @ mixing
     even = np.full(len(levels), shares.sum() / (shares @ slopes.sum(axis=1)))
     weighted = slopes.T * (shares / shares.sum() * (1 + np.unique(sizes) ** 2 / found.power) ** 2)
-    weights = even + np.linalg.solve(weighted @ slopes + EVEN_WEIGHTS * np.eye(len(levels)), weighted @ (1 - slopes @ even))
+    normal = weighted @ slopes + EVEN_WEIGHTS * np.eye(len(levels))
+    weights = even + np.linalg.solve(normal, weighted @ (1 - slopes @ even))
     along_i = np.tensordot(mixing @ weights, _terms(found, levels), 1)
     return np.asarray(along_i + 1j * np.rot90(along_i), np.complex64)
 
