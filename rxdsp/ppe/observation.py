@@ -8,6 +8,14 @@ from rxdsp.link import Array
 SYMBOL_BAND = 0.5
 # What is left of the bias from soft decisions, as a share of the profile, over the share that they hid.
 DECISION_ERROR = 0.02
+# The same for a perturbation that is far from Gaussian, over the root of that share. Such are an echo, and the Kerr
+# light until dispersion has mixed UNMIXED_SYMBOLS.
+NON_GAUSSIAN_ERROR, UNMIXED_SYMBOLS = 0.05, 40.0
+
+
+def non_gaussian_error(decision_error: float) -> float:
+    """As a share of the perturbation, where a Gaussian one has the share `decision_error`."""
+    return float(NON_GAUSSIAN_ERROR * (decision_error / DECISION_ERROR) ** 0.5)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def test_three_db_less_power_takes_four_times_the_captures():
 
 @pytest.mark.parametrize(
     ("overrides", "reason"),
-    [(["simulation.snr_db=14"], "too high for blind mode"), (["simulation.samples=50000"], "too short")],
+    [(["simulation.snr_db=8"], "error rate"), (["simulation.samples=50000"], "too short")],
 )
 def test_the_plan_refuses_what_a_run_would(tmp_path, overrides, reason):
     overrides = ["simulation.captures=1", "simulation.pattern_symbols=4096", "simulation.step_km=2", *overrides]

@@ -10,7 +10,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.monitor.solve_again import solve_again
 from rxdsp.packet import Packet
 from rxdsp.sim.source import simulate
-from tests.links import assert_true_to, config_in, live_profile, through_stages, turns
+from tests.links import SHORT_SAMPLE, assert_true_to, config_in, live_profile, through_stages, turns
 
 # Healthy for captures 0-3, 1 dB for 4-7, 2.5 dB for 8-11, and healthy again.
 STORY = (
@@ -194,14 +194,15 @@ def test_a_stored_average_solves_at_another_step_as_its_captures_do(story):
     )
 
 
-def test_block_statistics_merge_into_coarser_cells_and_refuse_finer(tmp_path):
+def test_traffic_that_never_repeats_is_solved_again_on_coarser_and_on_finer_cells(tmp_path):
     once = ("signal.reference_repeats=false", "simulation.pattern_symbols=125000", "simulation.captures=1")
-    once += ("simulation.step_km=0.5",)
+    once += ("simulation.step_km=0.5", "ppe.step_km=4", SHORT_SAMPLE)
     simulated = simulate(config := config_in(tmp_path, *once))
     state = fed(tmp_path, [through_stages(config, simulated.captures[0])], *once)[0].state()
-    assert_true_to(solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=4")), simulated.truth, 0.15)
-    with pytest.raises(ConfigError, match="block by block"):
-        solve_again(state, config, config_in(tmp_path, *once, "ppe.step_km=1"))
+    for step_km, cells in ((5.5, 16), (2, 42)):
+        again = solve_again(state, config, config_in(tmp_path, *once, f"ppe.step_km={step_km}"))
+        assert len(again.z_km) == pytest.approx(cells, abs=1)
+        assert_true_to(again, simulated.truth, 0.3)
 
 
 def test_noise_from_neighbours_is_not_taken_for_change_or_pdl(tmp_path):

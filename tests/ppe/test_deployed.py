@@ -8,6 +8,7 @@ from rxdsp.modulation import random_symbols, shape_pulses
 from rxdsp.monitor.averager import Averager
 from rxdsp.sim.source import simulate
 from tests.links import (
+    INPUTS,
     assert_parts,
     assert_true_to,
     config_in,
@@ -22,7 +23,7 @@ from tests.links import (
 
 slow = pytest.mark.slow
 FILTER = "simulation.filters=[{z_km=44, width_ghz=112, offset_ghz=5, edge_ghz=14}]"
-ECHO = "simulation.echoes=[{z_km=20, level_db=-17, delay_ns=31.7}]"
+ECHO = "simulation.echoes=[{z_km=20, level_db=-20, delay_ns=31.7}]"
 WORN = "simulation.transmitter={bits=4, samples_per_symbol=1.7, compression=0.012, leak_db=-22}"
 SLOW_LINK = (
     "signal.baud_gbd=20",
@@ -46,24 +47,41 @@ def test_a_plain_link_gets_no_part_and_no_wider_bars(tmp_path):
     assert (found["modelled"], found["misfit_db"], found["outside_ps_nm"]) == ([], 0, [0, 0])
 
 
+@pytest.mark.parametrize("given", ["folded", pytest.param("blind", marks=slow), pytest.param("symbols", marks=slow)])
 @pytest.mark.parametrize(
     ("kind", "effect", "events"),
     [
-        pytest.param("pmd", "simulation.pmd_ps_sqrt_km=0.4", [], marks=slow),
-        ("pdl", "simulation.pdl=[{z_km=13, pdl_db=3}]", [{"z_km": 13, "pdl_db": 3}]),
-        pytest.param("filter", FILTER, [{"z_km": 44, "width_ghz": 112 - 0.463 * 14, "offset_ghz": 5}], marks=slow),
-        pytest.param("echo", ECHO, [{"z_km": 20, "level_db": -17, "delay_ns": 31.7}], marks=slow),
-        pytest.param("transmitter response", "simulation.transmitter={tilt_db=6, ripple=0.05}", [], marks=slow),
-        pytest.param("rounding", WORN, [], marks=slow),
+        pytest.param("pmd", "simulation.pmd_ps_sqrt_km=0.4", [], marks=slow, id="pmd"),
+        pytest.param("pdl", "simulation.pdl=[{z_km=13, pdl_db=3}]", [{"z_km": 13, "pdl_db": 3}], id="pdl"),
+        pytest.param(
+            "filter", FILTER, [{"z_km": 44, "width_ghz": 112 - 0.463 * 14, "offset_ghz": 5}], marks=slow, id="filter"
+        ),
+        pytest.param("echo", ECHO, [{"z_km": 20, "level_db": -20, "delay_ns": 31.7}], marks=slow, id="echo"),
     ],
 )
-def test_a_part_is_found_and_the_profile_is_true(tmp_path, kind, effect, events):
+def test_a_part_is_found_and_the_profile_is_true(tmp_path, given, kind, effect, events):
+    profile, truth = measure(tmp_path, *INPUTS[given], effect)
+    # Each stretch of traffic has an echo of its own, which is taken from it and is no part of the model.
+    assert kind in profile.calibration["modelled"] or (kind == "echo" and given != "folded")
+    assert_found(profile, truth, events, *{"folded": (0.16, 0.06)}.get(given, (0.2, 0.1)))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("kind", "effect"),
+    [("transmitter response", "simulation.transmitter={tilt_db=6, ripple=0.05}"), ("rounding", WORN)],
+)
+def test_a_fault_of_the_transmitter_is_found_and_the_profile_is_true(tmp_path, kind, effect):
     profile, truth = measure(tmp_path, effect)
     assert kind in profile.calibration["modelled"]
+    assert_found(profile, truth, [], 0.16, 0.06)
+
+
+def assert_found(profile, truth, events, rms_db, launch_db):
     assert_parts(profile, events)
-    assert_true_to(profile, truth, 0.16)
+    assert_true_to(profile, truth, rms_db)
     assert worst_launch_pull(profile, 11) < 4
-    assert max(abs(span["launch_dbm"] - 11) for span in profile.spans) < 0.06
+    assert max(abs(span["launch_dbm"] - 11) for span in profile.spans) < launch_db
 
 
 @slow

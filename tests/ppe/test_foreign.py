@@ -24,6 +24,7 @@ SYMBOLS = (
     "simulation.pattern_symbols=65536",
     "simulation.linewidth_hz=1e5",
     "simulation.snr_db=25",
+    "ppe.memory_gb=0.6",
 )
 ONE_OF_TWO = "simulation.transceiver.saves_one_polarisation=true"
 

@@ -1,4 +1,4 @@
-"""What the model lacks widens the error bars, on both paths, and is no fault."""
+"""What the model lacks widens the error bars, and is no fault."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,8 @@ from rxdsp.sim.source import open_bench, simulate
 from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, span, through_stages, turns
 from tests.ppe.test_deployed import FILTER, worst_launch_pull
 
-IN_BLOCKS = ("signal.reference_repeats=false", "simulation.pattern_symbols=131072", "simulation.captures=1")
+SENT_ONCE = ("signal.reference_repeats=false", "simulation.pattern_symbols=131072", "simulation.captures=1")
+SENT_ONCE += ("ppe.memory_gb=0.6",)
 
 
 def test_the_noise_alone_is_measured_whatever_repeats():
@@ -53,14 +54,6 @@ def test_neighbours_that_repeat_with_the_pattern_count_as_noise(tmp_path):
 
 
 @pytest.mark.slow
-def test_pmd_on_the_block_path_is_owned_up_to(tmp_path):
-    profile, truth = measure(tmp_path, *IN_BLOCKS, "simulation.pmd_ps_sqrt_km=0.5")
-    assert any("the model lacks" in warning for warning in profile.warnings)
-    assert worst_launch_pull(profile, 11) < 4 and len(losses(profile)) == 1
-    assert rms(error_db(profile, truth) / profile.sigma_db) < 1.5
-
-
-@pytest.mark.slow
 def test_a_filter_that_drifts_is_no_fault_but_a_loss_behind_it_is(tmp_path):
     quiet = ("simulation.snr_db=30", "simulation.losses=[]", "watch.min_change_db=0.05")
     drifted = FILTER.replace("offset_ghz=5", "offset_ghz=14")
@@ -74,12 +67,12 @@ def test_a_filter_that_drifts_is_no_fault_but_a_loss_behind_it_is(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_block_path_fits_droop_delay_and_compression(tmp_path, monkeypatch):
+def test_streamed_traffic_gives_droop_delay_and_compression(tmp_path, monkeypatch):
     def late_y(spectrum, f_hz):
         return spectrum * np.exp(-2j * np.pi * np.outer([0, 0.25], f_hz / 96e9)).astype(np.complex64)
 
     monkeypatch.setattr(bench, "elements_of", lambda *_: [Element(0, late_y)])
-    profile, truth = measure(tmp_path, *IN_BLOCKS, "simulation.transmitter={droop_db=2, compression=0.015}")
+    profile, truth = measure(tmp_path, *SENT_ONCE, "simulation.transmitter={droop_db=2, compression=0.015}")
     assert_true_to(profile, truth, 0.15)
     found = profile.calibration["transmitter"]
     assert found["droop_db"] == pytest.approx(2, abs=0.25)
@@ -93,7 +86,7 @@ def test_the_band_is_narrowed_only_at_a_power_where_that_moves_no_profile(
     tmp_path, monkeypatch, launch_dbm, is_narrowed
 ):
     settings = f"simulation.launch_dbm={launch_dbm}", "simulation.snr_db=40", "ppe.step_km=2.1"
-    simulated = simulate(config := config_in(tmp_path, *IN_BLOCKS, *settings))
+    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE, *settings))
     usual = rxdsp.estimate(config, simulated.captures)
     monkeypatch.setattr(setup, "narrowed_band", lambda *_: np.inf)
     whole = rxdsp.estimate(config, simulated.captures)
@@ -103,8 +96,8 @@ def test_the_band_is_narrowed_only_at_a_power_where_that_moves_no_profile(
 
 
 @pytest.mark.slow
-def test_the_block_path_finds_an_amplifier_that_the_config_does_not_list(tmp_path):
-    simulated = simulate(config := config_in(tmp_path, *IN_BLOCKS))
+def test_streamed_traffic_shows_an_amplifier_that_the_config_does_not_list(tmp_path):
+    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE))
     one_span = config.model_dump(exclude_none=True) | {"link": {"spans": [span(84)]}, "ppe": {"step_km": 2.1}}
     profile = rxdsp.estimate(one_span, simulated.captures)
     assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]

@@ -22,6 +22,7 @@ from rxdsp.ppe.model.propagation.grid import Grid
 from rxdsp.ppe.model.propagation.periodic import PeriodicFibre
 from rxdsp.ppe.model.stability import Spectrum
 from rxdsp.ppe.observation import Carrier
+from rxdsp.ppe.parts.search import UNKNOWNS
 from tests.ppe.support import BAUD_HZ, FIBRE, RATE_HZ, as_field, as_spectrum, dense_light, sent_spectrum
 
 GAMMA_PER_MW_KM = 1.3e-3 * 8 / 9
@@ -81,7 +82,7 @@ def test_refinement_fits_the_parameter_of_a_new_part():
     observed = Observed(total.astype(np.complex64), np.ones(8192, np.float32), Carrier(1e6, 0.0), 1.0)
 
     layout = Layout(replace(truth, parts=(Pdl(6.0, 1.0),)), (3, 3))
-    fitter = Fitter(Columns.build(grid, layout, sent, True), layout, observed, PpeSettings())
+    fitter = Fitter(Columns.build(grid, layout, sent, True), layout, observed, PpeSettings(), UNKNOWNS)
     fit = fitter.converged(fitter.plain())
     assert fit.refined
     assert fit.parts[-1].pdl_db == pytest.approx(1.5, abs=0.05)

@@ -16,7 +16,7 @@ from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, me
 LONG_STEPS = "simulation.step_km=0.5"
 COARSE = ("ppe.step_km=4", LONG_STEPS)
 ONCE = ("signal.reference_repeats=false", "simulation.pattern_symbols=125000", "simulation.captures=1", LONG_STEPS)
-BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.launch_dbm=9")
+BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.launch_dbm=9", "ppe.memory_gb=0.6")
 
 
 @pytest.mark.parametrize(
@@ -158,12 +158,12 @@ def test_too_little_power_is_a_warning_and_no_event(tmp_path):
 
 
 def test_blind_mode_is_unbiased_where_many_decisions_are_wrong(tmp_path):
-    profile, truth = measure(tmp_path, *BLIND, "simulation.snr_db=16.5", "simulation.samples=800000", "ppe.step_km=4")
-    assert profile.receiver["symbol_error_rate"] > 0.008
+    profile, truth = measure(tmp_path, *BLIND, "simulation.snr_db=14", "simulation.samples=800000", "ppe.step_km=4")
+    assert profile.receiver["symbol_error_rate"] > 0.075 and profile.warnings == []
     weights = profile.sigma_db**-2
     assert abs(np.average(error_db(profile, truth), weights=weights)) < 0.1
 
 
-def test_blind_mode_refuses_a_high_error_rate(tmp_path):
-    with pytest.raises(rxdsp.RxdspError, match="too high for blind mode"):
-        measure(tmp_path, *BLIND, "simulation.snr_db=13")
+def test_blind_mode_refuses_more_errors_than_it_is_told_to_take(tmp_path):
+    with pytest.raises(rxdsp.RxdspError, match="max_symbol_error_rate"):
+        measure(tmp_path, *BLIND, "simulation.snr_db=13", "receiver.max_symbol_error_rate=0.05")

@@ -123,7 +123,7 @@ def test_the_memory_limit_holds_while_parts_are_searched_and_gauged(tmp_path):
 def test_a_pattern_that_is_too_long_for_the_memory_says_what_it_loses(tmp_path, limit_gb):
     config = config_in(tmp_path, *SMALL, f"ppe.memory_gb={limit_gb}")
     (warning,) = rxdsp.estimate(config, simulate(config).captures).warnings
-    assert "block path is used" in warning and "PDL, filters and echoes are neither" in warning
+    assert "It is not folded, which is far slower" in warning
     assert isinstance(one_capture(config), StreamedSums)
     advised = re.search(r"ppe.memory_gb = [\d.]*\d", warning)[0].replace(" ", "")
     roomy = config_in(tmp_path, *SMALL, advised)

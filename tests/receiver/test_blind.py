@@ -17,14 +17,20 @@ def decided(folder, *overrides, told=()):
     return through_stages(config, simulated.captures[0], "phase"), simulated.pattern
 
 
+def matched_symbols(waveform, signal):
+    """A root-raised-cosine filter, and then every other sample."""
+    beyond = (abs(fft.fftfreq(waveform.shape[1], 0.5)) - (1 - signal.roll_off) / 2) / signal.roll_off
+    return fft.ifft(fft.fft(waveform) * np.cos(np.pi / 2 * beyond.clip(0, 1)))[:, ::2]
+
+
 def error_rate(decisions, pattern):
     """The share of one row that is nearer another point, at the row, delay and quarter turn that fit best."""
     overlap = fft.ifft(fft.fft(pattern) * fft.fft(decisions[: pattern.shape[1]]).conj())
     row, delay = np.unravel_index(np.argmax(abs(overlap)), overlap.shape)
-    sent = np.resize(np.roll(pattern[row], -delay), len(decisions)) * 1j ** -np.rint(
-        np.angle(overlap[row, delay]) / (np.pi / 2)
-    )
-    return np.mean(abs(decisions - sent / (2 * abs(sent.real).min())) > 0.6)
+    turn = 1j ** -np.rint(np.angle(overlap[row, delay]) / (np.pi / 2))
+    sent, points = np.resize(np.roll(pattern[row], -delay), len(decisions)) * turn, np.unique(pattern.round(4))
+    decisions = decisions * np.sqrt(np.mean(abs(sent) ** 2) / np.mean(abs(decisions) ** 2))
+    return np.mean(abs(points[abs(decisions[:, None] - points).argmin(axis=1)] - sent) > 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -42,6 +48,7 @@ def error_rate(decisions, pattern):
             "simulation.scope.clock_ppm=-50",
             "simulation.polarisations=1",
         ],
+        ["signal.modulation=8qam", "simulation.snr_db=12.5"],
         ["signal.modulation=64qam", "simulation.snr_db=22.5", "simulation.scope.skew_ps=[0,1,0.5,-1]"],
         ["signal.modulation=pcs64qam", "simulation.shaping_nu=0.06", "simulation.snr_db=18.5", "signal.roll_off=0.05"],
     ],
@@ -49,9 +56,32 @@ def error_rate(decisions, pattern):
 )
 def test_the_estimated_error_rate_is_the_true_one(tmp_path, overrides):
     packet, pattern = decided(tmp_path, *overrides)
-    true_rate = np.mean([error_rate(row, pattern) for row in packet.arrays["sent.symbols"]])
+    likeliest = matched_symbols(packet.arrays["sent.decisions.likeliest"], config_in(tmp_path, *overrides).signal)
+    true_rate = np.mean([error_rate(row, pattern) for row in likeliest])
     assert 0.001 < true_rate < 0.03
     assert packet.meta["quality"]["symbol_error_rate"] == pytest.approx(true_rate, rel=0.35)
+
+
+ROUGH = ("simulation.pmd_ps_sqrt_km=4", "simulation.linewidth_hz=3e5", "simulation.step_km=4")
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "overrides"),
+    [
+        (13.2, ["simulation.linewidth_hz=3e5"]),
+        (14, [*ROUGH, "simulation.pilot_spacing=32"]),
+        (18.5, [*ROUGH, "signal.modulation=pcs64qam", "simulation.shaping_nu=0.04"]),
+        (14, ["signal.subcarriers=4", "signal.reference_rate_gsps=192", "simulation.pilot_spacing=32"]),
+    ],
+    ids=["fec limit", "pmd", "shaped with pmd", "subcarriers"],
+)
+def test_a_deployed_link_is_decided_with_the_snr_that_its_pattern_gives(tmp_path, snr_db, overrides):
+    link = (f"simulation.snr_db={snr_db}", "simulation.pattern_symbols=32768", *overrides)
+    simulated = simulate(config := config_in(tmp_path, *LINEAR, *link))
+    blind = config_in(tmp_path, *(one for one in link if "reference_rate" not in one), "signal.reference=decisions")
+    known, found = (through_stages(one, simulated.captures[0], "phase").meta["quality"] for one in (config, blind))
+    assert found["symbol_error_rate"] > 0.02
+    assert np.mean(found["snr_db"]) == pytest.approx(np.mean(known["snr_db"]), abs=0.5)
 
 
 @pytest.mark.parametrize(("sent", "told"), [("64qam", "16qam"), ("16qam", "qpsk"), ("qpsk", "64qam")])

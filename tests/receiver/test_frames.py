@@ -70,11 +70,11 @@ def test_a_header_that_is_brighter_than_the_traffic_gives_a_true_profile(tmp_pat
     assert_true_to(rxdsp.estimate(bench.config, bench.capture(0)), bench.truth(), 0.2)
 
 
-def test_a_bright_header_in_a_short_frame_is_warned_of(tmp_path):
+def test_a_bright_header_in_a_short_frame_is_cut_out(tmp_path):
     symbols = random_symbols("16qam", (2, 2048), np.random.default_rng(1))
     symbols[:, :256] = PREAMBLES["bright"][:, :256]
     bench = Bench(config_in(tmp_path, "ppe.step_km=4", "simulation.samples=80000"), symbols)
-    assert "header is brighter" in rxdsp.estimate(bench.config, bench.capture(0), reference=symbols).warnings[0]
+    assert_true_to(rxdsp.estimate(bench.config, bench.capture(0), reference=symbols), bench.truth(), 0.3)
 
 
 def test_one_polarisation_on_four_channels_is_decided(tmp_path):
@@ -113,12 +113,10 @@ def test_blind_mode_decides_through_iq_faults_and_compression(tmp_path):
     assert findings(bench_in(tmp_path, None, BLIND, *LINEAR, *dense, drive=0.85))["symbol_error_rate"] < 0.002
 
 
-def test_many_errors_are_a_warning_back_to_back_and_a_refusal_on_a_link(tmp_path):
-    noisy = (BLIND, *LINEAR, "simulation.snr_db=13.5")
-    found = findings(bench_in(tmp_path, None, *noisy, *NO_FIBRE))
-    assert "error rate" in found["doubts"]["error_rate"] and found["snr_db"] == pytest.approx([13.5] * 2, abs=0.5)
-    with pytest.raises(rxdsp.RxdspError, match="too high for blind mode"):
-        findings(bench_in(tmp_path, None, *noisy))
+def test_a_link_at_its_fec_limit_is_decided_with_its_true_snr(tmp_path):
+    found = findings(bench_in(tmp_path, None, BLIND, *LINEAR, "simulation.snr_db=13.2"))
+    assert found["symbol_error_rate"] > 0.06 and not found["doubts"]
+    assert found["snr_db"] == pytest.approx([13.2] * 2, abs=0.5)
 
 
 def test_a_blind_profile_of_framed_traffic_from_a_skewed_transmitter_is_true(tmp_path):

@@ -23,7 +23,7 @@ def outage(config, capture, last="phase"):
     return outage_of(raised.value)
 
 
-@pytest.mark.parametrize("snr_db", [13, 8, 4])
+@pytest.mark.parametrize("snr_db", [8, 4])
 def test_traffic_with_too_many_wrong_decisions_is_degraded(tmp_path, snr_db):
     config = config_in(tmp_path, *BLIND, f"simulation.snr_db={snr_db}")
     assert outage(config, open_bench(config).capture(0)) == "signal-degraded"

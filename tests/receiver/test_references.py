@@ -239,7 +239,7 @@ def test_a_capture_is_not_its_own_reference(bench, tmp_path):
     assert "the capture itself" in refusal(tmp_path, bench[1], {"a.npy": bench[1].samples}, *keys)
 
 
-def test_i_and_q_on_scales_of_their_own_do_not_bias_the_block_path(bench):
+def test_i_and_q_on_scales_of_their_own_do_not_bias_a_streamed_profile(bench):
     config = config_in(bench[0].config.signal.reference_paths[0].parent, "ppe.step_km=4", "ppe.memory_gb=1e-6")
     plain, scaled = (rxdsp.estimate(config, bench[1], reference=SENT.real + 1j * q * SENT.imag) for q in (1, 1.6))
     assert abs(np.mean(scaled.power_dbm - plain.power_dbm)) < 0.05

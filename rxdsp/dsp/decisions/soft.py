@@ -32,6 +32,7 @@ LEAST_DENSITY_NOISE = 0.005
 EVEN_WEIGHTS = 1e-3
 RIVAL_FORMATS = ("qpsk", "8qam", "16qam", "64qam")
 # In nats per symbol. A rival must explain the symbols this much better. 64QAM for 16QAM does by 0.02 at its FEC limit.
+# If some points are never sent, it need only be as good.
 RIVAL_MARGIN = 0.01
 # With fewer errors than this and every point in use, no other format can be meant.
 SURE_ERROR_RATE, LEAST_PRIOR_SHARE = 0.005, 0.3
@@ -61,7 +62,7 @@ def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) ->
     error_rate = 1 - float(np.mean(np.exp(log_joint.max(axis=1) - (densities := logsumexp(log_joint, axis=1)))))
     is_used = modulation.startswith("pcs") or found.priors.min() > LEAST_PRIOR_SHARE / len(found.priors)
     if error_rate > SURE_ERROR_RATE or not is_used:
-        _check_format(judged, float(densities.mean()), modulation)
+        _check_format(judged, float(densities.mean()) + (RIVAL_MARGIN if is_used else -RIVAL_MARGIN), modulation)
     if not error_rate <= MAX_ERROR_RATE:
         raise SignalError(
             f"The symbol error rate is above {MAX_ERROR_RATE:.0%}, so no symbols can be decided. Check "
@@ -119,7 +120,7 @@ def _terms(found: Constellation, levels: Array) -> Array:
 
 
 def _check_format(soft: Array, log_density: float, modulation: str) -> None:
-    """Refuse `soft` symbols that another format explains better than the `modulation` does with that mean density."""
+    """Refuse `soft` symbols if a format other than the `modulation` gives them more than that mean `log_density`."""
     size = np.sqrt(np.mean(abs(soft) ** 2))
 
     def explained(rival: str) -> float:
@@ -127,7 +128,7 @@ def _check_format(soft: Array, log_density: float, modulation: str) -> None:
         return float(logsumexp(found.log_joint(scaled), axis=1).mean() + np.log(np.mean(abs(scaled) ** 2) / size**2))
 
     rivals = {rival: explained(rival) for rival in RIVAL_FORMATS if rival != modulation.removeprefix("pcs")}
-    if rivals[best := max(rivals, key=rivals.__getitem__)] > log_density + RIVAL_MARGIN:
+    if rivals[best := max(rivals, key=rivals.__getitem__)] > log_density:
         raise SignalError(
             f"The symbols are not {modulation}: they look more like {best}. Correct signal.modulation, or give the "
             "sent symbols as signal.reference."

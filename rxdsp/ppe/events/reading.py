@@ -23,6 +23,7 @@ from rxdsp.ppe.model.fibre import Fibre
 from rxdsp.ppe.model.layout import NEPERS_PER_DB
 from rxdsp.ppe.model.theory import Theory
 from rxdsp.ppe.model.ties import DCF_BELOW_DB, DCF_DB_PER_KM, Ties, end_errors_km
+from rxdsp.ppe.observation import UNMIXED_SYMBOLS, non_gaussian_error
 from rxdsp.ppe.parts.pdl import Pdl
 
 # Two errors that no averaging removes, sized on simulated links so that the error bars cover them. First order is
@@ -118,6 +119,8 @@ def _fitter(
         covariance = (
             covariance + shares[0] ** 2 * error_shape(z_km, power_mw) + shares[1] ** 2 * guard_shape(z_km, power_mw)
         )
+        unmixed = _unmixed_shares(measurement, fit)
+        covariance = covariance + np.outer(unmixed, unmixed) * error_shape(z_km, power_mw)
     excess, ties = (noise_excess - 1) * fit.covariance, Ties.of(fit.layout.fibre)
     if ties:
         excess = excess + _weak_modes_covariance(fit)
@@ -127,6 +130,12 @@ def _fitter(
     fitter = LinkFitter(fit.power_mw, covariance + excess, fine_km, smearing, ties=ties)
     guard_share = shares[1] * (shares[1] > FAR_BEYOND * shares[0])
     return fitter, lambda found: FittedLink(fit, covariance, fine_km, smearing, fitter, found, guard_share)
+
+
+def _unmixed_shares(measurement: Measurement, fit: ProfileFit) -> Array:
+    """Each cell's error from wrong decisions, over its power, where dispersion has not yet made the field Gaussian."""
+    mixed_symbols = 2e-24 * np.pi * abs(fit.layout.fibre.beta2_at(fit.layout.z_km)) * measurement.spectrum.baud_hz**2
+    return np.asarray(non_gaussian_error(fit.decision_error) * np.exp(-mixed_symbols / UNMIXED_SYMBOLS))
 
 
 def _weak_modes_covariance(fit: ProfileFit) -> Array:

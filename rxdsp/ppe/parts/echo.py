@@ -183,9 +183,13 @@ class _Copy:
         self.residual, self.delay_ns, columns = residual, delay_ns, residual.columns
         self.delay_symbols = 1e-9 * delay_ns * columns.grid.baud_hz
         self.late = columns.grid.banded(field * phasor(-2e-9 * np.pi * delay_ns * residual.f_hz))
-        self.power = 2 * residual.weight * np.mean(np.sum(abs(columns.project(self.late).rest) ** 2, axis=2), axis=1)
+        self.power = 2 * residual.weight * np.mean(np.sum(abs(self._seen(self.late)) ** 2, axis=2), axis=1)
         shapes = np.polynomial.legendre.legvander(np.clip(columns.grid.band_centres / 0.55, -1, 1), DEGREE)
         self._smoothing = shapes @ np.linalg.solve(shapes.T * self.power @ shapes + np.eye(DEGREE + 1), shapes.T)
+
+    def _seen(self, banded: Array) -> Array:
+        """What a residual holds of it."""
+        return self.residual.columns.project(self.residual.columns.as_observed(banded)).rest
 
     def jones(self, banded: Array) -> Array:
         """The least-squares matrices (bands, polarisations, polarisations), for data free of the linear terms."""
@@ -193,7 +197,7 @@ class _Copy:
 
     def fitted(self, banded: Array) -> Array:
         """The copy in the data."""
-        return self.residual.columns.project(self.jones(banded).astype(np.complex64) @ self.late).rest
+        return self._seen(self.jones(banded).astype(np.complex64) @ self.late)
 
     def level(self, banded: Array) -> float:
         """The copy's power over the signal's. Undoing PDL changes the matrix, but not its determinant."""
@@ -255,8 +259,10 @@ def _placed(looks: Looks, seen: Callable[[], Iterator[tuple[Echo, Array]]], scan
     return [Gauged("echo", scan.place(gains, strengths[gains.argmax()]), {})]
 
 
-def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_ns: float) -> Gauged | None:
-    """One echo. The deviations of the `quiet` looks hold none.
+def _gauged(
+    looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_ns: float, error_db: float
+) -> Gauged | None:
+    """One echo, whose level is known to `error_db` at best. The deviations of the `quiet` looks hold none.
 
     The lasers' phase walks on between the signal and its copy, which hides up to exp(-walk delay) of the copy's power.
     """
@@ -290,7 +296,7 @@ def _gauged(looks: Looks, quiet: Looks, delay_ns: float, drifts: bool, walk_per_
 
     (found,) = zoomed(bare, partial(_placed, looks, seen))
     hidden_db = DB_PER_AMPLITUDE_NEPER / 2 * walk_per_ns * delay_ns
-    level_sigma_db = math.hypot(DB_PER_AMPLITUDE_NEPER / math.sqrt(gain), LEVEL_ERROR_DB, hidden_db / 2)
+    level_sigma_db = math.hypot(DB_PER_AMPLITUDE_NEPER / math.sqrt(gain), error_db, hidden_db / 2)
     # The bound on a delay is 1 / (2 pi f_rms root(gain)), and a flat spectrum has f_rms = B / root 12.
     delay_sigma_ns = math.hypot(math.sqrt(3 / gain) / math.pi, DELAY_ERROR_SYMBOLS) * 1e9 / grid.baud_hz
     figures = {"level_db": (10 * math.log10(level), level_sigma_db), "delay_ns": (delay_ns, delay_sigma_ns)}
@@ -309,14 +315,18 @@ def _is_ghost(residual: Residual, echo: Gauged, all_found: Sequence[Gauged]) -> 
     )
 
 
-def gauge_echoes(looks: Looks, walk_per_symbol: float) -> tuple[list[Gauged], Looks]:
-    """The echoes, and the looks without their copies. The lasers' phase variance is in rad^2 per symbol."""
+def gauge_echoes(looks: Looks, walk_per_symbol: float, error_share: float) -> tuple[list[Gauged], Looks]:
+    """The echoes, and the looks without their copies. The lasers' phase variance is in rad^2 per symbol.
+
+    Wrong decisions may have changed a copy's amplitude by `error_share`.
+    """
     residual, (drifting_ns, quiet) = looks.residual, _drifting(looks)
     delays_ns = drifting_ns.copy()
     for part in residual.layout.fibre.parts:
         if isinstance(part, Echo) and not any(_is_same(residual, part.delay_ns, other) for other in delays_ns):
             delays_ns.append(part.delay_ns)
     walk_per_ns = walk_per_symbol * residual.columns.grid.baud_hz * 1e-9
-    tried = (_gauged(looks, quiet, ns, ns in drifting_ns, walk_per_ns) for ns in delays_ns)
+    error_db = math.hypot(LEVEL_ERROR_DB, DB_PER_AMPLITUDE_NEPER * error_share)
+    tried = (_gauged(looks, quiet, ns, ns in drifting_ns, walk_per_ns, error_db) for ns in delays_ns)
     found = [echo for echo in tried if echo]
     return [echo for echo in found if not _is_ghost(residual, echo, found)], quiet

@@ -106,10 +106,17 @@ class DriftingPmd(Unknowns):
     """How much of the captures' DGD has drifting axes, along the link: 1 for all of it, and 0 for none."""
 
     def probed(self, model: FieldModel) -> Iterator[Unknown]:
-        if self.observed.dgd_symbols > MIN_DGD_SYMBOLS and self.columns.sent.shape[1] == 2:
-            columns = drift_columns(self.columns, self.layout, model, self.observed.dgd_symbols)
+        if (dgd_symbols := self._dgd_symbols(model)) > MIN_DGD_SYMBOLS and self.columns.sent.shape[1] == 2:
+            columns = drift_columns(self.columns, self.layout, model, dgd_symbols)
             for name, column in zip(NAMES, columns, strict=True):
                 yield Unknown.of(self.columns, name, column, sigma=1.0)
+
+    def _dgd_symbols(self, model: FieldModel) -> float:
+        """Another receiver does not tell it. But the plates are a mean over n stretches, and keep 1 / root n of it."""
+        if self.observed.dgd_symbols or (stretches := len(self.observed.stretch_symbols)) < 2:
+            return self.observed.dgd_symbols
+        plates_ps = [part.dgd_ps for part in model.parts if isinstance(part, Waveplate)]
+        return float(1e-12 * self.columns.grid.baud_hz * math.sqrt(stretches) * np.linalg.norm(plates_ps))
 
     def correction_mw(self, solution: Solution, names: Sequence[str]) -> Array:
         """Held to 0, they would move the cells by their regression on them: -C[cells, own] inv(C[own, own]) values."""

@@ -12,6 +12,7 @@ from rxdsp.ppe.fit.gauss_newton import Fitter, ProfileFit
 from rxdsp.ppe.fit.launch import TransmitterFaults
 from rxdsp.ppe.fit.unknowns import PartParameters
 from rxdsp.ppe.model.part import LinkPart, RollOff, at_unit_power
+from rxdsp.ppe.observation import non_gaussian_error
 from rxdsp.ppe.parts.echo import Echo, find_echoes, gauge_echoes
 from rxdsp.ppe.parts.filter import Passband, find_passbands, gauge_filters
 from rxdsp.ppe.parts.pdl import Pdl, find_pdl, gauge_pdl
@@ -83,7 +84,7 @@ def gauged(fitter: Fitter, fit: ProfileFit, singles: Sequence[tuple[Array, float
     residual, response = residual_of(fitter, fit), (fit.solution.response + 1e-9).astype(np.complex64)
     deviations = [residual.beyond_cells(rest / response[:, None, None] - residual.rest) for rest, _ in singles]
     looks = Looks(residual, deviations, np.array([share for _, share in singles]), max(fit.model.coherence, 0.5))
-    echoes, looks = gauge_echoes(looks, fitter.observed.carrier.walk)
+    echoes, looks = gauge_echoes(looks, fitter.observed.carrier.walk, non_gaussian_error(fit.decision_error))
     return [*gauge_filters(residual), *echoes, *gauge_pdl(looks)]
 
 
