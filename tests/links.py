@@ -11,10 +11,10 @@ from rxdsp.stages import build_stage
 LOSS_KM, LOSS_DB = 56.3, 1.5
 # Streamed traffic then keeps a quarter of its usual sample, which is far quicker to fit.
 SHORT_SAMPLE = "ppe.memory_gb=0.6"
-# What makes each kind of input from the same link. Those that never repeat get one capture of as many symbols.
+# What makes each kind of input from the same link. Those that are streamed get one capture.
 INPUTS = {
     "folded": (),
-    "blind": ("signal.reference=decisions", "simulation.samples=180000", "simulation.pilot_spacing=32"),
+    "blind": ("signal.reference=decisions", "simulation.samples=340000", "simulation.pilot_spacing=32"),
     "symbols": ("capture.kind='symbols'", "simulation.samples=65536"),
 }
 STREAMED = ("simulation.pattern_symbols=65536", "simulation.captures=1", "simulation.step_km=0.4", "ppe.step_km=4")

@@ -11,11 +11,21 @@ from rxdsp.ppe.statistics.folded import fold_perturbation
 from rxdsp.sim import bench
 from rxdsp.sim.elements import Element
 from rxdsp.sim.source import open_bench, simulate
-from tests.links import assert_true_to, config_in, error_db, losses, measure, rms, span, through_stages, turns
+from tests.links import (
+    SHORT_SAMPLE,
+    assert_true_to,
+    config_in,
+    error_db,
+    losses,
+    measure,
+    rms,
+    span,
+    through_stages,
+    turns,
+)
 from tests.ppe.test_deployed import FILTER, worst_launch_pull
 
 SENT_ONCE = ("signal.reference_repeats=false", "simulation.pattern_symbols=131072", "simulation.captures=1")
-SENT_ONCE += ("ppe.memory_gb=0.6",)
 
 
 def test_the_noise_alone_is_measured_whatever_repeats():
@@ -86,7 +96,7 @@ def test_the_band_is_narrowed_only_at_a_power_where_that_moves_no_profile(
     tmp_path, monkeypatch, launch_dbm, is_narrowed
 ):
     settings = f"simulation.launch_dbm={launch_dbm}", "simulation.snr_db=40", "ppe.step_km=2.1"
-    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE, *settings))
+    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE, SHORT_SAMPLE, *settings))
     usual = rxdsp.estimate(config, simulated.captures)
     monkeypatch.setattr(setup, "narrowed_band", lambda *_: np.inf)
     whole = rxdsp.estimate(config, simulated.captures)
@@ -97,8 +107,11 @@ def test_the_band_is_narrowed_only_at_a_power_where_that_moves_no_profile(
 
 @pytest.mark.slow
 def test_streamed_traffic_shows_an_amplifier_that_the_config_does_not_list(tmp_path):
-    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE))
-    one_span = config.model_dump(exclude_none=True) | {"link": {"spans": [span(84)]}, "ppe": {"step_km": 2.1}}
+    simulated = simulate(config := config_in(tmp_path, *SENT_ONCE, SHORT_SAMPLE))
+    one_span = config.model_dump(exclude_none=True) | {
+        "link": {"spans": [span(84)]},
+        "ppe": {"step_km": 2.1, "memory_gb": 0.6},
+    }
     profile = rxdsp.estimate(one_span, simulated.captures)
     assert [event["kind"] for event in profile.events] == ["amplifier", "loss"]
     assert [one["start_km"] for one in profile.spans] == pytest.approx([0, 44], abs=0.2)

@@ -6,11 +6,9 @@ import operator
 import numpy as np
 import pytest
 
-import rxdsp
 from rxdsp.ppe.observation import Carrier, Observation, Reception
 from rxdsp.ppe.statistics.sample import CAPTURES, Sample
-from rxdsp.sim.source import simulate
-from tests.links import INPUTS, assert_parts, assert_true_to, config_in, measure
+from tests.links import INPUTS, assert_parts, assert_true_to, measure
 
 CAPACITY, GUARD = 4096, 8
 
@@ -53,25 +51,21 @@ def test_a_fading_average_forgets_its_sample():
 
 
 @pytest.mark.slow
-def test_traffic_beyond_the_sample_counts_as_it_would_if_it_were_folded(tmp_path):
-    """The sample holds a twentieth of the traffic. The sums of the rest know nothing of the PDL."""
-    link = ("simulation.pattern_symbols=131072", "simulation.samples=330000", "simulation.captures=5")
+def test_traffic_beyond_the_sample_counts_behind_a_part_too(tmp_path):
+    """The sample alone would have three times the error. The sums of the rest know nothing of the PDL."""
+    link = ("simulation.pattern_symbols=131072", "simulation.samples=150000", "simulation.captures=5")
     link += ("simulation.pdl=[{z_km=13, pdl_db=3}]", "simulation.step_km=0.4", "ppe.step_km=4", "simulation.snr_db=17")
-    simulated = simulate(config := config_in(tmp_path, *link))
-    folded = rxdsp.estimate(config, simulated.captures)
-    streamed = rxdsp.estimate(config_in(tmp_path, *link, "ppe.memory_gb=0.5"), simulated.captures)
-    assert any("not folded" in warning for warning in streamed.warnings)
-    assert_parts(streamed, [{"z_km": 13}])
-    assert np.median(streamed.sigma_db / folded.sigma_db) < 1.3
-    assert np.sqrt(np.mean(((streamed.power_dbm - folded.power_dbm) / streamed.sigma_db) ** 2)) < 1
+    profile, truth = measure(tmp_path, *link, "signal.reference_repeats=false", "ppe.memory_gb=0.5")
+    assert_parts(profile, [{"z_km": 13, "pdl_db": 3}])
+    assert_true_to(profile, truth, 0.14)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("given", "samples"), [("blind", 60_000), ("symbols", 22_000)])
+@pytest.mark.parametrize(("given", "samples"), [("blind", 70_000), ("symbols", 22_000)])
 def test_pmd_and_pdl_on_new_axes_in_each_capture_leave_the_profile_true(tmp_path, given, samples):
     drifting = ("simulation.pmd_ps_sqrt_km=0.4", "simulation.pmd_drifts=true", "simulation.losses=[]")
     drifting += ("simulation.pdl=[{z_km=13, pdl_db=2, drifts=true}]", "simulation.captures=4")
-    short = (f"simulation.samples={samples}", "simulation.pattern_symbols=22000", "ppe.memory_gb=0.8")
+    short = (f"simulation.samples={samples}", "simulation.pattern_symbols=27000", "ppe.memory_gb=0.8")
     profile, truth = measure(tmp_path, *INPUTS[given], *drifting, *short)
     assert "drifting pmd" in profile.calibration["modelled"]
     assert_parts(profile, [{"z_km": 13}])

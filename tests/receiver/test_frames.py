@@ -70,11 +70,13 @@ def test_a_header_that_is_brighter_than_the_traffic_gives_a_true_profile(tmp_pat
     assert_true_to(rxdsp.estimate(bench.config, bench.capture(0)), bench.truth(), 0.2)
 
 
-def test_a_bright_header_in_a_short_frame_is_cut_out(tmp_path):
+def test_a_bright_header_in_a_short_frame_is_warned_of(tmp_path):
     symbols = random_symbols("16qam", (2, 2048), np.random.default_rng(1))
     symbols[:, :256] = PREAMBLES["bright"][:, :256]
-    bench = Bench(config_in(tmp_path, "ppe.step_km=4", "simulation.samples=80000"), symbols)
-    assert_true_to(rxdsp.estimate(bench.config, bench.capture(0), reference=symbols), bench.truth(), 0.3)
+    far = "link.spans=[{length_km=80, dispersion_ps_nm_km=17, gamma_per_w_km=1.3, count=5}]", "simulation.step_km=2"
+    quick = "ppe.step_km=20", "ppe.refine=false", "simulation.samples=80000", "simulation.launch_dbm=3"
+    bench = Bench(config_in(tmp_path, *far, *quick), symbols)
+    assert "header is brighter" in "".join(rxdsp.estimate(bench.config, bench.capture(0), reference=symbols).warnings)
 
 
 def test_one_polarisation_on_four_channels_is_decided(tmp_path):

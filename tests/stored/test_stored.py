@@ -75,9 +75,10 @@ def test_an_average_whose_reference_was_read_with_its_mean_goes_on(tmp_path):
     assert_same_link(profile, clean)
 
 
-def test_a_run_of_symbols_solves_again_and_resumes(tmp_path):
+@pytest.mark.parametrize("name", ["symbols-state-3", "symbols-state-4"])
+def test_a_run_of_symbols_solves_again_and_resumes(tmp_path, name):
     """Its pattern is short, so the stored sums say that most of the noise repeats."""
-    folder = shutil.copytree(Path(__file__).parent / "symbols-state-3", tmp_path / "stored")
+    folder = shutil.copytree(Path(__file__).parent / name, tmp_path / "stored")
     shutil.copy(Path(__file__).parent / "release-0.1/pattern.npy", folder)
     stored = rxdsp.Profile.load(folder / "run")
     rxdsp_in(folder, "solve", "run", "--out", "again")
@@ -88,6 +89,14 @@ def test_a_run_of_symbols_solves_again_and_resumes(tmp_path):
     resumed = rxdsp.Profile.load(folder / "run")
     assert resumed.captures_averaged == 3
     assert_same_link(resumed, stored)
+
+
+def test_the_sample_of_version_4_is_solved_on_finer_cells(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "symbols-state-4", tmp_path / "stored")
+    shutil.copy(Path(__file__).parent / "release-0.1/pattern.npy", folder)
+    rxdsp_in(folder, "solve", "run", "--out", "finer", "--set", "ppe.step_km=6.5")
+    finer = rxdsp.Profile.load(folder / "finer")
+    assert len(finer.z_km) == 6 and np.all(abs(finer.power_dbm - (11 - 0.2 * finer.z_km)) < 3 * finer.sigma_db)
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("watching-*")), ids=lambda folder: folder.name)

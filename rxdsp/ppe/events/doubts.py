@@ -54,7 +54,7 @@ def profile_doubts(reading: FittedLink, scatter: float) -> list[str]:
         found.append(
             f"The captures repeat something that the model lacks, and it outweighs their noise. Powers may be off by "
             f"{error_db:.2f} dB, which the error bars include. More captures will not help. Check signal.reference "
-            "and signal.roll_off. PMD, PDL, filters and wrong decisions do this too, above all in blind mode."
+            "and signal.roll_off. Strong PMD, PDL and filters, and wrong decisions, do this too."
         )
     odd = (abs(fitted.model.slopes.db_per_km - 0.3) > 0.2 + 4 * reading.sigmas.slopes.db_per_km).nonzero()[0]
     found += [
