@@ -162,14 +162,14 @@ class Rows:
         show("memory of all processes", ours.memory_gb, "GB", most=3)
 
     def blocks(self) -> None:
-        """The block path against a dense G, for one capture and 150 cells."""
+        """Streamed traffic against a dense G, for one capture and 150 cells."""
         link = self.link("8dbm")
         dense, dense_mw = dense_cost(link, 0)
         block_s = stage_costs_s(link, 2, BLOCKS)[0]["ppe"]
         cost, profile = run(link, 1, "--in-process", "--set", BLOCKS)
         show("dense G, first order", dense.cpu_s, "CPU s")
-        show("block path, refined", block_s, "CPU s")
-        show("dense over block", dense.cpu_s / block_s, "times", least=15)
+        show("streamed, refined", block_s, "CPU s")
+        show("dense over streamed", dense.cpu_s / block_s, "times", least=15)
         show("their profiles differ by (median)", 10 * np.log10(np.median(dense_mw / profile.power_mw)), "dB")
         show("memory of a whole run in one process", cost.memory_gb, "GB", most=1)
 

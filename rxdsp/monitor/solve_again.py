@@ -16,7 +16,8 @@ from rxdsp.profile import Profile
 
 def solve_again(packet: Packet, then: Config, now: Config) -> Profile:
     """With any [ppe] and corrected spans, as far as its sums allow."""
-    (state, identity), reference = stored.unpack(packet, now.watch), stored.reference_in(packet, now.signal)
+    state, identity = stored.unpack(packet, now.watch)
+    reference = stored.reference_in(packet, now.signal, repeats=not identity.blocks)  # It is too late to fold.
     if state.frame is None or not state.average.count:
         raise ConfigError("This run holds no average: it used no capture, or its config lists no spans.")
     if fixed := [name for name in ("signal", "receiver", "watch") if getattr(then, name) != getattr(now, name)]:

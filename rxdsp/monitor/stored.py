@@ -79,10 +79,10 @@ def pack(state: State, identity: Identity, pattern: Reference | None) -> Packet:
     return Packet(StoredState.model_validate(meta).model_dump(by_alias=True), arrays)
 
 
-def reference_in(packet: Packet, signal: Signal) -> Reference | None:
+def reference_in(packet: Packet, signal: Signal, repeats: bool = True) -> Reference | None:
     if "pattern" not in packet.arrays:
         return None
-    return Reference(packet.arrays["pattern"], signal.baud_hz, signal.roll_off, samples=packet.arrays.get("waveform"))
+    return Reference(packet.arrays["pattern"], signal.baud_hz, signal.roll_off, repeats, packet.arrays.get("waveform"))
 
 
 def _frame(stored: StoredFrame) -> Frame:

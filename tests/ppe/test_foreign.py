@@ -15,7 +15,7 @@ from rxdsp.sim import transceiver
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from tests.dsp.signals import noise
-from tests.links import LOSS_KM, assert_true_to, config_in, error_db, measure, parts, rms
+from tests.links import LOSS_KM, SHORT_SAMPLE, assert_true_to, config_in, error_db, measure, parts, rms
 
 SYMBOLS = (
     "capture.kind='symbols'",
@@ -24,7 +24,7 @@ SYMBOLS = (
     "simulation.pattern_symbols=65536",
     "simulation.linewidth_hz=1e5",
     "simulation.snr_db=25",
-    "ppe.memory_gb=0.6",
+    SHORT_SAMPLE,
 )
 ONE_OF_TWO = "simulation.transceiver.saves_one_polarisation=true"
 

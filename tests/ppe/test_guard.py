@@ -82,7 +82,8 @@ def test_streamed_traffic_gives_droop_delay_and_compression(tmp_path, monkeypatc
         return spectrum * np.exp(-2j * np.pi * np.outer([0, 0.25], f_hz / 96e9)).astype(np.complex64)
 
     monkeypatch.setattr(bench, "elements_of", lambda *_: [Element(0, late_y)])
-    profile, truth = measure(tmp_path, *SENT_ONCE, "simulation.transmitter={droop_db=2, compression=0.015}")
+    worn = "simulation.transmitter={droop_db=2, compression=0.015}"
+    profile, truth = measure(tmp_path, *SENT_ONCE, SHORT_SAMPLE, "ppe.step_km=3", "simulation.step_km=0.3", worn)
     assert_true_to(profile, truth, 0.15)
     found = profile.calibration["transmitter"]
     assert found["droop_db"] == pytest.approx(2, abs=0.25)

@@ -11,12 +11,13 @@ from rxdsp.modulation import shape_pulses
 from rxdsp.ppe.fit import gauss_newton
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
-from tests.links import LOSS_KM, assert_true_to, config_in, error_db, losses, measure, rms
+from tests.links import LOSS_KM, SHORT_SAMPLE, assert_true_to, config_in, error_db, losses, measure, rms
 
 LONG_STEPS = "simulation.step_km=0.5"
 COARSE = ("ppe.step_km=4", LONG_STEPS)
 ONCE = ("signal.reference_repeats=false", "simulation.pattern_symbols=125000", "simulation.captures=1", LONG_STEPS)
-BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.launch_dbm=9", "ppe.memory_gb=0.6")
+ONCE += (SHORT_SAMPLE,)
+BLIND = ("signal.reference=decisions", "simulation.captures=1", "simulation.launch_dbm=9", SHORT_SAMPLE)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +159,7 @@ def test_too_little_power_is_a_warning_and_no_event(tmp_path):
 
 
 def test_blind_mode_is_unbiased_where_many_decisions_are_wrong(tmp_path):
-    profile, truth = measure(tmp_path, *BLIND, "simulation.snr_db=14", "simulation.samples=800000", "ppe.step_km=4")
+    profile, truth = measure(tmp_path, *BLIND, "simulation.snr_db=13.2", "simulation.samples=800000", "ppe.step_km=4")
     assert profile.receiver["symbol_error_rate"] > 0.075 and profile.warnings == []
     weights = profile.sigma_db**-2
     assert abs(np.average(error_db(profile, truth), weights=weights)) < 0.1

@@ -12,7 +12,7 @@ from rxdsp.ppe.fit import gauss_newton
 from rxdsp.ppe.model.fibre import Fibre
 from rxdsp.ppe.model.ties import tied_extents, tied_stretches
 from rxdsp.sim.source import simulate
-from tests.links import assert_true_to, config_in, error_db, measure, parts, rms, through_stages, turns
+from tests.links import SHORT_SAMPLE, assert_true_to, config_in, error_db, measure, parts, rms, through_stages, turns
 
 QUICK = ("simulation.pattern_symbols=4096", "simulation.samples=150000", "simulation.step_km=0.5", "ppe.step_km=3")
 
@@ -109,5 +109,7 @@ def test_drifting_pdl_opens_no_incident_and_a_long_run_keeps_twelve_captures(tmp
 
 def test_wrong_decisions_do_not_lower_the_linear_snr(tmp_path):
     simulated = simulate(config_in(tmp_path, *QUICK, "simulation.snr_db=16.5", "simulation.launch_dbm=6"))
-    quality = rxdsp.estimate(config_in(tmp_path, *QUICK, "signal.reference='decisions'"), simulated.captures).quality
+    quality = rxdsp.estimate(
+        config_in(tmp_path, *QUICK, SHORT_SAMPLE, "signal.reference='decisions'"), simulated.captures
+    ).quality
     assert quality["linear_snr_db"] == pytest.approx(16.5, abs=0.3)

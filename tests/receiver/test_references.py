@@ -21,7 +21,7 @@ from rxdsp.monitor.averager import Averager
 from rxdsp.sim.bench import Bench
 from rxdsp.sources.choose import open_source
 from tests.formats.writers import save_v73
-from tests.links import assert_true_to, config_in, through_stages
+from tests.links import SHORT_SAMPLE, assert_true_to, config_in, through_stages
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -157,7 +157,9 @@ def test_captures_of_different_rows_are_not_averaged(bench, tmp_path):
 
 
 def test_one_reference_per_capture_is_paired_by_name(tmp_path):
-    config = config_in(tmp_path, "signal.reference=tx_*.npy", "capture.sample_rate_gsps=256", "ppe.step_km=4")
+    config = config_in(
+        tmp_path, "signal.reference=tx_*.npy", "capture.sample_rate_gsps=256", "ppe.step_km=4", SHORT_SAMPLE
+    )
     for number in (2, 9, 10):
         bench = Bench(config_in(tmp_path, "simulation.samples=100000", f"simulation.seed={number}"))
         save(tmp_path, {f"tx_{number:02}.npy": bench.pattern, f"rx_11dBm_{number}.npy": bench.capture(0).samples})

@@ -21,6 +21,9 @@ reference = "sent.npy"
 [capture]
 kind = "symbols"
 
+[ppe]
+memory_gb = 0.4
+
 [[link.spans]]
 length_km = 40
 dispersion_ps_nm_km = 17

@@ -46,6 +46,11 @@ class Constellation:
         half = round((self.points.real.max() + MARGIN) * STEPS)
         return np.asarray((np.arange(-half, half) + 0.5) / STEPS)
 
+    @cached_property
+    def middles(self) -> Array:
+        """The soft symbol of each place, as a table (I, Q)."""
+        return np.asarray(np.add.outer(self.axis, 1j * self.axis), np.complex64)
+
     def places(self, soft: Array) -> Array:
         """Of each soft symbol in a flattened table."""
         size = len(self.axis)

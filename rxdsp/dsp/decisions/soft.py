@@ -70,6 +70,7 @@ def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) ->
         )
     gain, table = np.complex64(found.gain), _residuals(found)
     received, means, residual = soft / gain, found.posterior_means.take(places), table.take(places)
+    residual += (soft - found.middles.take(places)) / gain  # Or the table's steps would add noise 42 dB down.
     power = np.vdot(means[plain], means[plain]).real
     scale, left = (np.vdot(means[plain], x[plain]).real / power for x in (received, residual))
     # The symbols themselves give the slope and the linear term, whether or not their noise is Gaussian. The outer ones
@@ -114,7 +115,7 @@ def _residuals(found: Constellation) -> Array:
 def _terms(found: Constellation, levels: Array) -> Array:
     """Those of g along I, as tables: one for each of the `levels`, which say what points have them; then s and s^3."""
     (i, q), means = found.along_axes(), found.posterior_means.real
-    received, evidence = (np.add.outer(found.axis, 1j * found.axis) / found.gain).real, i @ q.T + 1e-300
+    received, evidence = (found.middles / found.gain).real, i @ q.T + 1e-300
     shares, sums = ((i * levels[:, None] * factor) @ q.T / evidence for factor in (1, found.points.real))
     return np.array([*(shares * received - sums), means, means**3])
 
