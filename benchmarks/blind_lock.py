@@ -85,9 +85,8 @@ def outcome(number):
     said += (
         f" {found['symbol_error_rate']:.1%} wrong, SNR {np.mean(found['snr_db']):.1f} dB, DGD {found['dgd_ps']:.0f} ps"
     )
-    return "right" if alike > LEAST_COHERENCE else "warned" if "timing" in found[
-        "doubts"
-    ] else "wrong", f"{said}, coherence {alike:.3f}"
+    verdict = "warned" if "timing" in found["doubts"] else "right" if alike > LEAST_COHERENCE else "wrong"
+    return verdict, f"{said}, coherence {alike:.3f}"
 
 
 def main():

@@ -18,8 +18,9 @@ SHOWN_SYMBOLS = 2000
 # Of one subcarrier's symbols. A link that shows less DGD can hardly have put X and Y a whole symbol apart.
 MOST_UNTIMED_DGD = 0.3
 UNTIMED = (
-    "The link has much PMD, and neither pilots nor the nonlinear interference show which symbol of Y was sent with "
-    "which of X. Powers may read up to 0.6 dB low. Take longer captures, or give the sent symbols as signal.reference."
+    "The link has much PMD, and the capture does not show which symbols of X and Y, or of two subcarriers, were sent "
+    "together. Powers may read low by 0.6 dB or more. Take longer captures, or give the sent symbols as "
+    "signal.reference."
 )
 
 

@@ -21,7 +21,8 @@ class Decided:
 
     The perturbation has its full size against the `reference`, which has unit power. The `likeliest` waveform, on the
     same scale, is what goes through the fibre model (soft.py). Where `traffic`, (samples / 2,), is false, nothing was
-    decided, and both are as they were received. Y `is_timed` if pilots or the Kerr effect showed its delay against X.
+    decided, and both are as they were received. It `is_timed` if the delays between X and Y, and between subcarriers,
+    all showed.
     """
 
     reference: Array
@@ -46,22 +47,26 @@ def decide(field: Array, signal: Signal, first_beta2s: Array | None = None) -> D
     is_plain = is_plain.take(carriers * timing.source(2 * np.arange(count) + LEAD).astype(np.int64), mode="clip")
     tracked = [equalised(one, signal.modulation, is_plain) for one in timed]
     decided = [soft_decisions(one.soft, one.plain, one.constellation, signal.modulation) for one in tracked]
-    waveforms = _waveforms([one.symbols for one in decided], tracked, fields, centres, timing, signal.roll_off)
+    symbols = [one.symbols for one in decided]
+    waveforms, is_joined = _waveforms(symbols, tracked, fields, centres, timing, signal.roll_off)
     is_plain = np.all([one.plain for one in tracked], axis=0).repeat(carriers)
     delay = _y_delay_symbols(waveforms, tracked[0], signal, first_beta2s) if len(field) == 2 else 0
     if late := (delay or 0) * carriers:
         waveforms[:, 1], is_plain = np.roll(waveforms[:, 1], -2 * late, axis=-1), is_plain & np.roll(is_plain, -late)
     _, reference, likeliest = waveforms / np.sqrt(np.mean(abs(waveforms[1]) ** 2, axis=1, keepdims=True))
     anchor, quality = carriers * float(timing.source(count + LEAD)), DecisionQuality.mean([d.quality for d in decided])
-    return Decided(reference, likeliest, is_plain, anchor, carriers * count, quality, delay is not None)
+    return Decided(reference, likeliest, is_plain, anchor, carriers * count, quality, is_joined and delay is not None)
 
 
 def _waveforms(
     symbols: list[Array], tracked: list[Tracked], fields: Array, centres: Array, timing: Timing, roll_off: float
-) -> Array:
-    """Of each subcarrier's `SoftDecisions.symbols`, together. `centres` are in cycles per sample of the input."""
+) -> tuple[Array, bool]:
+    """Of each subcarrier's `SoftDecisions.symbols` together, and whether they surely meet as they were sent.
+
+    `centres` are in cycles per sample of the input.
+    """
     if (carriers := len(symbols)) == 1:
-        return subcarriers.joined(symbols, roll_off, centres, centres)
+        return subcarriers.joined(symbols, roll_off, centres, centres), True
     lasers_rad, turns_rad, slips = subcarriers.common_carrier(np.array([one.phase_rad for one in tracked]))
     symbols = [own * phasor(slip * (np.pi / 2)) for own, slip in zip(symbols, slips, strict=True)]
     halves = np.arange(2 * len(lasers_rad)) / 2
@@ -71,9 +76,8 @@ def _waveforms(
     ]
     starts_rad = 2 * np.pi * centres * carriers * timing.source(LEAD)
     per_sample_rad = 2 * np.pi * centres * timing.stretch + turns_rad / (2 * carriers)
-    return subcarriers.joined(
-        subcarriers.continued(np.array(still), symbols, roll_off), roll_off, starts_rad, per_sample_rad
-    )
+    symbols, is_sure = subcarriers.continued(np.array(still), symbols, roll_off)
+    return subcarriers.joined(symbols, roll_off, starts_rad, per_sample_rad), is_sure
 
 
 def _y_delay_symbols(waveforms: Array, first: Tracked, signal: Signal, beta2s: Array | None) -> int | None:
