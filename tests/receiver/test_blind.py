@@ -5,7 +5,9 @@ import pytest
 from scipy import fft
 
 from rxdsp.errors import CaptureError
+from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
+from rxdsp.sim.transmitter import on_subcarriers
 from tests.links import config_in, through_stages
 
 LINEAR = ("simulation.launch_dbm=-20", "simulation.captures=1", "simulation.step_km=20")
@@ -88,3 +90,15 @@ def test_a_deployed_link_is_decided_with_the_snr_that_its_pattern_gives(tmp_path
 def test_the_wrong_format_is_refused(tmp_path, sent, told):
     with pytest.raises(CaptureError, match=r"signal\.modulation"):
         decided(tmp_path, f"signal.modulation={sent}", told=[f"signal.modulation={told}"])
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_two_wide_subcarriers_behind_much_pmd_are_joined_as_they_were_sent(tmp_path, seed):
+    link = ("signal.subcarriers=2", "simulation.pilot_spacing=64", "simulation.pattern_symbols=32768")
+    link += ("signal.reference=decisions", "simulation.pmd_ps_sqrt_km=2.7", "simulation.step_km=2")
+    bench = Bench(config_in(tmp_path, *LINEAR, *link, f"simulation.seed={seed}", "simulation.snr_db=16"))
+    packet = through_stages(bench.config, bench.capture(0), "phase")
+    sent = on_subcarriers(bench.pattern, 2, 0.1, 65536)
+    rebuilt = packet.arrays["sent.decisions.likeliest"][:, 100_000:108_192]
+    overlaps = abs(fft.ifft(fft.fft(sent) * fft.fft(rebuilt, 65536).conj()[:, None])).max(axis=1)
+    assert overlaps.min(axis=0).max() > 0.95 * np.linalg.norm(rebuilt[0]) ** 2 * sent.std() / rebuilt.std()

@@ -90,7 +90,7 @@ def _at_edge(response: Array, side: int, roll_off: float) -> tuple[Array, Array]
 
 
 def _pilots_ahead(soft: Array, other: Array) -> Array | None:
-    """By how many symbols the pilots in each row of `soft` come before the `other`'s. None unless both have the same."""
+    """By how many symbols the pilots in each row of `soft` come before the `other`'s. None unless both have them."""
     own, theirs = (folded_power(x.real**2 + x.imag**2) for x in (soft, other))
     if own is None or theirs is None or own.shape != theirs.shape:
         return None
@@ -99,7 +99,7 @@ def _pilots_ahead(soft: Array, other: Array) -> Array | None:
 
 
 def continued(fields: Array, symbols: list[Array], roll_off: float) -> tuple[list[Array], bool]:
-    """Each subcarrier's `SoftDecisions.symbols`, as the first one's order, delays and phases imply; and if that is sure.
+    """Each subcarrier's `SoftDecisions.symbols`, as the first one's order, delays and phases imply; and if it is sure.
 
     `fields` are free of all carriers, and their sample 2 n is near symbol n.
     """
