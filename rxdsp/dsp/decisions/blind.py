@@ -61,6 +61,8 @@ class BlindAcquirer:
         )
         decided = decide(field.astype(np.complex64), signal)
         waveform, position = decided.reference, decided.position + 3 * points // 8 - decided.anchor
+        if signal.subcarriers > 1:  # An equaliser may be a symbol off, and theirs are long.
+            position += _lateness(waveform, round(decided.position), field, round(decided.anchor))
         if beta2 * self.beta2 < 0:  # the wiring mirrors the field
             waveform, beta2 = waveform.conj(), -beta2
         # A short piece, since the clock drifts against the decisions.
@@ -139,6 +141,16 @@ class BlindAcquirer:
             power = np.sum(abs(near @ phasor(2 * np.pi * np.outer(f_baud[weight > 1e-9], late))) ** 2, axis=(0, 1, 2))
             delay += float(peak_position(fft.ifftshift(power))) * (late[1] - late[0])
         return _Skirts((product * phasor(2 * np.pi * f_baud * delay)) @ weight, delay, round(f_baud[centre] * count))
+
+
+def _lateness(waveform: Array, position: int, field: Array, anchor: int) -> float:
+    """By how many samples the power of the `waveform` around `position` lags that of the `field` around `anchor`."""
+    half = min(SNIPPET_POINTS // 2, position // 2)
+    late, early = (
+        fft.fft(np.sum(abs(x[:, middle - half : middle + half]) ** 2, axis=0))
+        for x, middle in ((waveform, position), (field, anchor))
+    )
+    return float(peak_position(np.maximum(fft.ifft(np.r_[0, (late * early.conj())[1:]]).real, 0) ** 2))
 
 
 def _lit(fields: Array, shared: Array) -> Array:
