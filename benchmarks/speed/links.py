@@ -76,8 +76,9 @@ class Link:
         return Packet({"source": path.name, "sample_rate_hz": None}, {"samples": np.load(path)})
 
     def repeated(self, count: int, folder: Path) -> Path:
-        """A folder in which the captures come round until there are `count`."""
+        """A folder in which the captures come round until there are `count`, each shifted so that it is no repeat."""
         folder.mkdir()
         for number in range(count):
-            (folder / f"{number}.npy").symlink_to(self.captures[number % len(self.captures)].resolve())
+            rounds, index = divmod(number, len(self.captures))
+            np.save(folder / f"{number}.npy", np.load(self.captures[index])[:, rounds : rounds - count])
         return folder
