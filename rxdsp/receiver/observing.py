@@ -62,5 +62,5 @@ def against_likeliest(observation: Observation, likeliest: Array, quality: Decis
         sent=likeliest / sizes,
         is_decided=True,
         hidden_share=quality.hidden_share,
-        noise_gain=quality.noise_gain / quality.kerr_share**1.5,
+        noise_gain=quality.restored_noise_gain,
     )

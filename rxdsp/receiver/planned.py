@@ -96,6 +96,4 @@ def planned_conditions(
     soft, constellation = in_pitches((sent + noise)[0] / math.sqrt(1 + noise_share + nonlinear_share), modulation)
     quality = soft_decisions(soft[None], np.ones(DRAWN_SYMBOLS, bool), constellation, modulation).quality
     check_error_rate(setup.config, quality.error_rate)
-    return replace(
-        known, snr=known.snr / quality.noise_gain * quality.kerr_share**1.5, hidden_share=quality.hidden_share
-    )
+    return replace(known, snr=known.snr / quality.restored_noise_gain, hidden_share=quality.hidden_share)

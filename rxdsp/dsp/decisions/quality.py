@@ -18,6 +18,11 @@ class DecisionQuality:
     kerr_share: float
     noise_gain: float
 
+    @property
+    def restored_noise_gain(self) -> float:
+        """As `noise_gain`, once the perturbation has also been restored for `kerr_share`."""
+        return float(self.noise_gain / self.kerr_share**1.5)
+
     @classmethod
     def mean(cls, each: Sequence["DecisionQuality"]) -> "DecisionQuality":
         return cls(*map(fmean, zip(*map(astuple, each), strict=True)))
