@@ -10,12 +10,13 @@ from scipy.ndimage import uniform_filter1d
 
 import rxdsp
 from rxdsp.link import beta2_ps2
+from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.fit.equations.foreign_dsp import SlowMatrix, SlowPhase
 from rxdsp.sim import transceiver
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from tests.dsp.signals import noise
-from tests.links import LOSS_KM, SHORT_SAMPLE, assert_true_to, config_in, error_db, measure, parts, rms
+from tests.links import LOSS_KM, SHORT_SAMPLE, assert_true_to, config_in, error_db, measure, parts, rms, through_stages
 
 SYMBOLS = (
     "capture.kind='symbols'",
@@ -132,6 +133,15 @@ def test_the_profile_is_the_same_behind_any_window_and_true_at_high_power(tmp_pa
     )
     assert short.warnings == long.warnings == []
     assert [bias_db(short, truth), bias_db(long, truth)] == pytest.approx([0, 0], abs=0.02)
+
+
+def test_the_long_steps_behind_a_matched_filter_do_not_raise_a_spans_first_cell(tmp_path):
+    narrow = ("signal.baud_gbd=64", "signal.roll_off=0.05", "ppe.step_km=5.5", "simulation.losses=[]")
+    config = config_in(tmp_path, *SYMBOLS, *narrow, "simulation.captures=1", "simulation.snr_db=40")
+    simulated, averager = simulate(config), Averager(config)
+    averager.add(through_stages(config, simulated.captures[0]))
+    live = averager.analyse(averager.snapshot(), final=False)
+    assert error_db(live, simulated.truth)[[0, 8]] == pytest.approx([0, 0], abs=0.04)
 
 
 def test_y_is_put_back_beside_x_but_a_second_record_of_x_is_not_taken_for_it(tmp_path):

@@ -1,7 +1,8 @@
 """The field that a profile predicts, and what that leaves of the data."""
 
+import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -128,24 +129,20 @@ def _equalised(spectrum: Array, linear: Array) -> Array:
     return np.asarray((turn.conj().T * np.exp(1j * np.angle(np.trace(turn)))) @ spectrum, np.complex64)
 
 
-def needs_shorter_steps(grid: Grid, model: FieldModel, least_sigma: float) -> bool:
-    """Whether `step_error` matters beside the noise of the best cell, which is that share of its power.
+def with_step_error(columns: Columns, layout: Layout, model: FieldModel, least_sigma: float = math.inf) -> FieldModel:
+    """The `model` with its `step_error`, if that matters beside a cell whose noise is that share of its power.
 
-    Behind a matched filter the steps are longer, and the higher orders pass through light that the filter removes.
+    The error is the higher orders with half the step, less those with the whole step. They reach further in frequency
+    than the first order, so at high power they need shorter steps. Behind a matched filter they always do: the steps
+    are only as short as the light that it passes needs, which would put a span's first cell 0.1 dB high at 8 dBm.
     """
-    is_strong = model.coherence <= STRONG_COHERENCE or grid.samples_per_symbol == 1
-    return is_strong and STEP_ERROR * (1 - model.coherence) > least_sigma / 5
-
-
-def step_error(columns: Columns, layout: Layout, model: FieldModel) -> Array:
-    """The higher orders with half the step, less those with the whole step.
-
-    They reach further in frequency than the first order, so at high power they need shorter steps.
-    """
+    matters = model.coherence <= STRONG_COHERENCE and STEP_ERROR * (1 - model.coherence) > least_sigma / 5
+    if not matters and columns.grid.samples_per_symbol > 1:
+        return model
     launched, layout = as_launched(columns, model.transmitter, model.parts)[0], layout.with_parts(model.parts)
     fibres = (PeriodicFibre(columns.grid, layout, launched.shape[1], finer) for finer in (np.sqrt(2), 1))
     fine, coarse = (fibre.higher_orders(launched, model.power_mw) for fibre in fibres)
-    return np.asarray(fine - coarse)
+    return replace(model, step_error=fine - coarse)
 
 
 def gain_of(grid: Grid, response: Array) -> Array:

@@ -15,10 +15,9 @@ from rxdsp.ppe.fit.field_model import (
     FieldModel,
     Observed,
     linear_model,
-    needs_shorter_steps,
     nonlinear_model,
-    step_error,
     unexplained,
+    with_step_error,
 )
 from rxdsp.ppe.fit.joint_solve import Unknown, solve_holding, widened
 from rxdsp.ppe.fit.launch import TransmitterFaults
@@ -282,11 +281,10 @@ class Fitter:
             model = replace(model, probed=tuple(one for family in self.families for one in family.probed(model)))
         for family in self.families:
             model = family.completed(model, fit.faults, fit.solution)
+        if not np.isscalar(model.step_error):
+            return model
         least_sigma = np.min(np.sqrt(abs(np.diag(fit.covariance))) / (abs(fit.power_mw) + 1e-30))
-        may_shorten = self._shortens_steps and np.isscalar(model.step_error)
-        if may_shorten and needs_shorter_steps(self.columns.grid, model, least_sigma):
-            model = replace(model, step_error=step_error(self.columns, self.layout, model))
-        return model
+        return with_step_error(self.columns, self.layout, model, least_sigma if self._shortens_steps else np.inf)
 
     def refined_once(self, fit: ProfileFit) -> ProfileFit:
         """One round from a new split-step of `fit`."""

@@ -9,7 +9,7 @@ import numpy as np
 from rxdsp.link import Array
 from rxdsp.ppe.fit.equations.columns import Columns
 from rxdsp.ppe.fit.equations.normal import NormalEquations
-from rxdsp.ppe.fit.field_model import Observed, linear_model, nonlinear_model, unexplained
+from rxdsp.ppe.fit.field_model import Observed, linear_model, nonlinear_model, unexplained, with_step_error
 from rxdsp.ppe.fit.gauss_newton import Fitter, ProfileFit, tamed_mw
 from rxdsp.ppe.fit.matched import Matched
 from rxdsp.ppe.fit.measurement import Measurement
@@ -195,6 +195,7 @@ class StreamedStatistic(Statistic[StreamedSums]):
             observed = kept.period.observed(plain, sums.carrier, self._is_decided)
             if fit.refined:
                 model = nonlinear_model(plain, fit.layout, tamed_mw(fit), fit.transmitter, fit.parts)
+                model = with_step_error(plain, fit.layout, model)
             else:
                 model = linear_model(plain, fit.parts, tamed_mw(fit))
             residual = unexplained(plain, observed, model, fit.solution.response)
