@@ -42,7 +42,7 @@ def drawn(number):
         "snr_db": LIMITS_DB[modulation] + rng.uniform(0, 1.5),
         "linewidth_hz": 3e5,
         "offset_ghz": rng.uniform(-2, 2),
-        "pmd_ps_sqrt_km": rng.choice([1, 10, 25]) / LENGTH_KM**0.5,
+        "pmd_ps_sqrt_km": rng.choice([1, 10, 25, 40]) / LENGTH_KM**0.5,
         "rotation_rad_s": float(rng.choice([0, 5e4, 3e5])),
         "scope": {"bits": 8, "clock_ppm": rng.uniform(-20, 20), "skew_ps": rng.uniform(-0.5, 0.5, 4).tolist()},
     }

@@ -11,6 +11,8 @@ DECISION_ERROR = 0.02
 # The same for a perturbation that is far from Gaussian, over the root of that share. Such are an echo, and the Kerr
 # light until dispersion has mixed UNMIXED_SYMBOLS.
 NON_GAUSSIAN_ERROR, UNMIXED_SYMBOLS = 0.05, 40.0
+# Of the Kerr light of Gaussian signals, what one polarisation makes in the other. Mistimed decisions lose it.
+CROSS_SHARE = 1 / 3
 
 
 def non_gaussian_error(decision_error: float) -> float:
@@ -73,7 +75,7 @@ class Observation:
     If `sent` `is_decided`, it is only what was received there. Soft decisions hid `hidden_share` of the nonlinear
     interference, and that has been put back, which magnifies the noise too, by `noise_gain` in power. They leave open
     the order of X and Y and their quarter turns. The link's `axes`, (vectors, 3) in the Stokes space of `sent`, then
-    show how two captures' choices differ.
+    show how two captures' choices differ. With the chance `mistimed`, they have Y or a subcarrier whole symbols late.
     """
 
     received: Array
@@ -84,3 +86,9 @@ class Observation:
     hidden_share: float = 0.0
     noise_gain: float = 1.0
     axes: Array | None = None
+    mistimed: float = 0.0
+
+    @property
+    def decision_error(self) -> float:
+        """The share by which wrong decisions may bias a profile."""
+        return DECISION_ERROR * self.hidden_share + CROSS_SHARE * self.mistimed

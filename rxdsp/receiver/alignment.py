@@ -12,8 +12,9 @@ from rxdsp.packet import read_only
 from rxdsp.receiver.handovers import CentredCapture
 from rxdsp.receiver.sent import Decisions, SentSignal
 
-# The places whose Kerr effect times Y against X: so many, this far apart, or nearer if the signal resolves that.
-FIRST_PLACES, PLACE_KM, PLACE_SYMBOLS2 = 12, 1.5, 0.2
+# The places whose Kerr effect times Y against X: this far apart, or nearer if the signal resolves that. They end
+# where the power is 6 dB down, or at that count.
+PLACE_KM, PLACE_SYMBOLS2, LAST_KM, MOST_PLACES = 1.5, 0.2, 30.0, 36
 
 
 def _first_beta2s(config: Config) -> Array | None:
@@ -22,7 +23,8 @@ def _first_beta2s(config: Config) -> Array | None:
         return None
     signal, per_km = config.signal, spans[0].beta2_ps2_km(config.signal.carrier_thz)
     step = math.copysign(min(abs(per_km) * PLACE_KM, PLACE_SYMBOLS2 * 1e24 / signal.baud_hz**2), per_km)
-    return beta2_ps2(config.link.precompensation_ps_nm, signal.carrier_thz) + step * (np.arange(FIRST_PLACES) + 0.5)
+    places = np.arange(min(LAST_KM * per_km / step if step else 1, MOST_PLACES)) + 0.5
+    return beta2_ps2(config.link.precompensation_ps_nm, signal.carrier_thz) + step * places
 
 
 def with_decisions(config: Config, capture: CentredCapture) -> CentredCapture:
@@ -32,7 +34,7 @@ def with_decisions(config: Config, capture: CentredCapture) -> CentredCapture:
     found = decide(capture.field, config.signal, _first_beta2s(config))
     check_error_rate(config, found.quality.error_rate)
     launch = replace(capture.sent.launch, conjugate=(False,) * len(found.reference))
-    decisions = Decisions(found.traffic, found.likeliest, found.quality, found.is_timed)
+    decisions = Decisions(found.traffic, found.likeliest, found.quality, found.mistimed)
     sent = SentSignal(launch, symbols=found.reference[:, ::2].copy(), samples=found.reference, decisions=decisions)
     return replace(capture, lock=replace(capture.lock, anchor=found.anchor, position=found.position), sent=sent)
 

@@ -33,9 +33,8 @@ def observation_of(config: Config, capture: RecoveredCapture) -> Observation:
     if decisions:
         likeliest = decisions.likeliest.take(places, axis=1, mode="wrap")
         likeliest = likeliest.conj() if sent.launch.conjugate[0] else likeliest
-        observation = replace(
-            against_likeliest(observation, likeliest, decisions.quality), axes=capture.conditions.axes
-        )
+        observation = against_likeliest(observation, likeliest, decisions.quality)
+        observation = replace(observation, axes=capture.conditions.axes, mistimed=decisions.mistimed)
     # The mirror image goes through the fibre too. Decisions turn it from capture to capture, so no fit could hold it.
     if faults.image_share(baud_hz) > MIN_IMAGE_SHARE and config.ppe.method == "augmented":
         field, waveform = faults.as_launched(observation.received, observation.sent, baud_hz)

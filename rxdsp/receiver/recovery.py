@@ -15,12 +15,12 @@ from rxdsp.receiver.orientation import Orientation
 from rxdsp.receiver.verdict import Verdict
 
 SHOWN_SYMBOLS = 2000
-# Of one subcarrier's symbols. A link that shows less DGD can hardly have put X and Y a whole symbol apart.
-MOST_UNTIMED_DGD = 0.3
-UNTIMED = (
-    "The link has much PMD, and the capture does not show which symbols of X and Y, or of two subcarriers, were sent "
-    "together. Powers may read low by 0.6 dB or more. Take longer captures, or give the sent symbols as "
-    "signal.reference."
+# A smaller chance of mistimed decisions only widens the error bars, by under 0.1 dB.
+MOST_MISTIMED = 0.05
+MISTIMED = (
+    "The link has much PMD, and the capture hardly shows which symbols of X and Y, or of two subcarriers, were sent "
+    "together. Powers may read low, and the error bars are wider for it. Take longer captures, or give the sent "
+    "symbols as signal.reference."
 )
 
 
@@ -61,9 +61,8 @@ def _findings(
 ) -> Findings:
     """In the user's units. A linewidth is the phase's variance per second over 2 pi."""
     signal, front_end, decisions = config.signal, capture.notes.front_end, capture.sent.decisions
-    has_pmd = capture.dgd_ps * 1e-12 * signal.baud_hz / signal.subcarriers > MOST_UNTIMED_DGD
     doubts = {
-        "timing": UNTIMED if config.link.spans and decisions and not decisions.is_timed and has_pmd else None,
+        "timing": MISTIMED if config.link.spans and decisions and decisions.mistimed > MOST_MISTIMED else None,
         "source": capture.notes.source_doubt,
         "period": capture.period_doubt,
         "removed": place_doubt,

@@ -19,7 +19,7 @@ class Decisions:
     traffic: Array
     likeliest: Array
     quality: DecisionQuality
-    is_timed: bool = True
+    mistimed: float = 0.0
 
 
 @dataclass(frozen=True)

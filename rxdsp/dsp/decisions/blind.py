@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
+from scipy.special import gammainccinv
 
 from rxdsp.config.optics import Signal
 from rxdsp.dsp import fourier
@@ -24,7 +25,8 @@ from rxdsp.link import Array, dispersion_phase_rad, phasor
 
 MAX_OFFSET_HZ = 5.5e9
 MAX_CLOCK_ERROR = 6e-5
-MIN_PEAK = 5.0
+# The chance that noise alone passes for a symbol clock, at one delay and clock error. About a million are tried.
+FALSE_PEAK = 1e-12
 MIN_LIT = 0.2
 PEAK_SYMBOLS = 200
 
@@ -109,7 +111,8 @@ class BlindAcquirer:
             peak = float(np.max(power * allowed) / np.median(power))
             best = (peak, product, power) if best is None or peak > best[0] else best
         assert best is not None
-        if best[0] - 1 < (MIN_PEAK * 4 / len(spectra) - 1) * self._rate**0.5:
+        terms = signal.subcarriers * len(spectra) ** 2  # Of noise, the power is a sum of so many exponentials.
+        if best[0] < gammainccinv(terms, FALSE_PEAK) / gammainccinv(terms, 0.5):
             return None
         # A pattern that repeats has this peak once per period, so take the one nearest the configured dispersion.
         power, expected = best[2] * allowed, abs(self.beta2) * self._delay_per_ps2

@@ -57,7 +57,8 @@ def soft_decisions(soft: Array, plain: Array, start: Constellation, modulation: 
 
 def _of_row(soft: Array, plain: Array, start: Constellation, modulation: str) -> tuple[Array, DecisionQuality]:
     found, places = start.fitted(soft[plain]), start.places(soft)
-    judged = soft[plain][:: max(plain.sum() // JUDGED_SYMBOLS, 1)]
+    # At random, since any fixed stride would meet some transmitter's pilots too often.
+    judged = np.random.default_rng(0).choice(soft[plain], min(JUDGED_SYMBOLS, plain.sum()), replace=False)
     log_joint = found.log_joint(judged)
     error_rate = 1 - float(np.mean(np.exp(log_joint.max(axis=1) - (densities := logsumexp(log_joint, axis=1)))))
     is_used = modulation.startswith("pcs") or found.priors.min() > LEAST_PRIOR_SHARE / len(found.priors)

@@ -7,25 +7,24 @@ subcarrier to the next, as that of any fibre does.
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import expm, logm
 from scipy.ndimage import uniform_filter1d
+from scipy.special import logsumexp
 
 from rxdsp.dsp import fourier
-from rxdsp.dsp.decisions.pilots import folded_power
+from rxdsp.dsp.decisions.pilots import PILOT_NATS, folded_power
+from rxdsp.dsp.decisions.response import Response
 from rxdsp.dsp.frontend.lanes import peak_position
-from rxdsp.dsp.recovery.jones import adjoint
-from rxdsp.dsp.recovery.quality import fit_bands
 from rxdsp.link import Array, phasor
 from rxdsp.modulation import fft_bins, pulse_spectrum
 
-# The response is measured on so many symbols, in bands that reach so far into the skirts. The outer few give an edge.
-RESPONSE_SYMBOLS, SKIRT_SHARE, EDGE_BANDS = 1 << 16, 0.7, 4
-# Of all subcarriers together, and the fewest of one. PMD must turn the response only a little within an edge.
+# Of all subcarriers together, and the fewest of one. PMD must turn the response only a little within a band.
 ALL_BANDS, LEAST_BANDS = 96, 16
-# Beyond this, in amplitude between X and Y or in symbols, two edges do not show how they meet.
-MOST_MISMATCH = 0.35
-# In symbols. Pilots that are further from what the edges say were not sent at one time; or leave a doubt.
-PILOT_REACH, PILOT_DOUBT = 2, 0.8
+# On each side of a junction.
+NEAR_BANDS = 8
+# In symbols: how far one subcarrier's decisions may lie from its neighbour's, and how wide PMD may make a pulse.
+DELAYS, SPREADS = np.arange(-6, 7), np.geomspace(0.05, 4, 14)
+# In the response, from what a smooth curve leaves out: 1 % in amplitude.
+LEAST_NOISE = 1e-4
 SLIP_SYMBOLS = 128
 
 
@@ -66,65 +65,59 @@ def common_carrier(phases_rad: Array) -> tuple[Array, Array, Array]:
     return np.mean(phases_rad - slips * (np.pi / 2), axis=0), turns_rad, slips.astype(int)
 
 
-def _response(field: Array, symbols: Array, roll_off: float, bands: int) -> Array:
-    """The unitary part (bands, rows, rows) of the least-squares response from `symbols` to the `field`, mid-record."""
-    count = fourier.smooth_below(min(RESPONSE_SYMBOLS, symbols.shape[1]))
-    first, width = (symbols.shape[1] - count) // 2, round(count * (1 + SKIRT_SHARE * roll_off) / bands) * bands
-    bins = np.arange(width) - width // 2
-    got = fourier.fft(field[:, 2 * first : 2 * (first + count)])[:, bins]
-    sent = pulse_spectrum(symbols[:, first : first + count], roll_off, 2 * count)[:, bins]
-    left, _, right = np.linalg.svd(fit_bands(got, sent, bands)[0])
-    return np.asarray(left @ right)
+def _junction(below: Response, above: Response, roll_off: float) -> tuple[Array, Array]:
+    """The log-likelihood that a sent row `above` continues one `below`, and the phase in rad that it then needs.
 
+    Both are (row below, row above, DELAYS). Across the junction, a column v of the response is taken for a Gaussian
+    process whose impulse response has the RMS width s, as PMD gives it (Karlsson and Brentel, Opt. Lett. 24, 1999):
 
-def _at_edge(response: Array, side: int, roll_off: float) -> tuple[Array, Array]:
-    """The response where the skirt on this `side` ends, by straight extrapolation; and each row's delay in symbols."""
-    bands, per_rate = (
-        np.arange(len(response))[::side][-EDGE_BANDS:][::side],
-        len(response) / (1 + SKIRT_SHARE * roll_off),
-    )
-    left, _, right = np.linalg.svd(np.sum(adjoint(response[bands[:-1]]) @ response[bands[1:]], axis=0))
-    per_band, edge = logm(left @ right), (len(response) - 1 + side * (1 + roll_off) * per_rate) / 2
-    at_edge = np.mean([response[band] @ expm(per_band * (edge - band)) for band in bands], axis=0)
-    return at_edge, -np.diag(per_band).imag * per_rate / (2 * np.pi)
+        K(f, g) = exp(-2 pi^2 s^2 (f - g)^2) / rows + noise,     ln L = -v' inv(K) v - rows ln det K
 
-
-def _pilots_ahead(soft: Array, other: Array) -> Array | None:
-    """By how many symbols the pilots in each row of `soft` come before the `other`'s. None unless both have them."""
-    own, theirs = (folded_power(x.real**2 + x.imag**2) for x in (soft, other))
-    if own is None or theirs is None or own.shape != theirs.shape:
-        return None
-    period = own.shape[1]
-    return np.asarray((theirs.argmax(axis=1) - own.argmax(axis=1) + period // 2) % period - period // 2)
-
-
-def continued(fields: Array, symbols: list[Array], roll_off: float) -> tuple[list[Array], bool]:
-    """Each subcarrier's `SoftDecisions.symbols`, as the first one's order, delays and phases imply; and if it is sure.
-
-    `fields` are free of all carriers, and their sample 2 n is near symbol n.
+    once its mean delay is out. That is averaged over the SPREADS s. The columns of a unitary matrix repeat each other's
+    evidence, so each counts 1 / rows.
     """
-    found, bands, mismatches = symbols[:1], max(ALL_BANDS // len(symbols), LEAST_BANDS), []
+    half, rows = NEAR_BANDS, below.matrices.shape[1]
+    f_baud = np.r_[below.f_baud[-half:] - (1 + roll_off) / 2, above.f_baud[:half] + (1 + roll_off) / 2]
+    noise = np.diag(np.r_[below.noise[-half:], above.noise[:half]] + LEAST_NOISE)
+    covariances = np.exp(-2 * (np.pi * SPREADS[:, None, None] * (f_baud[:, None] - f_baud)) ** 2) / rows + noise
+    turns = np.sum(below.matrices[-half:][1:] * below.matrices[-half:][:-1].conj(), axis=(0, 1))
+    undelayed = np.exp(-1j * np.outer(np.angle(turns), f_baud) / (f_baud[1] - f_baud[0]))
+    lower = np.einsum("bri,ib->irb", below.matrices[-half:], undelayed[:, :half])
+    upper = np.einsum("dbrj,ib->ijdrb", above.with_delays(DELAYS)[:, :half], undelayed[:, half:])
+    lower, inverses = lower[:, None, None], np.linalg.inv(covariances)[:, None, None, None]
+    own = np.vecdot(lower, lower @ inverses[..., :half, :half]) + np.vecdot(upper, upper @ inverses[..., half:, half:])
+    shared = -np.vecdot(lower @ inverses[..., :half, half:], upper).sum(axis=-1)
+    logs = 2 * abs(shared) - own.real.sum(axis=-1) - rows * np.linalg.slogdet(covariances)[1][:, None, None, None]
+    return logsumexp(logs / rows, axis=0), np.angle(np.take_along_axis(shared, logs.argmax(axis=0)[None], 0)[0])
 
-    def edge_of(field: Array, own: Array, side: int) -> tuple[Array, Array]:
-        return _at_edge(_response(field, own[-1], roll_off, bands), side, roll_off)
 
-    def moved(own: Array, order: Array, late: Array) -> Array:
-        return np.stack([np.roll(own[:, row], int(shift), axis=-1) for row, shift in zip(order, late, strict=True)], 1)
+def _pilots_meet(below: Array, above: Array) -> Array:
+    """Whether the pilots in two subcarriers' soft symbols would come together, as (row below, row above, DELAYS)."""
+    lower, upper = (folded_power(x.real**2 + x.imag**2) for x in (below, above))
+    if lower is None or upper is None or lower.shape != upper.shape:
+        return np.zeros((len(below), len(above), len(DELAYS)), bool)
+    return np.asarray((np.subtract.outer(lower.argmax(1), upper.argmax(1))[..., None] - DELAYS) % lower.shape[1] == 0)
 
+
+def continued(fields: Array, symbols: list[Array], roll_off: float) -> tuple[list[Array], float]:
+    """Each subcarrier's `SoftDecisions.symbols`, as the first one's order, delays and phases imply.
+
+    Second comes the chance that one of them is out of order or mistimed. `fields` are as `Response.of` takes them.
+    """
+    found, bands, chance = symbols[:1], max(ALL_BANDS // len(symbols), LEAST_BANDS), 1.0
+    rows = np.arange(fields.shape[1])
     for below, field, own in zip(fields, fields[1:], symbols[1:], strict=False):
-        (wanted, wanted_delays), rows = edge_of(below, found[-1], 1), np.arange(len(field))
-        for _ in range(2):  # The delays show only once X and Y are in order, and the phases once the delays are right.
-            edge, delays = edge_of(field, own, -1)
-            order = abs(adjoint(edge) @ wanted).argmax(axis=0)[0] ^ rows
-            late = delays[order] - wanted_delays
-            own, late = moved(own, order, np.rint(late)), late - np.rint(late)
-        ahead = _pilots_ahead(own[0], found[-1][0])
-        if ahead is not None and abs(ahead).max() <= PILOT_REACH:
-            own, late = moved(own, rows, ahead), np.trunc((ahead - late) / PILOT_DOUBT)
-        meeting = adjoint(wanted) @ edge_of(field, own, -1)[0]
-        found.append(own * phasor(np.angle(np.diag(meeting)))[:, None])
-        mismatches += [*abs(late), abs(meeting - np.diag(np.diag(meeting))).max()]
-    return found, bool(max(mismatches) < MOST_MISMATCH)
+        responses = (Response.of(x, one[-1], roll_off, bands) for x, one in ((below, found[-1]), (field, own)))
+        logs, phases_rad = _junction(next(responses), next(responses), roll_off)
+        logs += PILOT_NATS * _pilots_meet(found[-1][0], own[0])
+        orders = [np.roll(rows, swap) for swap in rows]
+        totals = np.array([logsumexp(logs[rows, order], axis=1).sum() for order in orders])
+        order = orders[totals.argmax()]
+        best = logs[rows, order].argmax(axis=1)
+        chance *= np.exp(logs[rows, order, best].sum() - logsumexp(totals))
+        moved = [np.roll(own[:, row], delay, axis=-1) for row, delay in zip(order, DELAYS[best], strict=True)]
+        found.append(np.stack(moved, axis=1) * phasor(phases_rad[rows, order, best])[:, None])
+    return found, float(1 - chance)
 
 
 def joined(symbols: list[Array], roll_off: float, starts_rad: Array, turns_rad: Array) -> Array:

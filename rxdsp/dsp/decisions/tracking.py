@@ -3,6 +3,7 @@
 Its decisions are posterior means. Hard ones would lose the lock well short of a link's FEC limit.
 """
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -20,10 +21,15 @@ REACH = 8  # symbols on each side whose mirror image is taken out
 LEAD = TAPS // 2 + 2 * REACH  # symbol n is centred on sample 2 n + LEAD
 START_SYMBOLS, TRIAL_SYMBOLS, SETTLE_SYMBOLS = 1 << 14, 6000, 40_000
 CARRIER_WINDOW, SEARCH_SYMBOLS = 256, 96
-SETTLING_STEP, TRACKING_STEP = 1e-3, 2e-4
+# LMS steps. A polarisation that turns fast against the symbol rate needs one of the larger ones for tracking.
+SETTLING_STEP, TRACKING_STEPS = 1e-3, (2e-4, 7e-4, 2e-3)
+# A step is large enough if the symbols' errors have at most this times their power while the equaliser settled.
+LEAST_LAG = 1.01
 # Of the carrier's phase, for lasers from narrow to wide; and of its frequency, against the phase's step.
 LOOP_GAINS, FREQUENCY_GAIN = (0.012, 0.03, 0.07, 0.15), 2e-4
 MIN_TRAFFIC = 0.4
+# In pitches squared. An equaliser that leaves more has not opened the eye: a quarter of 64QAM's symbols are wrong.
+MOST_NOISE = 0.2
 
 
 @dataclass(frozen=True)
@@ -66,13 +72,17 @@ class _Equaliser:
         )
         self.taps /= np.float32(abs(found.gain))
 
+    def misfit(self, soft: Array) -> float:
+        """The power of these symbols' errors from the nearest points."""
+        return float(np.mean(abs(_errors(soft, self.constellation)) ** 2))
+
     def choose_loop(self, field: Array, plain: Array, start: int, stop: int) -> None:
         """Take the one of LOOP_GAINS that keeps the symbols from `start` to `stop` nearest to their decisions."""
 
         def misfit(loop_gain: float) -> float:
             span = slice(min(start, stop), max(start, stop))
             soft = replace(deepcopy(self), loop_gain=loop_gain).run(field, plain, start, stop, SETTLING_STEP / 2)[0]
-            return float(np.mean(abs(_errors(soft[:, span], self.constellation)[:, plain[span]]) ** 2))
+            return self.misfit(soft[:, span][:, plain[span]])
 
         self.loop_gain = min(LOOP_GAINS, key=misfit)
 
@@ -94,8 +104,8 @@ def equalised(field: Array, modulation: str, plain: Array) -> Tracked:
     return _tracked(field, modulation, found) if found.mean() < 0.998 * plain.mean() else replace(tracked, plain=found)
 
 
-def _started(field: Array, modulation: str, plain: Array, origin: int) -> _Equaliser:
-    """With the first taps whose output is likeliest to be the format, and the carrier at symbol `origin`."""
+def _starts(field: Array, modulation: str, plain: Array, origin: int) -> Iterator[_Equaliser]:
+    """With each of the first taps, the likeliest to give the format first; and the carrier at symbol `origin`."""
     used, tried = plain[origin : origin + START_SYMBOLS], []
     seen = windows(field, origin + REACH + np.arange(len(used))).T * used
     for taps in first_taps(field, origin + REACH + np.flatnonzero(plain[origin:]), modulation.startswith("pcs")):
@@ -103,11 +113,11 @@ def _started(field: Array, modulation: str, plain: Array, origin: int) -> _Equal
         taps = taps / np.sqrt(np.mean(abs((taps @ seen)[:, used]) ** 2, axis=1, keepdims=True))
         matrix, guess = lattice.find_state(symbols := (taps @ seen)[:, used], modulation)
         tried.append((guess.score(abs(matrix @ symbols)), matrix @ taps, guess))
-    _, taps, guess = max(tried, key=lambda one: one[0])
-    turn_rad, phases_rad = lattice.find_carrier(taps @ seen, guess, CARRIER_WINDOW)
-    taps = (np.exp(-1j * phases_rad)[:, None] * taps / guess.pitch).reshape(len(field), -1, TAPS).astype(np.complex64)
-    mirror = np.zeros((len(field), 2 * REACH + 2), np.complex64)
-    return _Equaliser(guess.constellation, taps, mirror, np.array([0.0, turn_rad]))
+    for _, taps, guess in sorted(tried, key=lambda one: -one[0]):
+        turn_rad, phases_rad = lattice.find_carrier(taps @ seen, guess, CARRIER_WINDOW)
+        taps = (np.exp(-1j * phases_rad)[:, None] * taps / guess.pitch).reshape(len(field), -1, TAPS)
+        mirror = np.zeros((len(field), 2 * REACH + 2), np.complex64)
+        yield _Equaliser(guess.constellation, taps.astype(np.complex64), mirror, np.array([0.0, turn_rad]))
 
 
 def _tracked(field: Array, modulation: str, plain: Array) -> Tracked:
@@ -120,14 +130,24 @@ def _tracked(field: Array, modulation: str, plain: Array) -> Tracked:
         )
     origin, count = int(clear.argmax()), len(plain)
     field = field / np.sqrt(np.mean(abs(field[:, LEAD::2][:, :count][:, plain][:, :SETTLE_SYMBOLS]) ** 2))
-    equaliser, settle = _started(field, modulation, plain, origin), min(origin + SETTLE_SYMBOLS, count)
-    passes = (origin, settle, SETTLING_STEP), (settle - 1, -1, SETTLING_STEP / 2)
-    for start, stop, step in passes:
-        equaliser.choose_loop(field, plain, start, start + int(np.clip(stop - start, -TRIAL_SYMBOLS, TRIAL_SYMBOLS)))
-        soft, later = equaliser.run(field, plain, start, stop, step)[0], slice((origin + settle) // 2, settle)
-        equaliser.learn(soft[:, later][:, plain[later]])
-    soft, phase_rad = equaliser.run(field, plain, 0, count, TRACKING_STEP)
-    return Tracked(soft, plain, equaliser.constellation, phase_rad)
+    settle = min(origin + SETTLE_SYMBOLS, count)
+    later, tried = origin + np.flatnonzero(plain[origin:settle]), []
+    later = later[len(later) // 2 :]
+    for equaliser in _starts(field, modulation, plain, origin):
+        for start, stop, step in (origin, settle, SETTLING_STEP), (settle - 1, -1, SETTLING_STEP / 2):
+            trial = int(np.clip(stop - start, -TRIAL_SYMBOLS, TRIAL_SYMBOLS))
+            equaliser.choose_loop(field, plain, start, start + trial)
+            equaliser.learn(soft := equaliser.run(field, plain, start, stop, step)[0][:, later])
+        tried.append((equaliser.misfit(soft), equaliser))
+        if equaliser.constellation.noise < MOST_NOISE:
+            break
+    (settled, equaliser), runs = min(tried, key=lambda one: one[1].constellation.noise), []
+    for step in TRACKING_STEPS:
+        soft, phase_rad = deepcopy(equaliser).run(field, plain, 0, count, step)
+        runs.append((equaliser.misfit(soft[:, later]), Tracked(soft, plain, equaliser.constellation, phase_rad)))
+        if runs[-1][0] < LEAST_LAG * settled:
+            break
+    return min(runs, key=lambda one: one[0])[1]
 
 
 @kernel

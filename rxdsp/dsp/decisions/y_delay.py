@@ -1,52 +1,61 @@
 """Which symbol of Y left the transmitter with which of X.
 
 Behind PMD, a blind equaliser may give Y any whole number of symbols late. The linear field cannot tell that from DGD,
-but a profile would lose the Kerr effect between the polarisations, and read 0.6 dB low.
+but a profile would lose the Kerr effect between the polarisations. So each delay gets a likelihood, from the DGD that
+it implies, from pilots and from that Kerr effect.
 """
 
 import numpy as np
 from scipy import fft
+from scipy.special import softmax
 
 from rxdsp.dsp import fourier
-from rxdsp.dsp.decisions.pilots import folded_power
+from rxdsp.dsp.decisions.pilots import PILOT_NATS, folded_power
+from rxdsp.dsp.decisions.response import Response
 from rxdsp.link import Array, dispersion_phase_rad, phasor
 
-MAX_SYMBOLS = 6
-FIRST_SAMPLES, MOST_SAMPLES = 1 << 16, 1 << 19
-# By how many sigmas of a difference the Kerr effect must prefer another delay. And lags that hold only noise.
-CLEAR_SIGMAS, NOISE_LAGS = 4.0, slice(200, 1200)
+DELAYS = np.arange(-6, 7)
+# Of the response. With fewer, two of DELAYS would turn it alike from one to the next. And a DGD that counts as none.
+BANDS, LEAST_DGD = 16, 0.05
+# The samples and places of a first look at the Kerr effect. If that leaves more doubt than SURE, of a second.
+LOOKS, SURE = ((1 << 16, 12), (1 << 19, None)), 0.01
+NOISE_LAGS = slice(200, 1200)
 
 
-def by_pilots(soft: Array) -> int | None:
-    """How late the pilots are in the second row of `soft`. None with none, or if that is more than PMD can do."""
+def by_dgd(response: Response) -> Array:
+    """The log prior of each of DELAYS: a DGD vector of unknown scale has a density of 1 / DGD^3.
+
+    From one band to the next, df away, the response turns by a matrix with |trace| = 2 cos(pi DGD df).
+    """
+    x, y = np.sum(response.matrices[:-1].conj() * response.matrices[1:], axis=1).T
+    df_baud = response.f_baud[1] - response.f_baud[0]
+    cosines = abs(x + np.outer(np.exp(-2j * np.pi * df_baud * DELAYS), y)) / 2
+    dgd_squared = np.mean(np.arccos(np.minimum(cosines, 1)) ** 2, axis=1) / (np.pi * df_baud) ** 2
+    return np.asarray(-1.5 * np.log(dgd_squared + LEAST_DGD**2))
+
+
+def by_pilots(soft: Array) -> Array | None:
+    """The log odds of each of DELAYS, from the pilots in the two rows of `soft`. None unless they lie within those."""
     if (folded := folded_power(soft.real**2 + soft.imag**2)) is None:
         return None
-    period, (x, y) = folded.shape[1], folded.argmax(axis=1).tolist()
-    late = (y - x + period // 2) % period - period // 2
-    return late if abs(late) <= MAX_SYMBOLS else None
+    meet = (np.diff(folded.argmax(axis=1)) - DELAYS) % folded.shape[1] == 0
+    return np.asarray(PILOT_NATS * meet) if meet.any() else None
 
 
-def by_kerr_effect(
-    residual: Array, sent: Array, baud_hz: float, beta2s: Array, step: int, expected: int | None
-) -> int | None:
-    """How late the second row is, in multiples of `step` samples: as `expected`, unless another is clearly likelier.
+def with_kerr_effect(log_prior: Array, residual: Array, sent: Array, baud_hz: float, beta2s: Array, step: int) -> Array:
+    """The chance of each of DELAYS, which count `step` samples. A correlation of z sigmas adds z^2 / 2 to its prior.
 
-    Both are waveforms (2, samples). With nothing expected, more of them is taken while the answer is unclear, and it
-    may stay None. `beta2s`, in ps^2, are places near the start of the link, where PMD has not yet parted X from Y.
+    Both fields are waveforms (2, samples). `beta2s`, in ps^2, are places near the start of the link, where PMD has not
+    yet parted X from Y.
     """
-    delays = np.arange(-MAX_SYMBOLS, MAX_SYMBOLS + 1)
-    for most in (FIRST_SAMPLES, MOST_SAMPLES):
-        count = fourier.smooth_below(min(most, sent.shape[1]))
-        correlation = _cross_phase(residual[:, :count], sent[:, :count], baud_hz, beta2s)
-        sigmas = correlation[delays * step] / (np.sqrt(2) * correlation[NOISE_LAGS].std() + 1e-30)
-        rivals = np.sort(sigmas)[-2] if expected is None else sigmas[expected + MAX_SYMBOLS]
-        if sigmas.max() - rivals > CLEAR_SIGMAS:
-            return int(delays[sigmas.argmax()])
-        if expected is not None or count > sent.shape[1] // 2:
+    for samples, places in LOOKS:
+        count = fourier.smooth_below(min(samples, sent.shape[1]))
+        correlation = _cross_phase(residual[:, :count], sent[:, :count], baud_hz, beta2s[:places])
+        sigmas = correlation[DELAYS * step] / (correlation[NOISE_LAGS].std() + 1e-30)
+        chances = softmax(log_prior + np.maximum(sigmas, 0) ** 2 / 2)
+        if chances.max() > 1 - SURE:
             break
-    if expected is None and sigmas.max() - sigmas[MAX_SYMBOLS] > CLEAR_SIGMAS:  # It lies between two.
-        return int(delays[sigmas.argmax()])
-    return expected
+    return np.asarray(chances)
 
 
 def _cross_phase(residual: Array, sent: Array, baud_hz: float, beta2s: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rxdsp.dsp.reference.pattern import Launch, Reference
 from rxdsp.link import Array
-from rxdsp.ppe.observation import DECISION_ERROR, Carrier, Observation, Polarisation
+from rxdsp.ppe.observation import Carrier, Observation, Polarisation
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Totals:
             per_window=weight * (1 / carrier.window),
             walk=weight * carrier.walk,
             refined=weight * refined,
-            decision_error=weight * DECISION_ERROR * observation.hidden_share if observation else 0.0,
+            decision_error=weight * observation.decision_error if observation else 0.0,
             added_noise=weight * (1 - 1 / observation.noise_gain) if observation else 0.0,
             dgd_squared=weight * undone.dgd_symbols**2,
             tilt_squared=weight * undone.tilt**2,
