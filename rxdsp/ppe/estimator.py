@@ -82,7 +82,7 @@ class Estimator(Measurement):
         """The link's parts with their errors, from a refined `fit` and from the sums of some single captures."""
 
         def gauge(fitter: Fitter) -> list[Gauged]:
-            return gauged(fitter, fit, self.statistic.single_captures(fitter, fit, sums, singles))
+            return gauged(fitter, fit, self.statistic.looks(fitter, fit, sums, singles))
 
         placed = self._use(sums, fit.layout, gauge, fit) if fit.model and self._searches(fit.layout) else []
         return placed + unplaced_filters(
@@ -100,7 +100,7 @@ class Estimator(Measurement):
         """The fit with all link parts that the data call for. A kind that by itself makes it worse is dropped."""
         if fit.warnings:  # refinement failed, and what it leaves would be taken for parts
             return fit
-        kinds, is_wary = list(FINDERS), False
+        kinds, is_wary = [kind for kind in FINDERS if kind not in self.statistic.UNMODELLED], False
         for _ in range(MAX_TURNS if self._searches(fit.layout) else 0):
             start, taken = self._use(sums, fit.layout, partial(proposed, fit=fit, kinds=kinds, is_wary=is_wary))
             if not taken:

@@ -92,9 +92,27 @@ def test_the_wrong_format_is_refused(tmp_path, sent, told):
         decided(tmp_path, f"signal.modulation={sent}", told=[f"signal.modulation={told}"])
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_two_wide_subcarriers_behind_much_pmd_are_joined_as_they_were_sent(tmp_path, seed):
-    link = ("signal.subcarriers=2", "simulation.pilot_spacing=64", "simulation.pattern_symbols=32768")
+def test_pilots_do_not_make_8qam_look_like_another_format(tmp_path):
+    link = (
+        "signal.modulation=8qam",
+        "simulation.pilot_spacing=24",
+        "simulation.snr_db=11",
+        "simulation.samples=272000",
+    )
+    assert 0.02 < decided(tmp_path, *link)[0].meta["quality"]["symbol_error_rate"] < 0.05
+
+
+def test_dense_subcarriers_follow_a_polarisation_that_turns_fast(tmp_path):
+    link = ("signal.modulation=64qam", "signal.subcarriers=4", "simulation.snr_db=20", "simulation.samples=500000")
+    link += ("signal.reference=decisions", "simulation.pattern_symbols=32768")
+    benches = (Bench(config_in(tmp_path, *LINEAR, *link, f"simulation.rotation_rad_s={rate}")) for rate in (0, 4e5))
+    still, turning = (through_stages(one.config, one.capture(0), "phase").meta["quality"] for one in benches)
+    assert turning["symbol_error_rate"] < 1.5 * still["symbol_error_rate"]
+
+
+@pytest.mark.parametrize(("seed", "pilots"), [(1, ["simulation.pilot_spacing=64"]), (2, []), (3, [])])
+def test_two_wide_subcarriers_behind_much_pmd_are_joined_as_they_were_sent(tmp_path, seed, pilots):
+    link = ("signal.subcarriers=2", *pilots, "simulation.pattern_symbols=32768")
     link += ("signal.reference=decisions", "simulation.pmd_ps_sqrt_km=2.7", "simulation.step_km=2")
     bench = Bench(config_in(tmp_path, *LINEAR, *link, f"simulation.seed={seed}", "simulation.snr_db=16"))
     packet = through_stages(bench.config, bench.capture(0), "phase")

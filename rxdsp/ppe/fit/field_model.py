@@ -38,7 +38,7 @@ class Observed:
     alone in one Fourier coefficient of each band, where that was measured. A `foreign` DSP may have come first.
     `dgd_symbols` is the RMS of the DGD that the receiver undid.
 
-    A `sample` of traffic consists of stretches with so many `stretch_symbols`, and all other traffic is its
+    So many `stretches` of different captures lie end to end in it. If they are a `sample`, all other traffic is its
     `remainder`. Noise that repeats within it makes a fit's variance `noise_excess` times as large. Wrong decisions may
     have left the share `decision_error` of bias.
     """
@@ -52,7 +52,7 @@ class Observed:
     foreign: ForeignDsp | None = None
     dgd_symbols: float = 0.0
     sample: Hashable = None
-    stretch_symbols: tuple[int, ...] = ()
+    stretches: int = 1
     remainder: Remainder | None = None
     noise_excess: float = 1.0
     decision_error: float = 0.0

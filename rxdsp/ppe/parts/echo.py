@@ -157,7 +157,7 @@ def _at_likeliest_section(residual: Residual, echo: Echo) -> Echo:
 
 def find_echoes(residual: Residual) -> Proposal:
     """The model's echoes with their matrices corrected, and the strongest further one."""
-    if residual.locked == 0 or residual.stretch_symbols:  # Each stretch of traffic has a copy of its own.
+    if residual.locked == 0:
         return NOTHING
     correlation, echoes, gain = Correlation(residual), [], 0.0
     for part in residual.layout.fibre.parts:
@@ -215,7 +215,7 @@ def _drifting(looks: Looks) -> tuple[list[float], Looks]:
     delays_ns, residual = list[float](), looks.residual
     while looks.deviations and len(delays_ns) < MAX_ECHOES:
         each = [
-            Correlation(replace(residual, rest=looks.own(k), weight=residual.weight / noise), *looks.windows[k : k + 1])
+            Correlation(replace(residual, rest=looks.own(k), weight=residual.weight / noise), looks.window(k))
             for k, noise in enumerate(looks.noises)
         ]
         delay_ns = peak_ns(each)
@@ -226,7 +226,7 @@ def _drifting(looks: Looks) -> tuple[list[float], Looks]:
         copy, copies = _Copy(residual, each[0].field, delay_ns), []
         for k in range(len(each)):
             own, overlap = looks.within(k, looks.own(k), copy.delay_symbols)
-            scale = np.float32(1 / (overlap * looks.shares[k]) if looks.windows else 1)
+            scale = np.float32(1 / (overlap * looks.own_gain(k)))
             copies.append(looks.within(k, copy.fitted(own) * scale, copy.delay_symbols)[0])
         delays_ns, looks = [*delays_ns, delay_ns], looks.less(copies)
     return delays_ns, looks

@@ -113,7 +113,7 @@ class DriftingPmd(Unknowns):
 
     def _dgd_symbols(self, model: FieldModel) -> float:
         """Another receiver does not tell it. But the plates are a mean over n stretches, and keep 1 / root n of it."""
-        if self.observed.dgd_symbols or (stretches := len(self.observed.stretch_symbols)) < 2:
+        if self.observed.dgd_symbols or (stretches := self.observed.stretches) < 2:
             return self.observed.dgd_symbols
         plates_ps = [part.dgd_ps for part in model.parts if isinstance(part, Waveplate)]
         return float(1e-12 * self.columns.grid.baud_hz * math.sqrt(stretches) * np.linalg.norm(plates_ps))

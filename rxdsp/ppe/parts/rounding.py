@@ -81,7 +81,6 @@ def find_rounding(residual: Residual) -> Proposal:
     grid, rows = residual.columns.grid, residual.launched.shape[1]
     if (
         residual.has_rounding
-        or residual.stretch_symbols  # In traffic it is fresh noise.
         or (residual.locked is not None and residual.locked < MIN_LOCKED)
         or grid.symbols > MAX_SYMBOLS
     ):

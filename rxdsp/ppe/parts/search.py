@@ -72,20 +72,24 @@ def residual_of(fitter: Fitter, fit: ProfileFit) -> Residual:
         has_rounding=fit.transmitter.rounding is not None,
         locked=fit.misfit.locked,
         error_share=max(fit.misfit.share, fit.misfit.most_stray),
-        stretch_symbols=fitter.observed.stretch_symbols,
     )
     # A profile that rests on more traffic than the sample leaves some of that along the cells.
     return replace(residual, rest=residual.beyond_cells(residual.rest)) if fitter.observed.remainder else residual
 
 
-def gauged(fitter: Fitter, fit: ProfileFit, singles: Sequence[tuple[Array, float]]) -> list[Gauged]:
-    """The parts of a refined `fit`, with their errors. Of each of some `singles`, it leaves a residual with a share."""
+def looks_at(fitter: Fitter, fit: ProfileFit, singles: Sequence[Array], shares: Sequence[float]) -> Looks:
+    """From what a refined `fit` leaves of some single captures, which have these `shares` of the average."""
     assert fit.model is not None
     residual, response = residual_of(fitter, fit), (fit.solution.response + 1e-9).astype(np.complex64)
-    deviations = [residual.beyond_cells(rest / response[:, None, None] - residual.rest) for rest, _ in singles]
-    looks = Looks(residual, deviations, np.array([share for _, share in singles]), max(fit.model.coherence, 0.5))
+    deviations = [residual.beyond_cells(rest / response[:, None, None] - residual.rest) for rest in singles]
+    return Looks(residual, deviations, np.array(shares), max(fit.model.coherence, 0.5))
+
+
+def gauged(fitter: Fitter, fit: ProfileFit, looks: Looks) -> list[Gauged]:
+    """The parts of a refined `fit`, with their errors."""
+    filters = gauge_filters(looks.residual)
     echoes, looks = gauge_echoes(looks, fitter.observed.carrier.walk, non_gaussian_error(fit.decision_error))
-    return [*gauge_filters(residual), *echoes, *gauge_pdl(looks)]
+    return [*filters, *echoes, *gauge_pdl(looks)]
 
 
 def proposed(fitter: Fitter, fit: ProfileFit, kinds: Collection[Kind], is_wary: bool) -> tuple[ProfileFit, list[Kind]]:

@@ -16,10 +16,12 @@ from rxdsp.ppe.fit.matched import Matched
 from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.model.layout import Layout
 from rxdsp.ppe.model.propagation.grid import Grid
+from rxdsp.ppe.parts.search import looks_at
+from rxdsp.ppe.parts.tools.looks import Looks
 from rxdsp.ppe.statistics.folded import FoldedSums
 from rxdsp.ppe.statistics.memory import ColumnCache, can_search
 from rxdsp.ppe.statistics.screen import ScreenColumns
-from rxdsp.ppe.statistics.statistic import Result, SingleCapture, Statistic
+from rxdsp.ppe.statistics.statistic import Result, Statistic
 
 # A capture that is more of the average than this cannot differ from it.
 MAX_SINGLE_SHARE = 0.9
@@ -55,14 +57,10 @@ class FoldedStatistic(Statistic[FoldedSums]):
 
         return self._coarse.use(layout, self._build_coarse, 1, equations)
 
-    def single_captures(
-        self, fitter: Fitter, fit: ProfileFit, sums: FoldedSums, singles: Sequence[FoldedSums]
-    ) -> list[SingleCapture]:
-        return [
-            SingleCapture(fitter.residual(fit, self._observed(one, fit.layout, fitter.columns)), share)
-            for one in singles
-            if (share := one.weight / sums.weight) < MAX_SINGLE_SHARE
-        ]
+    def looks(self, fitter: Fitter, fit: ProfileFit, sums: FoldedSums, singles: Sequence[FoldedSums]) -> Looks:
+        singles = [one for one in singles if one.weight / sums.weight < MAX_SINGLE_SHARE]
+        residuals = [fitter.residual(fit, self._observed(one, fit.layout, fitter.columns)) for one in singles]
+        return looks_at(fitter, fit, residuals, [one.weight / sums.weight for one in singles])
 
     def matched(self, sums: FoldedSums, fit: ProfileFit) -> Matched:
         """What repeats with the pattern is as strong in one capture as in the average, and the rest is stronger."""

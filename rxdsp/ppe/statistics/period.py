@@ -60,7 +60,7 @@ class Period:
             np.pad(whole.payload, (0, len(places) - len(whole.payload))),
         )
         self._is_traffic = np.concatenate([one.payload for one in stretches]).take(places, mode="wrap")
-        self.lengths, lacks_one = tuple(one.symbols for one in stretches), reception.lacks_a_polarisation
+        self._stretches, lacks_one = len(stretches), reception.lacks_a_polarisation
         self.grid: Grid = (
             DecimatedGrid(symbols, block.baud_hz, block.roll_off, lacks_one)
             if reception.is_decimated
@@ -80,7 +80,7 @@ class Period:
         """The field that goes with these `columns`."""
         if columns.foreign:
             counts = np.ones(len(self.payload), np.float32)
-            return Observed(self._received, counts, carrier, 1.0, foreign=columns.foreign, stretch_symbols=self.lengths)
+            return Observed(self._received, counts, carrier, 1.0, foreign=columns.foreign, stretches=self._stretches)
         counts = self.payload / np.float32(share := float(self.payload.mean()))
         plain = self._is_traffic if is_decided else 1.0
-        return Observed(self._received * counts, counts, carrier, share, plain, stretch_symbols=self.lengths)
+        return Observed(self._received * counts, counts, carrier, share, plain, stretches=self._stretches)

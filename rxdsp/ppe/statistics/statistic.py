@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from rxdsp.ppe.fit.gauss_newton import Fitter, ProfileFit
 from rxdsp.ppe.fit.matched import Matched, higher_orders
 from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.model.layout import Layout
+from rxdsp.ppe.parts.tools.looks import Looks
 from rxdsp.ppe.statistics.base import Sums
 
 Kind = TypeVar("Kind", bound=Sums)
@@ -22,18 +23,13 @@ Result = TypeVar("Result")
 MAX_OTHER_FALL_DB = 1.0
 
 
-class SingleCapture(NamedTuple):
-    """What a fit leaves of one capture, as `Fitter.residual` gives it, and that capture's `share` of the average."""
-
-    residual: Array
-    share: float
-
-
 class Statistic(ABC, Generic[Kind]):
     """For one kind of sums, of one signal on one link. It keeps G between fits. Threads may share it."""
 
-    # How many of the last captures' own sums `single_captures` needs.
+    # How many of the last captures' own sums `looks` needs.
     SINGLE_CAPTURES: ClassVar[int] = 0
+    # The kinds of link part that no one model of its field can hold.
+    UNMODELLED: ClassVar[tuple[type, ...]] = ()
 
     def __init__(self, measurement: Measurement) -> None:
         self.measurement = measurement
@@ -52,9 +48,7 @@ class Statistic(ABC, Generic[Kind]):
         """The normal equations on the few long cells of `layout.screen_groups`, for the `watched_cells`."""
 
     @abstractmethod
-    def single_captures(
-        self, fitter: Fitter, fit: ProfileFit, sums: Kind, singles: Sequence[Kind]
-    ) -> list[SingleCapture]:
+    def looks(self, fitter: Fitter, fit: ProfileFit, sums: Kind, singles: Sequence[Kind]) -> Looks:
         """Some captures one by one. What turns from capture to capture shows only in those."""
 
     @abstractmethod

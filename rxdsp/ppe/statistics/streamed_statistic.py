@@ -11,6 +11,7 @@ from rxdsp.ppe.fit.equations.columns import Columns
 from rxdsp.ppe.fit.equations.normal import NormalEquations
 from rxdsp.ppe.fit.field_model import Observed, linear_model, nonlinear_model, unexplained, with_step_error
 from rxdsp.ppe.fit.gauss_newton import Fitter, ProfileFit, tamed_mw
+from rxdsp.ppe.fit.launch import TransmitterFaults
 from rxdsp.ppe.fit.matched import Matched
 from rxdsp.ppe.fit.measurement import Measurement
 from rxdsp.ppe.fit.misfit import Misfit, Siblings
@@ -19,15 +20,17 @@ from rxdsp.ppe.model.axis import relabelled
 from rxdsp.ppe.model.layout import Layout, merging_matrix
 from rxdsp.ppe.model.propagation.traffic import traffic_grid
 from rxdsp.ppe.observation import Reception
+from rxdsp.ppe.parts.echo import Echo
 from rxdsp.ppe.parts.scope import cubic_column
-from rxdsp.ppe.parts.tools.looks import stretch_windows
+from rxdsp.ppe.parts.tools.looks import Looks
 from rxdsp.ppe.parts.transmitter import compression_column
 from rxdsp.ppe.statistics.memory import MIN_SAMPLE_SYMBOLS, ColumnCache, can_search, sample_symbols, streamed_gb
 from rxdsp.ppe.statistics.period import Period
 from rxdsp.ppe.statistics.plain_fit import held_values, plain_fit
 from rxdsp.ppe.statistics.sample import Sample
-from rxdsp.ppe.statistics.statistic import Result, SingleCapture, Statistic
+from rxdsp.ppe.statistics.statistic import Result, Statistic
 from rxdsp.ppe.statistics.streamed import FURTHER, StreamedSums, StreamedTerms
+from rxdsp.ppe.statistics.stretch_looks import StretchLooks
 
 STRAY_SIGMAS = 3.0
 # The share of the Kerr light that PMD takes from a plain link's cells, per squared symbol of DGD, and at most.
@@ -55,6 +58,9 @@ class StreamedStatistic(Statistic[StreamedSums]):
 
     If those `are_axis`, they had equal shares of it, since the fibre was not yet known.
     """
+
+    # Each stretch has an echo with a phase of its own, which `looks` show. The converters' rounding is fresh noise.
+    UNMODELLED = Echo, TransmitterFaults
 
     def __init__(
         self,
@@ -213,17 +219,10 @@ class StreamedStatistic(Statistic[StreamedSums]):
         left = kept.basis.whitened((left[:, summed].real / samples[:, None] * (samples > 1e-30)[:, None])[..., None])
         return Remainder(kept.basis, response, residual, left[..., 0], fit.solution.noise / samples, fit.modelled)
 
-    def single_captures(
-        self, fitter: Fitter, fit: ProfileFit, sums: StreamedSums, singles: Sequence[StreamedSums]
-    ) -> list[SingleCapture]:
-        """Each is a stretch of the sample, as a capture that covers only a part of a pattern is."""
-        grid, residual, found = fitter.columns.grid, fitter.residual(fit), []
-        for window in stretch_windows(grid, fitter.observed.stretch_symbols):
-            share = float(window.mean())
-            found.append(
-                SingleCapture(grid.from_samples(grid.to_samples(residual) * (window / np.float32(share))), share)
-            )
-        return found
+    def looks(self, fitter: Fitter, fit: ProfileFit, sums: StreamedSums, singles: Sequence[StreamedSums]) -> Looks:
+        sample = fitter.observed.sample
+        assert isinstance(sample, Sample)
+        return StretchLooks.of(fitter, fit, [stretch.symbols for stretch in sample.stretches])
 
     def matched(self, sums: StreamedSums, fit: ProfileFit) -> Matched:
         """Undoing wrong decisions has magnified the noise."""

@@ -7,27 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from rxdsp.link import Array
-from rxdsp.ppe.model.propagation.grid import Grid
 from rxdsp.ppe.parts.tools.residual import MIN_GAIN, Residual
 
 # Periods of the cosine in one of the pattern.
 TURNS = range(1, 17)
 MEDIAN_CHI_SQUARE = 0.455
-MAX_STRETCHES, LEAST_OVERLAP = 16, 0.05
-
-
-def stretch_windows(grid: Grid, stretch_symbols: Sequence[int]) -> list[Array]:
-    """For the first stretches of a sample, which of the grid's samples are theirs. One alone counts as two halves."""
-    lengths = [stretch_symbols[0] // 2] * 2 if len(stretch_symbols) == 1 else stretch_symbols[:MAX_STRETCHES]
-    owners = np.searchsorted(np.cumsum(lengths), np.arange(grid.symbols), side="right").repeat(grid.samples_per_symbol)
-    return [owners == stretch for stretch in range(len(lengths))]
 
 
 @dataclass(frozen=True)
 class Looks:
     """`deviations` are those of single captures from the `residual`, like its rest. Each has its share of the average.
 
-    A change of power moves the real field by only the share `coherence` of the first order.
+    A change of power moves the real field by only the share `coherence` of the first order. Here each capture fills the
+    whole field. A statistic whose captures do not overrides the first five methods.
     """
 
     residual: Residual
@@ -35,30 +27,25 @@ class Looks:
     shares: Array
     coherence: float
 
-    @cached_property
-    def windows(self) -> list[Array]:
-        """Where each capture lies among the samples, if the average is made of stretches."""
-        return stretch_windows(self.residual.columns.grid, self.residual.stretch_symbols)
+    def window(self, look: int) -> Array | None:
+        """Which of the field's samples that capture covers, if not all."""
+        return None
 
     def own(self, look: int) -> Array:
         """The data in which what only that capture has shows alone."""
-        return np.asarray(self.deviations[look] + self.residual.rest) if self.windows else self.deviations[look]
+        return self.deviations[look]
 
-    def within(self, look: int, banded: Array, delay_symbols: float = 0.0) -> tuple[Array, float]:
+    def own_gain(self, look: int) -> float:
+        """What a fit over the whole field finds in that capture's `own` data, over what lies in its window."""
+        return 1.0
+
+    def within(self, look: int, banded: Array, delay_symbols: float) -> tuple[Array, float]:
         """The data where that capture has been going on for `delay_symbols`, and the share of it that this is."""
-        if not self.windows:
-            return banded, 1.0
-        grid, window = self.residual.columns.grid, self.windows[look]
-        kept = window & np.roll(window, round(delay_symbols * grid.samples_per_symbol))
-        return grid.from_samples(grid.to_samples(banded) * kept), max(float(kept.sum() / window.sum()), LEAST_OVERLAP)
+        return banded, 1.0
 
     def less(self, copies: Sequence[Array]) -> "Looks":
         """With one of the `copies` taken from each capture's `own` data."""
-        if not self.windows:
-            return replace(self, deviations=[one - copy for one, copy in zip(self.deviations, copies, strict=True)])
-        mean = np.tensordot(self.shares.astype(np.float32), copies, 1)
-        deviations = [one - copy + mean for one, copy in zip(self.deviations, copies, strict=True)]
-        return replace(self, residual=replace(self.residual, rest=self.residual.rest - mean), deviations=deviations)
+        return replace(self, deviations=[one - copy for one, copy in zip(self.deviations, copies, strict=True)])
 
     def noise(self, banded: Array) -> float:
         """The power of data like the residual's rest, over that of the average's noise."""

@@ -77,7 +77,6 @@ class Residual:
     one's column, and `fault_columns` gives those of the transceivers' own faults, which no part may be found for.
     `locked` and `error_share` are what the guard saw (fit/misfit.py). A step that can overshoot
     is taken `stride` times as long. The cells `cuts` each begin a section, beside those that do anyway.
-    `stretch_symbols` are those of `Observed`.
     """
 
     columns: Columns
@@ -94,7 +93,6 @@ class Residual:
     has_rounding: bool
     locked: float | None
     error_share: float
-    stretch_symbols: Sequence[int] = ()
     stride: float = 1.0
     cuts: Sequence[int] = ()
 
