@@ -1,7 +1,7 @@
 """Equalisers that open the eye with no decision and no carrier. The lattice then tells which did best.
 
 PMD is all-pass, so the spectrum does not show it. What does is the symbols' kurtosis; or for a shaped format, which has
-little, the power of its pilots. Taps are (outputs, polarisations, TAPS), at two samples per symbol.
+little, its pilots. Taps are (outputs, polarisations, TAPS), at two samples per symbol.
 """
 
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rxdsp.dsp.decisions.pilots import folded_power
+from rxdsp.dsp.recovery.jones import PAULI
 from rxdsp.link import Array
 
 TAPS = 32
@@ -18,6 +19,8 @@ LEAST_STRENGTH = 0.03
 COVARIANCE_SYMBOLS, ROUNDS, SETTLED = 1 << 14, 25, 1e-4
 # A shaped format's kurtosis is so small that it needs all the symbols that a turning polarisation allows.
 UNIFORM_SYMBOLS, SHAPED_SYMBOLS = 1 << 15, 1 << 17
+# About twenty for each direction among the taps. Over more, the polarisation may turn too far.
+MOST_PILOTS = 768
 
 
 def windows(field: Array, symbols: Array) -> Array:
@@ -85,5 +88,19 @@ def _pilot_places(field: Array, symbols: Array) -> Array | None:
 
 
 def _by_pilots(white: Array, outputs: int) -> Array:
-    """Weights on the `white` samples around pilots: the directions in which those are brighter than other symbols."""
-    return np.asarray(np.linalg.eigh(white.conj().T @ white)[1][:, -outputs:].T)
+    """Weights on the `white` samples around pilots, whose outputs are bright and of one size.
+
+    They start from the directions in which those are brighter than other symbols. The Stokes vectors of two such
+    outputs lie in a plane, whose normal parts X from Y (Szafraniec, Nebendahl and Marshall, Opt. Express 18, 2010).
+    Then comes least squares against each output's own phase, on the first MOST_PILOTS.
+    """
+    strengths, modes = np.linalg.eigh(white.conj().T @ white)
+    weights, white = modes[:, -outputs:] / np.sqrt(strengths[-outputs:]), white[:MOST_PILOTS]
+    if outputs == 2:
+        stokes = np.einsum("ni,aij,nj->an", (white @ weights).conj(), PAULI, white @ weights).real
+        normal = np.linalg.eigh(stokes @ stokes.T)[1][:, 0]
+        weights = weights @ np.linalg.eigh(np.tensordot(normal, PAULI, 1))[1].conj()
+    inverse = np.linalg.pinv(white)
+    for _ in range(ROUNDS):
+        weights = inverse @ np.exp(1j * np.angle(white @ weights))
+    return np.asarray(weights.T, np.complex64)

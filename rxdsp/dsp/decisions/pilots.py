@@ -6,8 +6,8 @@ from rxdsp.link import Array
 
 PERIODS = range(8, 129)
 MIN_SIGMAS = 10.0
-# The log odds that pilots which lie within a few symbols of each other were sent together.
-PILOT_NATS = 8.0
+# The log odds that pilots within a few symbols of each other were sent together. PMD blurs all other evidence.
+PILOT_NATS = 16.0
 
 
 def folded_power(power: Array) -> Array | None:
