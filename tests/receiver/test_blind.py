@@ -5,6 +5,8 @@ import pytest
 from scipy import fft
 
 from rxdsp.errors import CaptureError
+from rxdsp.modulation import shape_pulses
+from rxdsp.monitor.averager import Averager
 from rxdsp.sim.bench import Bench
 from rxdsp.sim.source import simulate
 from rxdsp.sim.transmitter import on_subcarriers
@@ -23,6 +25,13 @@ def matched_symbols(waveform, signal):
     """A root-raised-cosine filter, and then every other sample."""
     beyond = (abs(fft.fftfreq(waveform.shape[1], 0.5)) - (1 - signal.roll_off) / 2) / signal.roll_off
     return fft.ifft(fft.fft(waveform) * np.cos(np.pi / 2 * beyond.clip(0, 1)))[:, ::2]
+
+
+def is_rebuilt(packet, sent):
+    """Whether a stretch of the decided waveform is the `sent` period, with both rows at one delay."""
+    rebuilt = packet.arrays["sent.decisions.likeliest"][:, 100_000:108_192]
+    overlaps = abs(fft.ifft(fft.fft(sent) * fft.fft(rebuilt, sent.shape[1]).conj()[:, None])).max(axis=1)
+    return overlaps.min(axis=0).max() > 0.95 * np.linalg.norm(rebuilt[0]) ** 2 * sent.std() / rebuilt.std()
 
 
 def error_rate(decisions, pattern):
@@ -116,7 +125,25 @@ def test_two_wide_subcarriers_behind_much_pmd_are_joined_as_they_were_sent(tmp_p
     link += ("signal.reference=decisions", "simulation.pmd_ps_sqrt_km=2.7", "simulation.step_km=2")
     bench = Bench(config_in(tmp_path, *LINEAR, *link, f"simulation.seed={seed}", "simulation.snr_db=16"))
     packet = through_stages(bench.config, bench.capture(0), "phase")
-    sent = on_subcarriers(bench.pattern, 2, 0.1, 65536)
-    rebuilt = packet.arrays["sent.decisions.likeliest"][:, 100_000:108_192]
-    overlaps = abs(fft.ifft(fft.fft(sent) * fft.fft(rebuilt, 65536).conj()[:, None])).max(axis=1)
-    assert overlaps.min(axis=0).max() > 0.95 * np.linalg.norm(rebuilt[0]) ** 2 * sent.std() / rebuilt.std()
+    assert is_rebuilt(packet, on_subcarriers(bench.pattern, 2, 0.1, 65536))
+
+
+OLD_FIBRE = ("signal.modulation=qpsk", "signal.reference=decisions", "simulation.pattern_symbols=32768")
+OLD_FIBRE += ("simulation.pmd_ps_sqrt_km=2", "simulation.snr_db=8", "simulation.captures=1", "simulation.step_km=1")
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_kerr_effect_times_y_against_x_where_no_pilots_show(tmp_path, seed):
+    bench = Bench(config_in(tmp_path, *OLD_FIBRE, f"simulation.seed={seed}"))
+    packet = through_stages(bench.config, bench.capture(0), "phase")
+    assert packet.meta["quality"]["doubts"] == {}
+    assert is_rebuilt(packet, shape_pulses(bench.pattern, 0.1, 65536))
+
+
+def test_where_nothing_times_y_the_error_bars_allow_for_the_kerr_effect_that_may_be_lost(tmp_path):
+    bench = Bench(config_in(tmp_path, *OLD_FIBRE, "simulation.launch_dbm=-10", "ppe.step_km=8"))
+    averager = Averager(bench.config)
+    averager.add(packet := through_stages(bench.config, bench.capture(0)))
+    totals = averager.snapshot().shown.totals
+    assert "error bars are wider" in packet.meta["quality"]["doubts"]["timing"]
+    assert 0.1 < totals.decision_error / totals.weight < 0.35

@@ -17,8 +17,10 @@ from rxdsp.link import Array, dispersion_phase_rad, phasor
 DELAYS = np.arange(-6, 7)
 # Of the response. With fewer, two of DELAYS would turn it alike from one to the next. And a DGD that counts as none.
 BANDS, LEAST_DGD = 16, 0.05
-# The samples and places of a first look at the Kerr effect. If that leaves more doubt than SURE, of a second.
-LOOKS, SURE = ((1 << 16, 12), (1 << 19, None)), 0.01
+# The samples and places of each look at the Kerr effect, until one leaves less doubt than SURE. PMD blurs later places.
+LOOKS, SURE = ((1 << 16, 4), (1 << 19, 4), (1 << 19, 12), (1 << 19, None)), 0.01
+# That blur, and not noise, limits a stronger peak. So it overrules pilots only if it has under 60 % of its height there.
+MOST_SIGMAS = 7.0
 NOISE_LAGS = slice(200, 1200)
 
 
@@ -52,7 +54,8 @@ def with_kerr_effect(log_prior: Array, residual: Array, sent: Array, baud_hz: fl
         count = fourier.smooth_below(min(samples, sent.shape[1]))
         correlation = _cross_phase(residual[:, :count], sent[:, :count], baud_hz, beta2s[:places])
         sigmas = correlation[DELAYS * step] / (correlation[NOISE_LAGS].std() + 1e-30)
-        chances = softmax(log_prior + np.maximum(sigmas, 0) ** 2 / 2)
+        sigmas = np.maximum(sigmas, 0) / max(sigmas.max() / MOST_SIGMAS, 1)
+        chances = softmax(log_prior + sigmas**2 / 2)
         if chances.max() > 1 - SURE:
             break
     return np.asarray(chances)
