@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 from rxdsp.config.base import ConfigPath, Section
 
 MAX_CELLS = 2500
+MIN_SAMPLE_SYMBOLS = 1 << 12
 # In GB, where ppe.memory_gb is left out: the limit, and how much of that a pattern's G and its working arrays may take.
 DEFAULT_MEMORY_GB, DEFAULT_FOLDING_GB = 6.0, 3.0
 
@@ -37,6 +38,8 @@ class PpeSettings(Section):
     regularisation_strength: float = Field(1e-3, gt=0, lt=1)
     false_alarm_rate: float = Field(1e-3, gt=0, le=0.2)
     memory_gb: float | None = Field(None, gt=0)
+    # With this many, the fit of traffic takes about as long as that of a long pattern.
+    sample_symbols: int = Field(1 << 17, ge=MIN_SAMPLE_SYMBOLS)
 
     @property
     def limit_gb(self) -> float:

@@ -131,7 +131,7 @@ class Setup:
 
     def sample_symbols(self, layout: Layout) -> int:
         """Of traffic that is streamed on these cells."""
-        return sample_symbols(layout, self.config.ppe.limit_gb, self._window)
+        return sample_symbols(layout, self.config.ppe, self._window)
 
     @cached_property
     def folding_gb(self) -> float | None:
@@ -174,7 +174,8 @@ class Setup:
         if self.reference is None or self.folding_gb is None:
             if settings.method != "augmented" or self.sample_symbols(self.layout()):
                 return []
-            return [f"The cells leave no memory for a sample, so {lost}. Raise ppe.memory_gb, or ppe.step_km."]
+            key = "memory_gb" if settings.sample_symbols >= MIN_SYMBOLS_PER_CELL * layout.size else "sample_symbols"
+            return [f"There is no room for a sample on so many cells, so {lost}. Raise ppe.{key}, or ppe.step_km."]
         count = self.reference.count
         if self.folds and (settings.method != "augmented" or can_search(count, layout, settings.limit_gb)):
             return []

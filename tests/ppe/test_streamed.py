@@ -6,9 +6,11 @@ import operator
 import numpy as np
 import pytest
 
+from rxdsp.monitor.averager import Averager
 from rxdsp.ppe.observation import Carrier, Observation, Reception
 from rxdsp.ppe.statistics.sample import CAPTURES, Sample
-from tests.links import INPUTS, assert_parts, assert_true_to, measure
+from rxdsp.sim.source import simulate
+from tests.links import INPUTS, assert_parts, assert_true_to, config_in, measure, through_stages
 
 CAPACITY, GUARD = 4096, 8
 
@@ -70,3 +72,10 @@ def test_pmd_and_pdl_on_new_axes_in_each_capture_leave_the_profile_true(tmp_path
     assert "drifting pmd" in profile.calibration["modelled"]
     assert_parts(profile, [{"z_km": 13}])
     assert_true_to(profile, truth, 0.25)
+
+
+def test_the_sample_is_as_long_as_was_asked(tmp_path):
+    config = config_in(tmp_path, *INPUTS["symbols"], "ppe.sample_symbols=9000")
+    capture, averager = simulate(config).captures[0], Averager(config)
+    averager.add(through_stages(config, capture))
+    assert averager.snapshot().shown.sample.symbols == 9000

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
+from rxdsp.config.estimation import MIN_SAMPLE_SYMBOLS, PpeSettings
 from rxdsp.ppe.model.layout import Layout
 from rxdsp.ppe.model.propagation.grid import BANDS
 from rxdsp.ppe.parts.tools.place import MAX_SECTIONS
@@ -28,8 +29,6 @@ GRAMS, LEAST_GB = 6, 0.1
 STREAMED_GRAMS = 20
 # Streaming takes this much for any link, so no lower limit can hold.
 LEAST_STREAMED_GB = 0.3
-# A sample's size, if the memory allows. Its fit then takes about as long as that of a long pattern.
-SAMPLE_SYMBOLS, MIN_SAMPLE_SYMBOLS = 1 << 17, 1 << 12
 # Fewer symbols have too few different mixing products to tell many cells apart.
 MIN_SYMBOLS_PER_CELL = 8
 # The samples that the watch and the average hold between them. Each takes as much as one column.
@@ -63,12 +62,12 @@ def streamed_gb(layout: Layout) -> float:
     return STREAMED_GRAMS * _gram_gb(layout)
 
 
-def sample_symbols(layout: Layout, limit_gb: float, window: int = 0) -> int:
+def sample_symbols(layout: Layout, settings: PpeSettings, window: int = 0) -> int:
     """The length of a sample that can be searched within the limit, or 0. A moving `window` keeps so many more."""
     kept = COLUMN_BYTES_PER_SYMBOL * (KEPT_SAMPLES + window) / 1e9
     each_gb = needed_gb(1, layout, 2) - needed_gb(0, layout, 2) + search_gb(1, layout) + kept
-    spare_gb = max(limit_gb, LEAST_STREAMED_GB) - streamed_gb(layout) - window * _gram_gb(layout) - LEAST_GB
-    symbols = min(int(spare_gb / each_gb) // MIN_SAMPLE_SYMBOLS * MIN_SAMPLE_SYMBOLS, SAMPLE_SYMBOLS)
+    spare_gb = max(settings.limit_gb, LEAST_STREAMED_GB) - streamed_gb(layout) - window * _gram_gb(layout) - LEAST_GB
+    symbols = min(int(spare_gb / each_gb) // MIN_SAMPLE_SYMBOLS * MIN_SAMPLE_SYMBOLS, settings.sample_symbols)
     return symbols if symbols >= MIN_SYMBOLS_PER_CELL * layout.size else 0
 
 

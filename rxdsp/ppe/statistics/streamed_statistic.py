@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rxdsp.config.estimation import MIN_SAMPLE_SYMBOLS
 from rxdsp.link import Array
 from rxdsp.ppe.fit.equations.columns import Columns
 from rxdsp.ppe.fit.equations.normal import NormalEquations
@@ -24,7 +25,7 @@ from rxdsp.ppe.parts.echo import Echo
 from rxdsp.ppe.parts.scope import cubic_column
 from rxdsp.ppe.parts.tools.looks import Looks
 from rxdsp.ppe.parts.transmitter import compression_column
-from rxdsp.ppe.statistics.memory import MIN_SAMPLE_SYMBOLS, ColumnCache, can_search, sample_symbols, streamed_gb
+from rxdsp.ppe.statistics.memory import ColumnCache, can_search, sample_symbols, streamed_gb
 from rxdsp.ppe.statistics.period import Period
 from rxdsp.ppe.statistics.plain_fit import held_values, plain_fit
 from rxdsp.ppe.statistics.sample import Sample
@@ -90,8 +91,8 @@ class StreamedStatistic(Statistic[StreamedSums]):
 
     def has_room(self, layout: Layout, fits: int) -> bool:
         """A sample is as long as leaves room for one."""
-        symbols = sample_symbols(layout, limit_gb := self.measurement.settings.limit_gb)
-        return fits == 1 or can_search(symbols, layout, limit_gb - streamed_gb(layout), 2 * fits)
+        symbols = sample_symbols(layout, settings := self.measurement.settings)
+        return fits == 1 or can_search(symbols, layout, settings.limit_gb - streamed_gb(layout), 2 * fits)
 
     def watched_cells(self, layout: Layout) -> Layout:
         own = self._own(layout)
@@ -168,7 +169,7 @@ class StreamedStatistic(Statistic[StreamedSums]):
 
     def _fitting(self, sample: Sample, layout: Layout) -> Sample:
         """Within the memory, on finer cells than it was kept for."""
-        most = max(sample_symbols(layout, self.measurement.settings.limit_gb), MIN_SAMPLE_SYMBOLS)
+        most = max(sample_symbols(layout, self.measurement.settings), MIN_SAMPLE_SYMBOLS)
         return sample.within(most) if sample.symbols > SPARE_MEMORY * most else sample
 
     def _with_columns(self, sample: Sample, layout: Layout, work: Callable[[_SampleBasis, Columns], Result]) -> Result:
