@@ -19,7 +19,7 @@ DELAYS = np.arange(-6, 7)
 BANDS, LEAST_DGD = 16, 0.05
 # The samples and places of each look at the Kerr effect, until one leaves less doubt than SURE. PMD blurs later places.
 LOOKS, SURE = ((1 << 16, 4), (1 << 19, 4), (1 << 19, 12), (1 << 19, None)), 0.01
-# That blur, and not noise, limits a stronger peak. So it overrules pilots only if it has under 60 % of its height there.
+# That blur, and not noise, limits a stronger peak. It overrules pilots only where it has under 60 % of its height.
 MOST_SIGMAS = 7.0
 NOISE_LAGS = slice(200, 1200)
 
