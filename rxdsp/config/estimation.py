@@ -38,8 +38,8 @@ class PpeSettings(Section):
     regularisation_strength: float = Field(1e-3, gt=0, lt=1)
     false_alarm_rate: float = Field(1e-3, gt=0, le=0.2)
     memory_gb: float | None = Field(None, gt=0)
-    # With this many, the fit of traffic takes about as long as that of a long pattern.
-    sample_symbols: int = Field(1 << 17, ge=MIN_SAMPLE_SYMBOLS)
+    # Enough to place a -20 dB echo or a 1.5 dB PDL at an SNR of 17 dB. The final fit's time grows with it.
+    sample_symbols: int = Field(1 << 18, ge=MIN_SAMPLE_SYMBOLS)
 
     @property
     def limit_gb(self) -> float:
