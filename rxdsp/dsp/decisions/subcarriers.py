@@ -5,13 +5,15 @@ The Kerr effect depends on all of those. They are chosen so that the link's resp
 subcarrier to the next, as that of any fibre does.
 """
 
+import math
+
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 from scipy.special import logsumexp
 
 from rxdsp.dsp import fourier
-from rxdsp.dsp.decisions.pilots import PILOT_NATS, folded_power
+from rxdsp.dsp.decisions.pilots import PERIODS, PILOT_NATS, folded_power
 from rxdsp.dsp.decisions.response import Response
 from rxdsp.dsp.frontend.lanes import peak_position
 from rxdsp.link import Array, phasor
@@ -94,9 +96,10 @@ def _junction(below: Response, above: Response, roll_off: float) -> tuple[Array,
 def _pilots_meet(below: Array, above: Array) -> Array:
     """Whether the pilots in two subcarriers' soft symbols would come together, as (row below, row above, DELAYS)."""
     lower, upper = (folded_power(x.real**2 + x.imag**2) for x in (below, above))
-    if lower is None or upper is None or lower.shape != upper.shape:
+    # Weak pilots may show at a multiple of their period.
+    if lower is None or upper is None or (period := math.gcd(lower.shape[1], upper.shape[1])) < PERIODS[0]:
         return np.zeros((len(below), len(above), len(DELAYS)), bool)
-    return np.asarray((np.subtract.outer(lower.argmax(1), upper.argmax(1))[..., None] - DELAYS) % lower.shape[1] == 0)
+    return np.asarray((np.subtract.outer(lower.argmax(1), upper.argmax(1))[..., None] - DELAYS) % period == 0)
 
 
 def continued(fields: Array, symbols: list[Array], roll_off: float) -> tuple[list[Array], float]:

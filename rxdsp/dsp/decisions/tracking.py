@@ -6,6 +6,7 @@ Its decisions are posterior means. Hard ones would lose the lock well short of a
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -28,8 +29,9 @@ LEAST_LAG = 1.01
 # Of the carrier's phase, for lasers from narrow to wide; and of its frequency, against the phase's step.
 LOOP_GAINS, FREQUENCY_GAIN = (0.012, 0.03, 0.07, 0.15), 2e-4
 MIN_TRAFFIC = 0.4
-# In pitches squared. An equaliser that leaves more has not opened the eye: a quarter of 64QAM's symbols are wrong.
-MOST_NOISE = 0.2
+# In pitches squared: more than a link at its FEC limit has. An equaliser that leaves more may not have opened the eye.
+# Other first taps are then tried, at last from so few symbols that even a fast polarisation hardly turns.
+MOST_NOISE, BRIEF_SYMBOLS = 0.16, 1 << 13
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,9 @@ def _tracked(field: Array, modulation: str, plain: Array) -> Tracked:
     settle = min(origin + SETTLE_SYMBOLS, count)
     later, tried = origin + np.flatnonzero(plain[origin:settle]), []
     later = later[len(later) // 2 :]
-    for equaliser in _starts(field, modulation, plain, origin):
+    for equaliser in chain.from_iterable(
+        _starts(field, modulation, plain[:end], origin) for end in (count, origin + BRIEF_SYMBOLS)
+    ):
         for start, stop, step in (origin, settle, SETTLING_STEP), (settle - 1, -1, SETTLING_STEP / 2):
             trial = int(np.clip(stop - start, -TRIAL_SYMBOLS, TRIAL_SYMBOLS))
             equaliser.choose_loop(field, plain, start, start + trial)
