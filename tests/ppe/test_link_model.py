@@ -8,6 +8,7 @@ import pytest
 from rxdsp.ppe.events.like_spans import with_shared_slopes
 from rxdsp.ppe.events.linkfit import LinkFitter
 from rxdsp.ppe.events.linkmodel import LinkModel
+from rxdsp.ppe.events.model_averaging import Rivals
 from rxdsp.ppe.events.outside import Outside
 from rxdsp.ppe.events.search import search
 from rxdsp.ppe.events.shapes import Pump, Slopes
@@ -41,6 +42,16 @@ def test_like_spans_tell_a_loss_from_a_steep_span():
 def test_a_span_that_is_somewhat_steeper_than_its_like_has_no_loss():
     steeper = replace(CABLE, slopes=Slopes(np.where(np.arange(SPANS) == 5, 0.2, 0.165)))
     assert not any(shared.steps.db.size or shared.further for _, shared in searches(steeper, 6))
+
+
+def test_a_fit_that_stopped_short_of_its_minimum_gives_no_further_loss_a_chance():
+    theory = Spectrum(64e9, 0.1, 0.98).theory(Layout(FIBRE, (12,) * SPANS).sloped())
+    (fine_km, smearing), covariance = theory.smearing(), np.linalg.inv(theory.gram(2)) / 1e11
+    fitter = LinkFitter(smearing @ CABLE.mean_power(fine_km), covariance, fine_km, smearing)
+    best = fitter.fit(CABLE)
+    short = np.random.default_rng(0).multivariate_normal(0 * best.model.vector, best.covariance / 20)
+    stopped = replace(best, residual=best.residual + best.jacobian @ short)
+    assert Rivals(fitter, stopped).loss_chances == pytest.approx(Rivals(fitter, best).loss_chances, abs=1e-3)
 
 
 def test_the_quick_derivatives_are_those_of_one_parameter_at_a_time():

@@ -167,7 +167,9 @@ class Rivals:
         sizes_db = np.where(np.isnan(candidates.z_km)[:, None], PUMPS_DB, STEPS_DB)[..., None]
         means, variances = sizes_db * [1, 0], (sizes_db * [SIZE_SPREAD, OFFSET_SPREAD]) ** 2
         precision = normal[:, None] / excess + np.eye(2) / variances[..., None]
-        pulls = means / variances - (candidates.effects @ residual)[:, None] / excess
+        # A fit may stop on a kink, as where a span end lies on a cell's edge. What it has left speaks for no rival.
+        along = candidates.effects @ residual + responses @ (self._fitted.residual @ self._fitted.jacobian)
+        pulls = means / variances - along[:, None] / excess
         covariances = np.linalg.inv(precision)
         estimates = np.einsum("csij,csj->csi", covariances, pulls)
         ln_determinants = np.linalg.slogdet(precision)[1] + np.log(variances).sum(axis=2)
